@@ -1,0 +1,56 @@
+"""Self-tuning, batched radial basis function fits for scattered data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import FitError, FitWarning, InputError
+
+if TYPE_CHECKING:
+    from .fitting import fit, fit_many, sweep
+    from .kernels import Kernel
+    from .model import Model
+    from .search import BayesSearch, GridSearch, LocalSearch
+    from .storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BayesSearch",
+    "FitError",
+    "FitWarning",
+    "GridSearch",
+    "InputError",
+    "Kernel",
+    "LocalSearch",
+    "Model",
+    "fit",
+    "fit_many",
+    "load",
+    "sweep",
+]
+
+# Loaded on first use: `rbf-torch --help` needs no torch, and a prediction needs no search.
+_HOMES = {
+    "BayesSearch": "search",
+    "GridSearch": "search",
+    "Kernel": "kernels",
+    "LocalSearch": "search",
+    "Model": "model",
+    "fit": "fitting",
+    "fit_many": "fitting",
+    "load": "storage",
+    "sweep": "fitting",
+}
+_MODULES = ("datasets", "paper", "plot", "sklearn")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
