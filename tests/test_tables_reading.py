@@ -70,6 +70,7 @@ SAME_AS_CLEAN = {
     "case and spaces": " Site, X ,Y,DEPTH \n" + BODY,
     "line break in a cell": CLEAN.replace("B,", '"B\n# two, lines",'),
     "inch mark": CLEAN.replace("B,", 'B 5" pipe,'),
+    "constant column": HEADER + ",year\n" + BODY.replace("\n", ",2020\n"),
     "totals": CLEAN + "Total,11.125,7,1024.75\n",
     "footnote": CLEAN + "\nSource: the county\n",
     "pandas index": pd.DataFrame(NUMBERS, [7, 3, 9, 4], ["x", "y", "depth"]).to_csv(),

@@ -26,12 +26,17 @@ def find_columns(table: Table, lists: Sequence[str]) -> list[int]:
 
 
 def default_coordinates(table: Table, values: Sequence[int]) -> list[int]:
-    """The numeric columns other than `values`, less a row index."""
+    """The numeric columns other than `values`, less a row index and constants."""
     others = [column for column in range(len(table.names)) if column not in values]
     numeric = [column for column in others if table.is_numeric(column)]
     unused = {column: "not numbers" for column in others if column not in numeric}
     unused |= {column: "a row index" for column in numeric if _is_index(table, column, len(numeric) > 1)}
     columns = [column for column in others if column not in unused]
+    # A year or a survey's number says nothing about position, and would make a map three-dimensional.
+    constant = [column for column in columns if _is_constant(table, column)]
+    if len(constant) < len(columns):
+        unused |= dict.fromkeys(constant, "the same in every row")
+        columns = [column for column in columns if column not in unused]
     reasons = listing((f"{table.label(column)} ({why})" for column, why in sorted(unused.items())), 10)
     if not columns:
         raise InputError(
@@ -43,12 +48,23 @@ def default_coordinates(table: Table, values: Sequence[int]) -> list[int]:
     return east_first(table, columns)
 
 
+def _is_axis(table: Table, column: int) -> bool:
+    name = table.names[column]
+    return table.has_header and bool(_EAST.fullmatch(name) or _NORTH.fullmatch(name))
+
+
+def _is_constant(table: Table, column: int) -> bool:
+    numbers = table.numbers(column)
+    return not _is_axis(table, column) and len(numbers) > 2 and bool((numbers == numbers[0]).all())
+
+
 def _is_index(table: Table, column: int, has_rivals: bool) -> bool:
     name = table.names[column].lower()
-    if table.has_header and (_EAST.fullmatch(name) or _NORTH.fullmatch(name)):
+    if _is_axis(table, column):
         return False
     if name and _INDEX.fullmatch(name):
-        return True
+        # Measurements have fractions: NO is a gas as well as a number.
+        return not any(re.search(r"[.,]\d*[1-9]", str(cell)) for cell in table.cells.iloc[:100, column])
     numbers = table.numbers(column)
     if not name:
         return column == 0 and bool((numbers % 1 == 0).all()) and len(set(numbers)) == len(numbers)

@@ -1,6 +1,9 @@
 """`rbf-torch fit`."""
 
-from contextlib import AbstractContextManager, nullcontext
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -108,7 +111,7 @@ def fit(
         options["centers"] = _centers(centers, list(x.columns))
     if search:
         options["search"] = getattr(rt, _SEARCHES[search])()
-    with _connect(scheduler) as client:
+    with _connect(scheduler) as client, _warnings_by_line(table.unit, x.index):
         model = rt.fit(x, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
     facts = summarise(model)
     model.save(output)
@@ -148,6 +151,22 @@ def _select(
     frame = pd.DataFrame(numbers, index=table.cells.index, columns=names)[complete]
     _columns.refuse_totals(table, frame.to_numpy(), frame.index)
     return frame.iloc[:, : len(inputs)], frame.iloc[:, len(inputs) :]
+
+
+@contextmanager
+def _warnings_by_line(unit: str, lines: Sequence[int]) -> Iterator[None]:
+    """The library counts the rows of its arrays from 0; the user looks for the lines of a file."""
+
+    def renumber(match: re.Match[str]) -> str:
+        found = ", ".join(str(lines[int(row)]) for row in match[1].split(", "))
+        return f"{unit.capitalize()}s {found}"
+
+    with warnings.catch_warnings():
+        show_warning = warnings.showwarning
+        warnings.showwarning = lambda message, *where, **more: show_warning(
+            re.sub(r"\bRows (\d+(?:, \d+)*)", renumber, str(message)), *where, **more
+        )
+        yield
 
 
 def _centers(text: str, names: list[str]) -> Any:

@@ -52,7 +52,7 @@ def grid(
     std: bool,
     device: str | None,
 ) -> None:
-    """Predict on a regular grid, and write a map, a netCDF file or a table.
+    """Predict on a regular grid: a map, a netCDF file or a table.
 
     Without --shape or --spacing the grid has about 90,000 nodes.
     """

@@ -10,6 +10,7 @@ from ._console import counted
 from ._models import coordinate_names, value_names
 
 _METHODS = {"dense": "dense", "least_squares": "least squares", "patches": "patches"}
+_SCALE_FREE = ("linear", "cubic", "quintic", "thin_plate_spline")
 
 
 def _plain(value: Any) -> Any:
@@ -41,7 +42,8 @@ def summarise(model: "rt.Model") -> dict[str, Any]:
         "scales": [_span(axis) for axis in model.scales.reshape(-1, model.scales.shape[-1]).T],
         "degree": model.degree,
         "metric": model.metric,
-        "trials": len(report.trials),
+        "trials": sum(map(len, report.trials)) if model.batch_shape else len(report.trials),
+        "kernels_tried": [] if model.batch_shape else sorted({trial.kernel for trial in report.trials}),
         "stop_reason": report.stop_reason,
     }
     if report.method == "least_squares":
@@ -56,12 +58,19 @@ def _number(value: Any) -> str:
     return f"{value:.4g}"
 
 
+def _trials(facts: dict[str, Any]) -> str:
+    if len(facts["kernels_tried"]) > 1:
+        return f"{facts['trials']:,} over {len(facts['kernels_tried'])} kernels"
+    return f"{facts['trials']:,}" + ("" if facts["batch_shape"] else f" ({facts['stop_reason']})")
+
+
 def describe(facts: dict[str, Any]) -> dict[str, str]:
     """The facts of `summarise`, worded for a person."""
     ranges = zip(facts["coordinates"], facts["bounds"], strict=True)
     tail = "no polynomial" if facts["degree"] < 0 else f"polynomial of degree {facts['degree']}"
     centers = f" on {counted(facts['centers'], 'centre')}" if "centers" in facts else ""
     sphere = ", on the sphere" if facts["metric"] == "lonlat" else ""
+    shapeless = facts["kernel"] in _SCALE_FREE
     has_cv = isinstance(facts["cv_rmse"], dict) or np.isfinite(facts["cv_rmse"])
     cv = f"RMS {_number(facts['cv_rmse'])}, largest {_number(facts['cv_max_error'])}"
     lines = {
@@ -71,11 +80,11 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
         "Batch": " x ".join(map(str, facts["batch_shape"])),
         "Method": f"{_METHODS[facts['method']]}{centers}{sphere}, {tail}",
         "Kernel": facts["kernel"],
-        "Epsilon": _number(facts["epsilon"]),
+        "Epsilon": _number(facts["epsilon"]) + (" (this kernel has no shape to tune)" if shapeless else ""),
         "Smoothing": _number(facts["smoothing"]),
         "Scales": ", ".join(map(_number, facts["scales"])) if any(s != 1 for s in facts["scales"]) else "",
-        "Trials": f"{facts['trials']} ({facts['stop_reason']})" if facts["trials"] else "0",
-        "Time": f"{_number(facts['seconds'])} s",
+        "Trials": _trials(facts),
+        "Time": f"{facts['seconds']:.2f} s",
         "Largest miss at the data": _number(facts["residual"]),
         "Cross-validated error": cv if has_cv else "not available for this fit",
     }

@@ -47,8 +47,10 @@ def decode_lines(data: bytes, encoding: str | None, expected: Sequence[str]) -> 
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 8:
         raise InputError("this is not a text table, an xlsx workbook or a Parquet file. Export it as CSV.")
     # Fixed-width exports pad with NULs, DOS ends a file with Ctrl-Z, and joined files keep their marks.
-    text = re.sub("[\ufeff\u200b]", "", re.sub(r"\x00+(?![\d.])", "", text)).rstrip("\x1a")
-    return text.replace("\0", "\ufffd").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if "\0" in text:
+        text = re.sub(r"\x00+(?![\d.\x00])", "", text).replace("\0", "\ufffd")
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def _marked(data: bytes) -> str | None:

@@ -33,7 +33,8 @@ def find_table(rows: Rows, header_line: int | None, markers: frozenset[str]) -> 
     used = [column for column in body if padded[column] or not all(map(is_blank, body[column].to_numpy()))]
     body = body[used]
     if names is None:
-        body.columns = list("xyz"[: len(used)]) if len(used) <= 3 else [f"c{i + 1}" for i in range(len(used))]
+        xyz = len(used) <= 3 and set(used) <= set(layout.numeric)
+        body.columns = list("xyz"[: len(used)]) if xyz else [f"c{i + 1}" for i in range(len(used))]
         note(f"There is no header, so the columns are called {listing(body.columns, 8)}.")
     else:
         body.columns = [padded[column] for column in used]
@@ -194,12 +195,11 @@ class _Layout:
         hidden = (widths > max(width, self.width)) & (width - 1 not in self.numeric)
         wrong = widths[short | spills | hidden]
         if len(wrong):
-            remedy = {
-                " ": "Write NA for a missing value, and put text with spaces in quotes.",
-                ",": "Put cells that hold a comma in quotes; with decimal commas, use --separator ';'.",
-            }.get(
-                self.rows.separator or "", "Correct the line, or name the --separator or the --header-line."
-            )
+            remedy = "Correct the line, or name the --separator or the --header-line."
+            if self.rows.separator == " ":
+                remedy = "Write NA for a missing value, and put text with spaces in quotes."
+            elif self.rows.separator == "," and wrong.iloc[0] > width:
+                remedy = "Put cells that hold a comma in quotes; one column of them needs --separator ';'."
             raise InputError(
                 f"line {wrong.index[0]} has {counted(wrong.iloc[0], 'cell')}, "
                 f"but the table has {counted(width, 'column')}. {remedy}"

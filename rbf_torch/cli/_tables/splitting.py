@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import pandas as pd
@@ -42,16 +43,16 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
     if header_line:
         lines = [""] * min(header_line - 1, len(lines)) + lines[header_line - 1 :]
     marks = _comment_marks(lines)
-    content = [line for line in lines if line.strip() and not _is_comment(line, marks)]
+    content = list(islice((line for line in lines if line.strip() and not _is_comment(line, marks)), _SAMPLE))
     if not content:
         raise InputError("there are no rows of data. Check the export that wrote the file.")
-    separator = separator or _find_separator(content[:_SAMPLE])
+    separator = separator or _find_separator(content)
     if separator == " ":
         lines = [_single_spaced(line, marks) for line in lines]
 
     kept, starts, widths, comments = _scan(lines, separator, marks)
     cells = pd.read_csv(
-        io.StringIO("\n".join(kept)),
+        io.BytesIO("\n".join(kept).encode()),
         sep=separator,
         names=range(max(widths)),
         dtype=object,

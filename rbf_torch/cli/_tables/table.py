@@ -15,6 +15,7 @@ from .._console import note
 from .cells import NOTATIONS, kind, name_key, tidy, to_float
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+_PLAIN = b"0123456789.eE+- "
 # Codes that a number would not give back: 007, +4930, 12E3, or more digits than a float holds.
 _CODE = re.compile(r"[+]\d+|0\d+|\d+[eEdD]\d+|-?\d{16,}")
 
@@ -136,7 +137,7 @@ class Table:
         if series.dtype.kind in "iuf":
             return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
         cells, decimal = self._column(column), self._decimal_mark(column)
-        if self.separator and decimal == "." and not re.search(r"[^\d.eE+\- ]", "".join(cells)):
+        if self.separator and decimal == "." and not "".join(cells).encode().translate(None, _PLAIN):
             try:
                 return cells.astype(float)
             except ValueError:
