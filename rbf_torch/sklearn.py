@@ -1,0 +1,79 @@
+"""`rbf_torch.fit` as a scikit-learn regressor."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import rbf_torch as rt
+
+from .errors import require
+
+require("sklearn", "sklearn", "rbf_torch.sklearn")
+
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
+
+__all__ = ["RBFRegressor"]
+
+
+class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A radial basis function regressor that tunes itself.
+
+    The parameters are those of `rbf_torch.fit`, with three differences. `smoothing` and `scales`
+    default to "auto", which suits noisy features in mixed units. `criterion` is `fit`'s `score`,
+    a name that scikit-learn keeps for R². `random_state` is its `seed`.
+
+    After `fit`, `model_` is the `rbf_torch.Model`, with the chosen kernel, ε and the report.
+
+    >>> x = rt.datasets.halton_points(80)
+    >>> regressor = RBFRegressor(kernel="matern_c4").fit(x[:60], rt.datasets.franke(x[:60]))
+    >>> bool(regressor.score(x[60:], rt.datasets.franke(x[60:])) > 0.99)
+    True
+    """
+
+    def __init__(
+        self,
+        kernel: Any = "auto",
+        *,
+        epsilon: Any = "auto",
+        smoothing: Any = "auto",
+        scales: Any = "auto",
+        degree: int | None = None,
+        centers: Any = None,
+        metric: str = "euclidean",
+        method: str = "auto",
+        criterion: str = "auto",
+        search: Any = None,
+        device: Any = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.epsilon = epsilon
+        self.smoothing = smoothing
+        self.scales = scales
+        self.degree = degree
+        self.centers = centers
+        self.metric = metric
+        self.method = method
+        self.criterion = criterion
+        self.search = search
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Tune and fit on `X` of shape (n, d) and `y` of shape (n,) or (n, k)."""
+        sites, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        options = self.get_params(deep=False)
+        state = options.pop("random_state")
+        seed = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
+        options["score"] = options.pop("criterion")
+        # A bar for every fold of a cross-validation would only be noise.
+        self.model_ = rt.fit(sites, values, seed=int(seed), progress=False, **options)
+        return self
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """The predictions at `X`; with `return_std`, also the standard deviations of their errors."""
+        check_is_fitted(self)
+        queries = validate_data(self, X, dtype=np.float64, reset=False)
+        return (self.model_(queries), self.model_.std(queries)) if return_std else self.model_(queries)
