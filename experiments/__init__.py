@@ -1,0 +1,1 @@
+"""Measurements of rbf_torch. Run each from the checkout, as `python -m experiments.<name>`."""
