@@ -1,0 +1,29 @@
+# PyTorch's default Linux wheel brings its own CUDA libraries, so one image serves both cases:
+# it uses the GPU under `docker run --gpus all`, and the CPU otherwise. See docs/docker.md.
+ARG BASE=python:3.11-slim
+FROM ${BASE}
+
+RUN useradd --uid 1000 --create-home rbf && install --directory --owner rbf /data
+RUN python -m venv /opt/rbf-torch/venv
+ENV PATH=/opt/rbf-torch/venv/bin:$PATH PIP_NO_CACHE_DIR=1
+WORKDIR /opt/rbf-torch/source
+
+# PyTorch has its own layer, which a change to the source leaves cached.
+# PyTorch's index of CPU wheels here makes a small image without the CUDA libraries.
+ARG TORCH_INDEX_URL=""
+COPY constraints.txt ./
+RUN pip install --no-deps --constraint constraints.txt ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch \
+    && pip install --constraint constraints.txt torch
+
+ARG EXTRAS=all
+COPY pyproject.toml README.md LICENSE ./
+COPY rbf_torch rbf_torch
+RUN pip install --constraint constraints.txt ".[${EXTRAS}]"
+COPY experiments /opt/rbf-torch/modules/experiments
+
+# HOME and USER serve `--user` with an id that the image does not know: caches need both.
+ENV PYTHONPATH=/opt/rbf-torch/modules HOME=/tmp USER=rbf
+USER 1000
+WORKDIR /data
+ENTRYPOINT ["rbf-torch"]
+CMD ["demo"]
