@@ -25,7 +25,9 @@ def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith((package, sys.modules["contextlib"].__file__ or "")):
+    while frame.f_back and frame.f_code.co_filename.startswith(
+        (package, sys.modules["contextlib"].__file__ or "")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 

@@ -1,0 +1,245 @@
+"""Radial kernels: one formula each, and the facts that drive defaults."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .errors import InputError, check_choice
+
+Formula = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A radial function of your own.
+
+    `function` maps a tensor of distances, already multiplied by ε, to φ with torch operations.
+    `min_degree` is the lowest polynomial tail with which φ is conditionally positive definite; -1 says
+    that it is positive definite. `scale_free` says that ε does not change the interpolant.
+
+    >>> Kernel("cauchy", lambda r: (1 + r**2) ** -2).name
+    'cauchy'
+    """
+
+    name: str
+    function: Formula
+    min_degree: int = -1
+    scale_free: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not callable(self.function):
+            raise InputError(
+                "A Kernel takes a name and a function of distance: Kernel('mine', lambda r: ...)."
+            )
+        if not isinstance(self.min_degree, int) or self.min_degree < -1:
+            raise InputError(f"min_degree must be an integer of at least -1, not {self.min_degree!r}.")
+
+    def _fill(self, squared: Tensor) -> Tensor:
+        """φ from squared distances, which it may overwrite."""
+        return self.function(squared.sqrt_())
+
+    def _slope(self, r: Tensor) -> Tensor:
+        """φ'(r) / r for r > 0."""
+        return torch.func.grad(lambda r: self.function(r).sum())(r) / r
+
+    @cached_property
+    def _curvature(self) -> float:
+        """φ''(0), or 0 where φ has a cusp or an infinite second derivative."""
+        near, nearer = self._slope(torch.tensor([1e-7, 1e-8], dtype=torch.float64, device="cpu")).tolist()
+        return nearer if abs(near - nearer) <= 1e-5 * abs(nearer) else 0.0
+
+    @cached_property
+    def _half_width(self) -> float:
+        """The distance at which φ has changed by half of φ(0); it puts kernels on one ε axis."""
+        r = torch.logspace(-3, 3, 241, dtype=torch.float64, device="cpu")
+        peak = self.function(r[:1] * 0)
+        changed = (self.function(r) - peak).abs() >= peak.abs() / 2
+        return float(r[changed][0]) if peak != 0 and changed.any() else 1.0
+
+    def _guard(self, squared: Tensor) -> tuple[Tensor, Tensor]:
+        """Where r counts as zero, and r with those entries replaced, so that no derivative meets 1/0."""
+        at_zero = squared <= (1e-16 if self._curvature else 0.0)
+        return at_zero, torch.where(at_zero, 1.0, squared).sqrt()
+
+    def _traced(self, squared: Tensor) -> Tensor:
+        """φ from squared distances, twice differentiable at zero too."""
+        at_zero, r = self._guard(squared)
+        peak = self.function(squared.new_zeros(1))
+        return torch.where(at_zero, peak + self._curvature / 2 * squared, self.function(r))
+
+    def _slope_at(self, squared: Tensor) -> Tensor:
+        """φ'(r) / r from squared distances, with its limit at zero where there is one."""
+        at_zero, r = self._guard(squared)
+        return torch.where(at_zero, self._curvature, self._slope(r))
+
+
+class BuiltIn(Kernel):
+    """A kernel that also has an in-place form, for speed, and an analytic slope."""
+
+    def __init__(
+        self,
+        name: str,
+        function: Formula,
+        *,
+        fill: Formula,
+        slope: Formula,
+        curvature: float = 0.0,
+        min_degree: int = -1,
+        scale_free: bool = False,
+    ) -> None:
+        super().__init__(name, function, min_degree, scale_free)
+        vars(self).update(_fill=fill, _slope=slope, _curvature=curvature)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return resolve_kernel, (self.name,)
+
+
+def _decay(t: Tensor) -> Tensor:
+    # exp is 50 times slower where it underflows, and subnormal entries slow the factorisation too.
+    return t.clamp(max=_FAR).neg().exp()
+
+
+def _fill_matern_c2(squared: Tensor) -> Tensor:
+    r = squared.sqrt_().clamp_(max=_FAR)
+    decay = r.neg().exp_()
+    return torch.addcmul(decay, decay, r, out=r)
+
+
+def _fill_matern_c4(squared: Tensor) -> Tensor:
+    r = squared.clamp_(max=_FAR**2).sqrt()
+    return squared.add_(r, alpha=3).add_(3).mul_(r.neg_().exp_())
+
+
+def _fill_wendland_c2(squared: Tensor) -> Tensor:
+    r = squared.sqrt_().clamp_(max=1)
+    bump = (1 - r).square_().square_()
+    return torch.addcmul(bump, bump, r, value=4, out=r)
+
+
+def _fill_wendland_c4(squared: Tensor) -> Tensor:
+    r = squared.clamp_(max=1).sqrt()
+    return squared.mul_(35).add_(r, alpha=18).add_(3).mul_(r.sub_(1).pow_(3).square_())
+
+
+_FAR = 69.0  # exp(-69) is 1e-30
+_BUILT_INS = (
+    BuiltIn(
+        "gaussian",
+        lambda r: _decay(r**2),
+        fill=lambda s: s.clamp_(max=_FAR).neg_().exp_(),
+        slope=lambda r: -2 * _decay(r**2),
+        curvature=-2,
+    ),
+    BuiltIn(
+        "matern_c0",
+        _decay,
+        fill=lambda s: s.sqrt_().clamp_(max=_FAR).neg_().exp_(),
+        slope=lambda r: -_decay(r) / r,
+    ),
+    BuiltIn(
+        "matern_c2",
+        lambda r: (1 + r.clamp(max=_FAR)) * _decay(r),
+        fill=_fill_matern_c2,
+        slope=lambda r: -_decay(r),
+        curvature=-1,
+    ),
+    BuiltIn(
+        "matern_c4",
+        lambda r: (3 + 3 * (near := r.clamp(max=_FAR)) + near**2) * _decay(r),
+        fill=_fill_matern_c4,
+        slope=lambda r: -(1 + r.clamp(max=_FAR)) * _decay(r),
+        curvature=-1,
+    ),
+    BuiltIn(
+        "wendland_c2",
+        lambda r: (1 - r).relu() ** 4 * (4 * r + 1),
+        fill=_fill_wendland_c2,
+        slope=lambda r: -20 * (1 - r).relu() ** 3,
+        curvature=-20,
+    ),
+    BuiltIn(
+        "wendland_c4",
+        lambda r: (1 - r).relu() ** 6 * (35 * r**2 + 18 * r + 3),
+        fill=_fill_wendland_c4,
+        slope=lambda r: -56 * (1 - r).relu() ** 5 * (5 * r + 1),
+        curvature=-56,
+    ),
+    BuiltIn(
+        "inverse_multiquadric",
+        lambda r: (1 + r**2).rsqrt(),
+        fill=lambda s: s.add_(1).rsqrt_(),
+        slope=lambda r: -((1 + r**2).rsqrt() ** 3),
+        curvature=-1,
+    ),
+    BuiltIn(
+        "inverse_quadratic",
+        lambda r: 1 / (1 + r**2),
+        fill=lambda s: s.add_(1).reciprocal_(),
+        slope=lambda r: -2 / (1 + r**2) ** 2,
+        curvature=-2,
+    ),
+    BuiltIn(
+        "multiquadric",
+        lambda r: -(1 + r**2).sqrt(),
+        fill=lambda s: s.add_(1).sqrt_().neg_(),
+        slope=lambda r: -(1 + r**2).rsqrt(),
+        curvature=-1,
+        min_degree=0,
+    ),
+    BuiltIn(
+        "linear",
+        lambda r: -r,
+        fill=lambda s: s.sqrt_().neg_(),
+        slope=lambda r: -1 / r,
+        min_degree=0,
+        scale_free=True,
+    ),
+    BuiltIn(
+        "cubic",
+        lambda r: r**3,
+        fill=lambda s: s.mul_(s.sqrt()),
+        slope=lambda r: 3 * r,
+        min_degree=1,
+        scale_free=True,
+    ),
+    BuiltIn(
+        "quintic",
+        lambda r: -(r**5),
+        fill=lambda s: s.mul_(s.sqrt().mul_(s)).neg_(),
+        slope=lambda r: -5 * r**3,
+        min_degree=2,
+        scale_free=True,
+    ),
+    BuiltIn(
+        "thin_plate_spline",
+        lambda r: torch.xlogy(r**2, r),
+        fill=lambda s: s.mul_(s.clamp(min=1e-300).log_()).mul_(0.5),
+        slope=lambda r: 2 * r.log() + 1,
+        min_degree=1,
+        scale_free=True,
+    ),
+)
+KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in _BUILT_INS}
+
+
+def resolve_kernel(kernel: str | Kernel) -> Kernel:
+    """The built-in kernel of that name, or the user's own once it has passed a trial call."""
+    if not isinstance(kernel, Kernel):
+        return KERNELS[check_choice("kernel", kernel, KERNELS)]
+    r = torch.tensor([[0.0, 0.5], [1.0, 2.0]], dtype=torch.float64, device="cpu")
+    remedy = "It must map a tensor of distances, 0 included, to finite values with torch operations."
+    try:
+        value = kernel.function(r)
+    except Exception as error:
+        raise InputError(f"The function of kernel {kernel.name!r} raised {error!r}. {remedy}") from error
+    if (
+        not isinstance(value, Tensor)
+        or (value.shape, value.dtype) != (r.shape, r.dtype)
+        or not value.isfinite().all()
+    ):
+        raise InputError(f"The function of kernel {kernel.name!r} gave {value!r} for {r.tolist()}. {remedy}")
+    return kernel

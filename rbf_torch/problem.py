@@ -1,0 +1,115 @@
+"""What the solvers work on. Every tensor has one leading dimension, of members.
+
+A member is a data set, a patch, or either of them paired with one candidate's parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .geometry import gather_rows, masked
+
+Index = slice | np.ndarray
+
+
+def take(values: Tensor, index: Index) -> Tensor:
+    """Members `index` of `values`, without a copy if they are consecutive or all the same."""
+    if isinstance(index, slice):
+        return values[index]
+    if len(index):
+        steps = np.diff(index)
+        if not steps.any():
+            return values[int(index[0])].expand(len(index), *values.shape[1:])
+        if (steps == 1).all():
+            return values[int(index[0]) : int(index[-1]) + 1]
+    return values.index_select(0, torch.as_tensor(index, device=values.device))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A record whose tensors are indexed, moved and detached together."""
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        changed: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor | Batch):
+                changed[name] = function(value) if isinstance(value, Tensor) else value.map(function)
+        return replace(self, **changed)
+
+    def take(self, index: Index) -> Self:
+        return self.map(lambda values: take(values, index))
+
+    def detach(self) -> Self:
+        return self.map(Tensor.detach)
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+@dataclass(frozen=True)
+class Problem(Batch):
+    """Checked data. Members of unequal size are padded at the end, with their first site and zero values."""
+
+    x: Tensor  # (members, n, d)
+    y: Tensor  # (members, n, k)
+    origin: Tensor  # (members, 1, d); coordinates are scaled about it, which keeps their digits
+    mask: Tensor | None = None  # (members, n); False on padding
+    noise: Tensor | None = None  # (members, n); multiplies the smoothing at each point
+    centers: Tensor | None = None  # (members, m, d), for least squares
+    center_mask: Tensor | None = None
+    emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of real points in each member."""
+        if self.mask is None:
+            return self.x.new_full((len(self),), self.x.shape[1])
+        return self.mask.sum(1).to(self.x.dtype)
+
+    @property
+    def kernel_centers(self) -> Tensor:
+        return self.x if self.centers is None else self.centers
+
+    def rows(self, index: Tensor, keep: Tensor | None = None) -> Self:
+        """Rows `index` (members, count) of each member. Those not in `keep` come last and become padding."""
+        mask = None if self.mask is None else self.mask.gather(1, index)
+        if keep is not None:
+            mask = keep if mask is None else mask & keep
+        if mask is not None:
+            index = torch.where(mask, index, index[:, :1])
+        return replace(
+            self,
+            x=gather_rows(self.x, index),
+            y=masked(gather_rows(self.y, index), mask, 0.0),
+            mask=None if mask is None or mask.all() else mask,
+            noise=None if self.noise is None else self.noise.gather(1, index),
+            emphasis=None if self.emphasis is None else self.emphasis.gather(1, index),
+        )
+
+    def compacted(self, keep: Tensor) -> Self:
+        """The rows in `keep` (members, n), in their order, with no more padding than is needed."""
+        index = (~keep).argsort(dim=1, stable=True)[:, : int(keep.sum(1).max())]
+        return replace(self, mask=None).rows(index, keep.gather(1, index))
+
+
+@dataclass(frozen=True)
+class Parameters(Batch):
+    epsilon: Tensor  # (members,)
+    smoothing: Tensor  # (members,)
+    scales: Tensor  # (members, d)
+
+    def __len__(self) -> int:
+        return len(self.epsilon)
+
+    @property
+    def stretch(self) -> Tensor:
+        """The factor (members, 1, d) from coordinates to kernel arguments."""
+        return (self.epsilon[:, None] / self.scales)[:, None]

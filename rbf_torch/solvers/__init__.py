@@ -1,0 +1,1 @@
+"""Factorise once, solve many: interpolation, least squares and their polynomial tail."""

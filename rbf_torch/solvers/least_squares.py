@@ -1,0 +1,131 @@
+"""Least squares on fewer centres, by QR of the ridge-augmented matrix.
+
+Rows are streamed through the QR in blocks, so memory is of order m² however many there are.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ..geometry import masked
+from ..problem import Parameters
+from ..progress import bar
+from ..tiling import spans
+from .system import EPS, Factor, System
+
+Reduced = tuple[Tensor, Tensor, Tensor]  # R, Qᵀy, and the sum of squares of what Q leaves of y
+
+
+def block_rows(columns: int) -> int:
+    """Rows per block: enough that carrying R along costs little."""
+    return max(6 * columns, 2**20 // columns)
+
+
+def row_weights(system: System, rows: slice = slice(None)) -> Tensor:
+    """One over the root of each point's relative smoothing (members, rows, 1); zero on padding."""
+    problem = system.problem
+    noise = torch.ones_like(problem.y[:, rows, 0]) if problem.noise is None else problem.noise[:, rows]
+    weights = noise.clamp(min=1e-12).rsqrt()
+    return masked(weights, None if problem.mask is None else problem.mask[:, rows], 0.0)[..., None]
+
+
+def design(system: System, tail: Tensor, kernel: Tensor) -> Tensor:
+    """The tail's columns, then the kernel's, with padded centres zeroed."""
+    mask = system.problem.center_mask
+    return torch.cat([tail, kernel if mask is None else kernel * mask[:, None]], -1)
+
+
+def ridge_diagonal(system: System, parameters: Parameters, jitter: Tensor) -> Tensor:
+    """The diagonal (members, p + m) of the rows that are appended to the design matrix."""
+    ridge = (parameters.smoothing + jitter).sqrt()[:, None].expand(-1, system.problem.kernel_centers.shape[1])
+    return torch.cat([(~system.basis.determined).to(ridge.dtype), ridge], 1)
+
+
+def reduce_rows(system: System, parameters: Parameters, rest: Tensor) -> Reduced:
+    """Reduce the rows of `system`, whose detrended values are `rest`, to a triangle."""
+    return merge(
+        (matrix, values, values.new_zeros(())) for _, matrix, values in _blocks(system, parameters, rest)
+    )
+
+
+def merge(parts: Iterable[Reduced]) -> Reduced:
+    """Stack reduced or raw parts, and reduce them to one triangle."""
+    merged: Reduced | None = None
+    for matrix, values, left in parts:
+        if merged is not None:
+            matrix, values = torch.cat([merged[0], matrix], 1), torch.cat([merged[1], values], 1)
+            left = left + merged[2]
+        packed, reflectors = torch.geqrf(matrix)
+        rotated = torch.ormqr(packed, reflectors, values, transpose=True)
+        size = reflectors.shape[-1]
+        merged = packed[:, :size].triu(), rotated[:, :size], left + rotated[:, size:].square().sum(1)
+    assert merged is not None
+    return merged
+
+
+def _blocks(system: System, parameters: Parameters, rest: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    count = rest.shape[1]
+    size = block_rows(system.problem.kernel_centers.shape[1])
+    with bar("least squares", count, "rows") as advance:
+        for rows in spans(count, size):
+            weights = row_weights(system, rows)
+            matrix = design(system, system.basis.values[:, rows], system.matrix(parameters, rows))
+            yield rows, matrix.mul_(weights), rest[:, rows] * weights
+            advance(rows.stop - rows.start)
+
+
+class LeastSquares(Factor):
+    """Minimises Σ (s(xᵢ) − yᵢ)² / noiseᵢ + smoothing · ‖c‖². A cluster passes in the `reduced` rows."""
+
+    def __init__(
+        self, system: System, parameters: Parameters, boost: float, reduced: Reduced | None = None
+    ) -> None:
+        self.system, self.parameters = system, parameters
+        self.trend, self.rest = system.basis.split(system.problem.y)
+        self.terms = self.trend.shape[1]
+        if reduced is None and self.rest.shape[1] <= block_rows(system.problem.kernel_centers.shape[1]):
+            # A single block goes through one QR together with the ridge.
+            ((_, matrix, values),) = _blocks(system, parameters, self.rest)
+            left = values.new_zeros(())
+        else:
+            matrix, values, left = reduced or reduce_rows(system, parameters, self.rest)
+        size = matrix[..., self.terms :].square().sum((1, 2))
+        self.jitter = boost * (10 * EPS) ** 2 * torch.where(size > 0, size, 1.0)
+        self.ridge = ridge_diagonal(system, parameters, self.jitter)
+        zeros = values.new_zeros(*self.ridge.shape, values.shape[-1])
+        parts = [(torch.cat([matrix, torch.diag_embed(self.ridge)], 1), torch.cat([values, zeros], 1), left)]
+        self.upper, rotated, self.misfit = merge(parts)
+        self.unknowns = solve_triangular(self.upper, rotated, upper=True)
+        self.succeeded = self.unknowns.sum((1, 2)).isfinite()
+
+    @cached_property
+    def solution(self) -> tuple[Tensor, Tensor]:
+        return self.unknowns[:, self.terms :], self.trend + self.unknowns[:, : self.terms]
+
+    def likelihood_terms(self) -> tuple[Tensor, Tensor]:
+        """Of the model in which the ridge is a Gaussian prior on the coefficients."""
+        pivots = self.upper.diagonal(dim1=1, dim2=2).abs().log().sum(1)
+        return self.misfit, 2 * (pivots - self.ridge[:, self.terms :].log().sum(1))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The residual over one minus the hat matrix's diagonal."""
+        errors, variances = [], []
+        for rows, matrix, values in _blocks(self.system, self.parameters, self.rest):
+            weights = row_weights(self.system, rows)
+            free = (1 - self._leverage(matrix)).clamp(min=EPS)[..., None]
+            errors.append((values - matrix @ self.unknowns) / (free * weights))
+            variances.append(1 / (free * weights**2)[..., 0])
+        return torch.cat(errors, 1), torch.cat(variances, 1)
+
+    def variance(self, points: Tensor) -> Tensor:
+        system = self.system
+        tail = system.basis.at(points - system.problem.origin)
+        return self.usual_noise + self._leverage(
+            design(system, tail, system.kernel_at(points, self.parameters))
+        )
+
+    def _leverage(self, matrix: Tensor) -> Tensor:
+        return solve_triangular(self.upper.mT, matrix.mT, upper=False).square_().sum(1)

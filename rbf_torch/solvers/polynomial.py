@@ -1,0 +1,101 @@
+"""The polynomial tail, and an orthonormal basis for it on the data."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import comb
+
+import torch
+from torch import Tensor
+
+from ..geometry import masked
+from ..problem import Batch, Problem
+
+_DEPENDENT = 1e-9  # relative size below which a monomial adds nothing to those before it
+
+
+def term_count(dimensions: int, degree: int) -> int:
+    return comb(dimensions + degree, dimensions) if degree >= 0 else 0
+
+
+def _terms(dimensions: int, degree: int) -> list[tuple[int, ...]]:
+    """Each monomial as the axes it multiplies. Model files depend on this order."""
+    return [t for order in range(degree + 1) for t in combinations_with_replacement(range(dimensions), order)]
+
+
+def _product(points: Tensor, axes: tuple[int, ...]) -> Tensor:
+    product = points[..., axes[0]] if axes else points.new_ones(points.shape[:-1])
+    for axis in axes[1:]:
+        product = product * points[..., axis]
+    return product
+
+
+def monomials(points: Tensor, degree: int) -> Tensor:
+    """All monomials up to `degree` at points (..., d), as (..., terms)."""
+    columns = [_product(points, term) for term in _terms(points.shape[-1], degree)]
+    return torch.stack(columns, -1) if columns else points[..., :0]
+
+
+def monomial_slopes(points: Tensor, degree: int, axis: int) -> Tensor:
+    """The derivative of `monomials` along one axis."""
+    columns = []
+    for term in _terms(points.shape[-1], degree):
+        at = term.index(axis) if axis in term else 0
+        columns.append(term.count(axis) * _product(points, term[:at] + term[at + 1 :]))
+    return torch.stack(columns, -1) if columns else points[..., :0]
+
+
+def orthonormalise(columns: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, R and a mask of the independent columns, by Gram-Schmidt applied twice.
+
+    Unlike LAPACK's QR it is vectorised over members, and it sets a dependent column of Q to zero.
+    """
+    members, _, count = columns.shape
+    q = columns.mT.clone(memory_format=torch.contiguous_format)
+    r = columns.new_zeros(members, count, count)
+    independent = columns.new_zeros(members, count, dtype=torch.bool)
+    floor = tolerance * q.norm(dim=-1)
+    for j in range(count):
+        column = q[:, j : j + 1]
+        for _ in range(2 if j else 0):
+            overlap = (q[:, :j] * column).sum(-1)
+            column -= (overlap[..., None] * q[:, :j]).sum(1, keepdim=True)
+            r[:, :j, j] += overlap
+        length = column[:, 0].norm(dim=-1)
+        independent[:, j] = length > floor[:, j]
+        r[:, j, j] = torch.where(independent[:, j], length, 1.0)
+        column *= (independent[:, j] / r[:, j, j])[:, None, None]
+    return q.mT, r, independent
+
+
+@dataclass(frozen=True)
+class Basis(Batch):
+    """Polynomials, orthonormal on each member's points. Those the points cannot determine are zero."""
+
+    degree: int
+    values: Tensor  # (members, n, terms)
+    transform: Tensor  # (members, terms, terms); monomials @ transform gives `values`
+    width: Tensor  # (members, 1, d); monomials are of (x − origin) / width
+    determined: Tensor  # (members, terms)
+
+    @classmethod
+    def on(cls, problem: Problem, degree: int) -> "Basis":
+        offsets = problem.x.detach() - problem.origin
+        if degree < 1:
+            width = torch.ones_like(problem.origin)
+        else:
+            width = offsets.abs().amax(1, keepdim=True)
+            # An axis that varies by rounding alone is constant.
+            width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
+        columns = masked(monomials(offsets / width, degree), problem.mask, 0.0)
+        values, r, determined = orthonormalise(columns, _DEPENDENT)
+        transform = torch.linalg.solve_triangular(r, torch.diag_embed(determined.to(r.dtype)), upper=True)
+        return cls(degree, values, transform, width, determined)
+
+    def at(self, offsets: Tensor) -> Tensor:
+        """The basis at other points, given relative to the origin."""
+        return monomials(offsets / self.width, self.degree) @ self.transform
+
+    def split(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The least-squares polynomial's coefficients, and what it leaves of y."""
+        trend = self.values.mT @ y
+        return trend, y - self.values @ trend

@@ -1,0 +1,53 @@
+"""Derivatives of a solution with respect to the data and the parameters.
+
+The fast solvers work in place. When a gradient is wanted, the same system is solved once more with plain
+operations, and lends its graph to the numbers that they gave.
+"""
+
+import torch
+from torch import Tensor
+
+from ..geometry import masked, squared_distances
+from ..problem import Parameters
+from .interpolation import diagonal_shift, entry_size
+from .least_squares import design, ridge_diagonal, row_weights
+from .saddle import bordered
+from .system import System
+
+
+def with_graph(
+    system: System, parameters: Parameters, jitter: Tensor, coefficients: Tensor, tail: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`coefficients` and the orthonormal `tail`, differentiable if any input is."""
+    problem = system.problem
+    inputs = [*problem.tensors().values(), *parameters.tensors().values()]
+    if not (torch.is_grad_enabled() and any(value.requires_grad for value in inputs)):
+        return coefficients, tail
+    points, centers = (system.stretched(x, parameters) for x in (problem.x, problem.kernel_centers))
+    matrix = system.kernel._traced(squared_distances(points, centers))
+    polynomials = masked(system.basis.at(problem.x - problem.origin), problem.mask, 0.0)
+    solver = _interpolate if problem.centers is None else _least_squares
+    traced, traced_tail = solver(system, parameters, jitter, matrix, polynomials)
+    return coefficients + (traced - traced.detach()), tail + (traced_tail - traced_tail.detach())
+
+
+def _interpolate(
+    system: System, parameters: Parameters, jitter: Tensor, matrix: Tensor, polynomials: Tensor
+) -> tuple[Tensor, Tensor]:
+    y = system.problem.y
+    count, terms = polynomials.shape[1:]
+    shift = diagonal_shift(system, parameters, jitter, entry_size(matrix.detach())).expand(-1, count)
+    whole = bordered(matrix + torch.diag_embed(shift), polynomials, system.basis.determined)
+    both = torch.linalg.solve_ex(whole, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1)).result
+    return both[:, :count], both[:, count:]
+
+
+def _least_squares(
+    system: System, parameters: Parameters, jitter: Tensor, matrix: Tensor, polynomials: Tensor
+) -> tuple[Tensor, Tensor]:
+    count, terms = polynomials.shape[1:]
+    weights = row_weights(system)
+    ridge = torch.diag_embed(ridge_diagonal(system, parameters, jitter))
+    q, r = torch.linalg.qr(torch.cat([design(system, polynomials, matrix) * weights, ridge], 1))
+    both = torch.linalg.solve_triangular(r, q[:, :count].mT @ (system.problem.y * weights), upper=True)
+    return both[:, terms:], both[:, :terms]
