@@ -1,0 +1,63 @@
+"""BFGS in a box for a batch of functions, with one batched evaluation per iteration."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Sloped = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_LONGEST_MOVE = 1.5
+
+
+def descend(
+    function: Sloped,
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    iterations: int,
+    tolerance: float,
+) -> np.ndarray:
+    """The lowest points found. `function` maps members (a,) and points (a, axes) to values and gradients.
+
+    A member stops when its last step gained, and its next promises, less than `tolerance`.
+    An axis with equal bounds stays fixed.
+    """
+    point = start.clip(lower, upper)
+    members = np.arange(len(point))
+    value, gradient = function(members, point)
+    identity = np.eye(point.shape[1])
+    inverse = identity / np.abs(np.where(lower < upper, gradient, 0)).max(1).clip(1)[:, None, None]
+    length, gain = np.ones(len(point)), np.full(len(point), np.inf)
+    members = members[np.isfinite(value) & np.isfinite(gradient).all(1)]
+    for _ in range(iterations):
+        here, slope = point[members], gradient[members]
+        free = ~(((here <= lower[members]) & (slope >= 0)) | ((here >= upper[members]) & (slope <= 0)))
+        move = -np.einsum("aij,aj->ai", inverse[members], slope * free) * free
+        move *= (length[members] / (np.abs(move).max(1) / _LONGEST_MOVE).clip(1))[:, None]
+        going = np.maximum(-(move * slope).sum(1), gain[members]) > tolerance
+        members, here, slope, move, free = (part[going] for part in (members, here, slope, move, free))
+        if not len(members):
+            break
+        there = (here + move).clip(lower[members], upper[members])
+        new_value, new_slope = function(members, there)
+        sound = np.isfinite(new_value) & np.isfinite(new_slope).all(1)
+        change = np.where(sound[:, None], new_slope - slope, 0) * free
+        inverse[members] = _updated(inverse[members], there - here, change)
+        better = sound & (new_value < value[members])
+        gain[members] = np.where(better, value[members] - new_value, 0)
+        length[members] = np.where(better, 1, length[members] * 0.4)
+        moved = members[better]
+        point[moved], value[moved], gradient[moved] = there[better], new_value[better], new_slope[better]
+    return point
+
+
+def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update of the inverse Hessian. Where the function curves down, longer steps are taken."""
+    curvature = (step * change).sum(1)
+    convex = curvature > 1e-10
+    weight = (convex / np.where(convex, curvature, 1))[:, None, None]
+    # Oren and Luenberger's scaling lengthens steps along flat directions, which plain BFGS is slow to do.
+    expected = np.einsum("ai,aij,aj->a", change, inverse, change)
+    inverse = inverse * np.where(convex, curvature / expected.clip(1e-300), 2).clip(1, 4)[:, None, None]
+    projector = np.eye(step.shape[1]) - weight * step[:, :, None] * change[:, None]
+    return projector @ inverse @ projector.transpose(0, 2, 1) + weight * step[:, :, None] * step[:, None]

@@ -1,0 +1,98 @@
+"""The record of a search: every set of parameters that was scored."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+# The columns of a log's table, as model files store it. The scales follow.
+_MEMBER, _STEP, _KERNEL, _SCORE_NAME, _STAGE, _EPSILON, _SMOOTHING, _SCORE, _LOWER, _UPPER, _SCALES = range(
+    11
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One set of parameters and its score, which is NaN if the trial failed."""
+
+    kernel: str
+    epsilon: float
+    smoothing: float
+    scales: tuple[float, ...]
+    score: float
+    score_name: str
+    stage: str  # "search", "gradient", "comparison" or "finish"
+    step: int  # trials with the same step were solved as one batch
+    bounds: tuple[float, float] | None  # the interval in which ε was being sought
+
+
+@dataclass
+class TrialLog:
+    """Trials as rows of numbers, since a large batch has millions. Text is stored once, in `labels`."""
+
+    parts: list[np.ndarray] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+    members: np.ndarray | None = None
+
+    def about(self, members: np.ndarray) -> "TrialLog":
+        """The same log, for a caller whose members 0, 1, … are `members` of ours."""
+        return TrialLog(self.parts, self.labels, members if self.members is None else self.members[members])
+
+    def add(
+        self,
+        members: np.ndarray,
+        kernels: np.ndarray,
+        score_name: str,
+        stage: str,
+        epsilon: np.ndarray,
+        smoothing: np.ndarray,
+        scales: np.ndarray,
+        scores: np.ndarray,
+        bounds: np.ndarray | None,
+    ) -> None:
+        rows = np.full((len(members), _SCALES + scales.shape[1]), np.nan)
+        rows[:, _MEMBER] = members if self.members is None else self.members[members]
+        rows[:, _STEP] = len(self.parts)
+        for name in dict.fromkeys(kernels):
+            rows[kernels == name, _KERNEL] = self._label(name)
+        rows[:, _SCORE_NAME], rows[:, _STAGE] = self._label(score_name), self._label(stage)
+        rows[:, _EPSILON], rows[:, _SMOOTHING], rows[:, _SCORE], rows[:, _SCALES:] = (
+            epsilon,
+            smoothing,
+            scores,
+            scales,
+        )
+        if bounds is not None:
+            rows[:, _LOWER], rows[:, _UPPER] = bounds.T
+        self.parts.append(rows)
+
+    @property
+    def table(self) -> np.ndarray:
+        return np.concatenate(self.parts) if self.parts else np.empty((0, _SCALES))
+
+    def split(self, members: int) -> "list[TrialLog]":
+        """A log for each member, in which it is member 0."""
+        table = self.table
+        table = table[table[:, _MEMBER].argsort(kind="stable")]
+        starts = table[:, _MEMBER].searchsorted(np.arange(1, members))
+        table[:, _MEMBER] = 0
+        return [TrialLog([rows.copy()], self.labels) for rows in np.split(table, starts)]
+
+    def trials(self) -> tuple[Trial, ...]:
+        table = self.table
+        steps = np.unique(table[:, _STEP], return_inverse=True)[1]
+        return tuple(self._trial(row, step) for row, step in zip(table.tolist(), steps.tolist(), strict=True))
+
+    def _trial(self, row: list[float], step: int) -> Trial:
+        kernel, score_name, stage = (
+            self.labels[int(row[column])] for column in (_KERNEL, _SCORE_NAME, _STAGE)
+        )
+        bounds = None if np.isnan(row[_LOWER]) else (row[_LOWER], row[_UPPER])
+        scales = tuple(row[_SCALES:])
+        return Trial(
+            kernel, row[_EPSILON], row[_SMOOTHING], scales, row[_SCORE], score_name, stage, step, bounds
+        )
+
+    def _label(self, text: str) -> int:
+        if text not in self.labels:
+            self.labels.append(text)
+        return self.labels.index(text)

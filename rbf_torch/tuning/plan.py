@@ -1,0 +1,33 @@
+"""What is to be tuned, and how."""
+
+from dataclasses import dataclass, field
+
+from ..kernels import Kernel
+from ..search.bayes import BayesSearch
+from ..search.task import Search
+
+
+@dataclass(frozen=True)
+class Plan:
+    kernels: tuple[Kernel, ...]
+    tune_epsilon: bool = True
+    tune_smoothing: bool = False
+    tune_scales: bool = False
+    degree: int | None = None
+    score: str = "auto"
+    search: Search = field(default_factory=BayesSearch)
+    seed: int = 0
+    one_kernel: bool = True  # for all members, rather than one each
+
+    def degree_for(self, kernel: Kernel) -> int:
+        return max(kernel.min_degree, 0) if self.degree is None else self.degree
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether every kernel has the tail that it needs, and so a likelihood."""
+        return all(self.degree_for(kernel) >= kernel.min_degree for kernel in self.kernels)
+
+    @property
+    def has_choices(self) -> bool:
+        shaped = self.tune_epsilon and not self.kernels[0].scale_free
+        return shaped or self.tune_smoothing or self.tune_scales or len(self.kernels) > 1

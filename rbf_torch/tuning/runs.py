@@ -1,0 +1,70 @@
+"""The state of tuning, kept on the host: one row for each pairing of a member with a kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..problem import Parameters
+from .plan import Plan
+
+
+@dataclass
+class Runs:
+    member: np.ndarray
+    kernel: np.ndarray  # positions in the plan's kernels
+    epsilon: np.ndarray
+    smoothing: np.ndarray
+    scales: np.ndarray  # (rows, d)
+    score: np.ndarray
+    reason: np.ndarray
+
+    @classmethod
+    def starting_at(cls, given: Parameters, kernels: int = 1, reason: str = "nothing to tune") -> "Runs":
+        epsilon, smoothing, scales = (value.detach().cpu().numpy() for value in given.tensors().values())
+        member = np.tile(np.arange(len(given)), kernels)
+        kernel = np.repeat(np.arange(kernels), len(given))
+        unscored, reasons = np.full(len(member), np.inf), np.full(len(member), reason, dtype=object)
+        return cls(member, kernel, epsilon[member], smoothing[member], scales[member], unscored, reasons)
+
+    def __len__(self) -> int:
+        return len(self.member)
+
+    def __getitem__(self, rows: Any) -> "Runs":
+        return Runs(**{name: values[rows].copy() for name, values in vars(self).items()})
+
+    def __setitem__(self, rows: Any, other: "Runs") -> None:
+        for name, values in vars(self).items():
+            values[rows] = getattr(other, name)
+
+    def parameters(self, device: torch.device) -> Parameters:
+        """Sent to the device in one transfer."""
+        packed = torch.as_tensor(np.column_stack([self.epsilon, self.smoothing, self.scales]), device=device)
+        return Parameters(packed[:, 0], packed[:, 1], packed[:, 2:])
+
+    def replacing(self, given: Parameters, plan: Plan) -> Parameters:
+        """The tuned parameters, beside the user's own tensors for the rest, which may carry a graph."""
+        tuned = self.parameters(given.epsilon.device)
+        return Parameters(
+            tuned.epsilon if plan.tune_epsilon else given.epsilon,
+            tuned.smoothing if plan.tune_smoothing else given.smoothing,
+            tuned.scales if plan.tune_scales else given.scales,
+        )
+
+    def standing(self, scores: np.ndarray, one_kernel: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's place among the kernels of its member, and its score over the leader's.
+
+        With `one_kernel`, a kernel stands or falls by its geometric mean over the members.
+        """
+        table = np.full((self.member.max() + 1, self.kernel.max() + 1), np.inf)
+        table[self.member, self.kernel] = np.log(np.nan_to_num(scores, nan=np.inf).clip(1e-300, 1e300))
+        if one_kernel:
+            table[:] = table[np.unique(self.member)].mean(0)
+        place = table.argsort(1, kind="stable").argsort(1)
+        behind = table[self.member, self.kernel] - table.min(1)[self.member]
+        return place[self.member, self.kernel], np.exp(behind.clip(max=700))
+
+    def leaders(self, one_kernel: bool, most: int = 1, within: float = np.inf) -> "Runs":
+        place, ratio = self.standing(self.score, one_kernel)
+        return self[(place < most) & (ratio <= within)]

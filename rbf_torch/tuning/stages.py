@@ -1,0 +1,158 @@
+"""The steps that tuning is made of. Each improves a set of runs in place, and logs its trials."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..search.descent import descend
+from ..search.task import Search, Task
+from ..trials import TrialLog
+from .bounds import epsilon_bounds, smoothing_bounds
+from .objective import Objective
+from .runs import Runs
+
+_HOPELESS = 4.0  # a kernel that scores this many times worse than the leader gets no more trials
+_SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length
+_NEGLIGIBLE = 0.05  # in log-likelihood
+_ROUGH = 0.02  # the gain at which locating a valley stops
+
+
+@dataclass
+class Stages:
+    objective: Objective
+    log: TrialLog
+    advance: Callable[[int], object]
+
+    def shaped(self, runs: Runs) -> np.ndarray:
+        """The rows whose ε is free and matters."""
+        plan = self.objective.plan
+        return np.array([plan.tune_epsilon and not kernel.scale_free for kernel in plan.kernels])[runs.kernel]
+
+    def score(self, runs: Runs, name: str) -> None:
+        runs.score[:] = self.objective.scores(name, runs)
+        self._record(runs, name, "comparison")
+        runs.score[np.isnan(runs.score)] = np.inf
+
+    def search(self, runs: Runs, name: str, search: Search, roughly: bool = False) -> None:
+        """Search the whole range of ε and the smoothing, as far as they are free."""
+        smoothing = ("smoothing",) * self.objective.plan.tune_smoothing
+        shaped = self.shaped(runs)
+        for rows, axes in ((~shaped, smoothing), (shaped, ("epsilon", *smoothing))):
+            if rows.any():
+                part = runs[rows]
+                box = [_BOUNDS[axis](self.objective, part) for axis in axes]
+                hints = {"tolerance": _ROUGH, "one_valley": True} if roughly else {}
+                named = dict(zip(axes, box, strict=True))
+                self._search(part, name, search, "search", named, hopeless=_rivals(self, runs, rows), **hints)
+                runs[rows] = part
+
+    def finish(self, runs: Runs, name: str, search: Search, reach: float) -> None:
+        """Search ε alone, within a factor of `reach` of where it is."""
+        box = runs.epsilon[:, None] * [1 / reach, reach]
+        if search.bounds is not None:
+            box = box.clip(*search.bounds)
+        # Larger problems pay more for each trial, and so ask more of it.
+        tolerance = min(0.1, 0.001 * max(1, self.objective.problem.x.shape[1] / 300) ** 4)
+        self._search(runs, name, search, "finish", {"epsilon": box}, tolerance=tolerance)
+
+    def polish(self, runs: Runs, iterations: int) -> None:
+        """Gradient steps on the likelihood, in the logarithms of all that is free."""
+        objective, plan = self.objective, self.objective.plan
+        usual = np.log(objective.scales[runs.member])
+        start = np.log(np.column_stack([runs.epsilon, runs.smoothing.clip(1e-300), runs.scales]))
+        box = np.stack([start, start], -1)
+        shaped = self.shaped(runs)
+        box[shaped, 0] = np.log(epsilon_bounds(objective, runs))[shaped]
+        if plan.tune_smoothing:
+            box[:, 1] = np.log(smoothing_bounds(objective, runs) * [1e-4, 10])
+        if plan.tune_scales:
+            box[:, 2:] = usual[..., None] + [-9, 9]
+        best, best_value = runs[:], np.full(len(runs), np.inf)
+
+        def function(rows: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            trial = runs[rows]
+            # What is given stays as it is, to the last digit.
+            trial.epsilon = np.where(shaped[rows], np.exp(point[:, 0]), trial.epsilon)
+            trial.smoothing = np.exp(point[:, 1]) if plan.tune_smoothing else trial.smoothing
+            trial.scales = np.exp(point[:, 2:]) if plan.tune_scales else trial.scales
+            trial.score, by_smoothing, by_stretch = objective.slopes(trial)
+            self._record(trial, "likelihood", "gradient")
+            counts, drift = objective.counts[trial.member], (point[:, 2:] - usual[rows]) / _SCALE_PRIOR
+            # The prior has long tails, so that an axis that does not matter can be switched off.
+            tails = np.sqrt(1 + drift**2 / 4)
+            value = counts * np.log(trial.score.clip(1e-300)) + 4 * (tails - 1).sum(1)
+            gradient = counts[:, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
+            gradient[:, 2:] += drift / (tails * _SCALE_PRIOR)
+            better = value < best_value[rows]
+            best[rows[better]], best_value[rows[better]] = trial[better], value[better]
+            return value, gradient
+
+        descend(function, start, box[..., 0], box[..., 1], iterations, _NEGLIGIBLE)
+        runs[:] = best
+
+    def drop_idle_smoothing(self, runs: Runs) -> None:
+        """Interpolate where the likelihood gives no evidence of noise."""
+        plain = runs[:]
+        plain.smoothing[:] = 0
+        self.score(plain, "likelihood")
+        idle = plain.score <= runs.score * np.exp(4 * _NEGLIGIBLE / self.objective.counts[runs.member])
+        runs[idle] = plain[idle]
+
+    def _search(
+        self,
+        runs: Runs,
+        name: str,
+        search: Search,
+        stage: str,
+        box: dict[str, np.ndarray],
+        **hints: Any,
+    ) -> None:
+        if not box:
+            self.score(runs, name)
+            return
+
+        def function(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+            repeated = rows.repeat(points.shape[1])
+            trial = runs[repeated]
+            for axis, values in zip(box, points.reshape(len(trial), -1).T, strict=True):
+                setattr(trial, axis, values.copy())
+            trial.score = self.objective.scores(name, trial)
+            self._record(trial, name, stage, box["epsilon"][repeated] if "epsilon" in box else None)
+            return trial.score.reshape(points.shape[:2])
+
+        lower, upper = np.stack(list(box.values()), -1).transpose(1, 0, 2)
+        task = Task(function, lower, upper, self.objective.plan.seed, "epsilon" in box, **hints)
+        search._run(task)
+        for axis, values in zip(box, task.best.T, strict=True):
+            getattr(runs, axis)[:] = values
+        runs.score[:] = task.best_score
+        # A later stage must not hide a failure in an earlier one.
+        runs.reason[:] = [
+            old if "failed" in old else new for old, new in zip(runs.reason, task.reasons, strict=True)
+        ]
+
+    def _record(self, runs: Runs, name: str, stage: str, bounds: np.ndarray | None = None) -> None:
+        names = np.array([kernel.name for kernel in self.objective.plan.kernels], dtype=object)[runs.kernel]
+        self.log.add(
+            runs.member, names, name, stage, runs.epsilon, runs.smoothing, runs.scales, runs.score, bounds
+        )
+        self.advance(len(runs))
+
+
+_BOUNDS = {"epsilon": epsilon_bounds, "smoothing": smoothing_bounds}
+
+
+def _rivals(stages: Stages, runs: Runs, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A test of which `rows` have fallen too far behind another kernel."""
+    plan = stages.objective.plan
+    if len(plan.kernels) == 1:
+        return None
+
+    def hopeless(best_scores: np.ndarray) -> np.ndarray:
+        scores = runs.score.copy()
+        scores[rows] = best_scores
+        return runs.standing(scores, plan.one_kernel)[1][rows] > _HOPELESS
+
+    return hopeless

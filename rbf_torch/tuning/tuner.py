@@ -1,0 +1,176 @@
+"""The order of the stages: from what the user gave to one kernel and set of parameters per member."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry import axis_lengths
+from ..problem import Parameters, Problem
+from ..progress import bar
+from ..search.bayes import BayesSearch
+from ..solvers.polynomial import Basis
+from ..subsets import subsample
+from ..trials import TrialLog
+from .bounds import epsilon_bounds, smoothing_bounds
+from .objective import Objective
+from .plan import Plan
+from .runs import Runs
+from .stages import Stages
+
+_PILOT = 1500  # the most points on which valleys are located and kernels raced
+_REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
+_OPTIMISM = 8.0  # over n: how much better a smoothing fit cross-validates merely for having tuned ε
+
+MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
+
+
+def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs:
+    """One row for each member, in order."""
+    problem = problem.detach()
+    start = starting_runs(problem, given, plan)
+    if not plan.has_choices and (problem.centers is None or not plan.tune_epsilon):
+        return start
+    start.reason = reasons_to_skip(problem, plan)
+    (searched,) = (start.reason == "").nonzero()
+    chosen = start[:]
+    if len(searched):
+        part = start[searched]
+        part.member = np.arange(len(searched))
+        chosen[searched] = choose(problem.take(searched), part, plan, log.about(searched))
+        chosen.member = start.member
+    (skipped,) = (start.reason != "").nonzero()
+    if len(skipped):
+        part = start[skipped]
+        part.member = np.arange(len(skipped))
+        part.kernel[:] = chosen.kernel[searched[0]] if len(searched) and plan.one_kernel else 0
+        settle(problem.take(skipped), part, plan)
+        part.member = skipped
+        chosen[skipped] = part
+    return chosen
+
+
+def starting_runs(problem: Problem, given: Parameters, plan: Plan) -> Runs:
+    start = Runs.starting_at(given)
+    if plan.tune_scales:
+        start.scales = axis_lengths(problem.x, problem.mask).cpu().numpy()
+    return start
+
+
+def choose(problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeObjective = Objective) -> Runs:
+    """Tune every member of `start`, with objectives from `make`."""
+    if plan.tune_scales and not plan.tune_epsilon and not plan.kernels[0].scale_free:
+        # Only ε over the scales matters, so the scales can absorb whatever ε the search prefers.
+        runs = choose(problem, start, replace(plan, tune_epsilon=True), log, make)
+        runs.scales *= (start.epsilon / runs.epsilon)[:, None]
+        runs.epsilon = start.epsilon
+        return runs
+    by_likelihood = plan.score in ("auto", "likelihood") and problem.centers is None and plan.is_definite
+    if plan.tune_scales and not by_likelihood:
+        start = start[:]
+        start.scales = _scales_by_likelihood(problem, start, plan, log, make)
+        plan = replace(plan, tune_scales=False)
+
+    runs = start[np.tile(np.arange(len(start)), len(plan.kernels))]
+    runs.kernel = np.repeat(np.arange(len(plan.kernels)), len(start))
+    runs.reason[:] = "this kernel has no ε to search"
+    with bar("tuning", None, "trials") as advance:
+        whole = Stages(make(problem, plan, start.scales), log, advance)
+        _normalise_scale_free(whole.objective, runs)
+        halves = plan.search._in_two_stages() if isinstance(plan.search, BayesSearch) else None
+        if by_likelihood and plan.score == "auto" and halves:
+            sample = (
+                subsample(problem, _PILOT, plan.seed) if problem.x.shape[1] > _PILOT * 4 // 3 else problem
+            )
+            pilot = whole if sample is problem else Stages(make(sample, plan, start.scales), log, advance)
+            runs = _locate_then_finish(runs, pilot, whole, *halves)
+        elif plan.has_choices:
+            name = plan.score if plan.score != "auto" else "likelihood" if plan.tune_scales else "loo_rms"
+            whole.search(runs, name, plan.search)
+            if plan.tune_scales:
+                whole.polish(runs, iterations=60)
+    runs = runs.leaders(plan.one_kernel)
+    return runs[runs.member.argsort()]
+
+
+def _locate_then_finish(
+    runs: Runs, pilot: Stages, whole: Stages, locate: BayesSearch, finish: BayesSearch
+) -> Runs:
+    """The likelihood is smooth and cheap, so it finds the valley; leave-one-out has the last word."""
+    plan = whole.objective.plan
+
+    def handicap(runs: Runs) -> np.ndarray:
+        return np.exp(
+            _OPTIMISM * plan.tune_smoothing * whole.shaped(runs) / whole.objective.counts[runs.member]
+        )
+
+    pilot.search(runs, "likelihood", locate, roughly=True)
+    if plan.tune_smoothing or plan.tune_scales:
+        runs = runs.leaders(plan.one_kernel, most=len(plan.kernels), within=3.0)
+        pilot.polish(runs, iterations=60)
+    if plan.tune_smoothing:
+        pilot.drop_idle_smoothing(runs)
+    if len(plan.kernels) > 1:
+        runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
+        pilot.score(runs, "loo_rms")
+        runs.score *= handicap(runs)
+        runs = runs.leaders(plan.one_kernel, most=2, within=1.5 if pilot is whole else 3.0)
+    # With the smoothing or the scales free as well, leave-one-out overfits.
+    unfinished = whole.shaped(runs) & ~(plan.tune_smoothing & (runs.smoothing > 0))
+    if unfinished.any():
+        part = runs[unfinished]
+        whole.finish(part, "loo_rms", finish, _REACH)
+        part.score *= handicap(part)
+        runs[unfinished] = part
+    contested = ~unfinished & (np.bincount(runs.member)[runs.member] > 1)
+    if pilot is not whole and contested.any():
+        part = runs[contested]
+        whole.score(part, "loo_rms")
+        runs[contested] = part
+    return runs
+
+
+def _scales_by_likelihood(
+    problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeObjective
+) -> np.ndarray:
+    """Scales for a fit whose own score has no gradient: those of a smoothing fit to a sample of its data."""
+    sample = subsample(replace(problem, centers=None, center_mask=None), _PILOT * 2 // 3, plan.seed)
+    noisy = plan.tune_smoothing or problem.centers is not None
+    degree = plan.degree if plan.is_definite else None
+    proxy = replace(plan, tune_smoothing=noisy, degree=degree, score="likelihood", search=BayesSearch())
+    return choose(sample, start, proxy, log, make).scales
+
+
+def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:
+    """For each member, why a search would be meaningless, or an empty string."""
+    basis = Basis.on(problem, plan.degree_for(plan.kernels[0]))
+    exact = (basis.split(problem.y)[1].abs().amax(1) <= 1e-13 * problem.y.abs().amax(1)).all(1)
+    few = problem.counts < basis.determined.sum(1) + 3
+    reasons = np.full(len(problem), "", dtype=object)
+    reasons[exact.cpu().numpy()] = "the polynomial tail fits exactly"
+    reasons[few.cpu().numpy()] = "too few points to tune on"
+    return reasons
+
+
+def settle(problem: Problem, runs: Runs, plan: Plan) -> None:
+    """Well-conditioned parameters for members that are not searched."""
+    objective = Objective(problem, replace(plan, score="auto"), runs.scales)
+    _normalise_scale_free(objective, runs)
+    if plan.tune_epsilon:
+        shaped = ~np.array([kernel.scale_free for kernel in plan.kernels])[runs.kernel]
+        lower, upper = epsilon_bounds(objective, runs).T
+        runs.epsilon[shaped] = (lower**0.25 * upper**0.75)[shaped]
+    if plan.tune_smoothing:
+        # Sites repeated with different values need a little, or the matrix is singular.
+        sites = objective.problem
+        repeats = [len(x[: int(n)].unique(dim=0)) < n for x, n in zip(sites.x, objective.counts, strict=True)]
+        runs.smoothing[:] = np.array(repeats) * smoothing_bounds(objective, runs)[:, 0]
+
+
+def _normalise_scale_free(objective: Objective, runs: Runs) -> None:
+    """In least squares no side condition cancels a change of units, so ε has to."""
+    plan = objective.plan
+    given_ridge = (runs.smoothing > 0) & (not plan.tune_smoothing)
+    if objective.problem.centers is not None and plan.tune_epsilon:
+        rows = np.array([kernel.scale_free for kernel in plan.kernels])[runs.kernel] & ~given_ridge
+        runs.epsilon[rows] = 0.5 / objective.extent(runs)[1][rows]
