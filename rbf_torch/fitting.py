@@ -1,0 +1,165 @@
+"""The three ways in: `fit`, `fit_many` and `sweep`."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import to_tensor
+from .errors import InputError, check_choice
+from .execution import run, run_many
+from .given import check_positive
+from .jobs import Job, prepare
+from .kernels import Kernel
+from .model import Model
+from .options import Options, is_auto
+from .progress import showing
+from .scores import SCORES
+from .search.task import Search
+from .tuning.objective import Objective
+from .tuning.runs import Runs
+
+
+def fit(
+    x: Any,
+    y: Any,
+    *,
+    kernel: str | Kernel = "auto",
+    epsilon: Any = "auto",
+    smoothing: Any = 0.0,
+    scales: Any = None,
+    degree: int | None = None,
+    centers: Any = None,
+    metric: str = "euclidean",
+    method: str = "auto",
+    score: str = "auto",
+    search: Search | None = None,
+    nan_policy: str = "raise",
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Model:
+    """Fit radial basis functions to values `y` at points `x`, choosing whatever is "auto" from the data.
+
+    x: (*batch, n, d), or (n,) in one dimension. y: (*batch, n) or (*batch, n, k).
+    kernel: a name, a `Kernel`, or "auto".
+    epsilon: what multiplies distances: a number, one per batch member, or "auto".
+    smoothing: what is added to the diagonal: 0 interpolates; a number, one per point, or "auto".
+    scales: None, one length per axis, or "auto".
+    degree: of the polynomial tail. None is the kernel's minimum and at least 0; -1 is no tail.
+    centers: for least squares on fewer centres: a count, a fraction or coordinates.
+    metric: "euclidean", or "lonlat" for degrees of longitude and latitude.
+    method: "dense", "patches", or "auto" to choose by size.
+    score: what tuning minimises: "auto", "likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max".
+    search: a `BayesSearch` (the default), a `GridSearch` or a `LocalSearch`.
+    nan_policy: "raise", or "omit" to drop rows with NaN or infinity.
+    device: None is the input's device; for NumPy input, CUDA where there is one.
+    seed: of every random choice.
+    progress: None shows a bar on long work in a terminal or a notebook.
+    client: a `dask.distributed.Client`, over which patches and least squares are spread.
+
+    >>> x = np.linspace(0, 3, 20)
+    >>> fit(x, np.sin(x))([np.pi / 6]).round(5).tolist()
+    [0.5]
+    """
+    started = perf_counter()
+    options = Options(
+        kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
+        nan_policy, device, seed, progress, client,
+    )  # fmt: skip
+    with _working(options):
+        job = prepare(x, y, options)
+        model = run(job, client, started)
+    _issue_notices(job)
+    return model
+
+
+def fit_many(datasets: Iterable[tuple[Any, Any]], **options: Any) -> list[Model]:
+    """A model for each (x, y) pair, fitted in batches whatever their sizes.
+
+    The options are those of `fit`. `epsilon` may hold one value per data set.
+    """
+    checked = Options.named(**options)
+    if not isinstance(datasets, Iterable):
+        raise InputError(f"fit_many takes a list of (x, y) pairs, not {type(datasets).__name__}.")
+    pairs = list(datasets)
+    with _working(checked):
+        jobs = [_job_for(index, pair, own) for index, (pair, own) in enumerate(_with_options(pairs, checked))]
+        models, notices = run_many(jobs, checked.client)
+    notices.issue("Data set")
+    return models
+
+
+def sweep(
+    x: Any, y: Any, epsilons: Any, *, kernel: str | Kernel, score: str = "loo_rms", **options: Any
+) -> Any:
+    """The score of each ε, of shape (*batch, len(epsilons)), in y's units; NaN where a solve fails.
+
+    The options are those of `fit`, with nothing left to tune. A tensor `x` gives a tensor.
+    """
+    check_choice("score", score, SCORES)
+    checked = Options.named(kernel=kernel, score=score, **options)
+    if any(is_auto(value) for value in (kernel, checked.smoothing, checked.scales)) or "epsilon" in options:
+        raise InputError(
+            "sweep varies ε alone. Name the kernel, give smoothing and scales as numbers, or use fit."
+        )
+    if checked.method == "patches":
+        raise InputError(
+            "sweep scores one matrix over all the points, not patches. Sweep a part of the data."
+        )
+    with _working(checked):
+        values = to_tensor("epsilons", epsilons, torch.device("cpu")).detach()
+        if values.ndim != 1:
+            raise InputError(f"epsilons must be a list of numbers, but has shape {tuple(values.shape)}.")
+        check_positive("epsilons", values)
+        job = prepare(x, y, replace(checked, method="dense"))
+        start = Runs.starting_at(job.given)
+        runs = start[start.member.repeat(len(values))]
+        runs.epsilon = np.tile(values.numpy(), len(start))
+        scores = Objective(job.problem.detach(), job.plan, start.scales).scores(score, runs)
+    _issue_notices(job)
+    scores = scores.reshape(*job.layout.batch_shape, len(values))
+    return torch.as_tensor(scores, device=job.problem.x.device) if isinstance(x, Tensor) else scores
+
+
+@contextmanager
+def _working(options: Options) -> Iterator[None]:
+    """A model made under inference mode could never be differentiated, so that mode is left for the call."""
+    grad_enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), showing(options.progress):
+        yield
+
+
+def _issue_notices(job: Job) -> None:
+    job.notices.issue("Batch member" if job.layout.batch_shape else None, job.layout.member_name)
+
+
+def _with_options(pairs: list[Any], options: Options) -> list[tuple[Any, Options]]:
+    if (
+        is_auto(options.epsilon)
+        or (epsilons := to_tensor("epsilon", options.epsilon, torch.device("cpu"))).ndim == 0
+    ):
+        return [(pair, options) for pair in pairs]
+    if epsilons.shape != (len(pairs),):
+        raise InputError(
+            f"epsilon has shape {tuple(epsilons.shape)}: give one number, or {len(pairs)}, one each."
+        )
+    return [(pair, replace(options, epsilon=epsilon)) for pair, epsilon in zip(pairs, epsilons, strict=True)]
+
+
+def _job_for(index: int, pair: Any, options: Options) -> Job:
+    try:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError("It must be a pair (x, y).")
+        job = prepare(pair[0], pair[1], options)
+        if job.layout.batch_shape:
+            raise InputError(f"x has the batch shape {job.layout.batch_shape}. Pass its members one by one.")
+    except InputError as error:
+        raise InputError(f"Data set {index}: {error}") from None
+    return job

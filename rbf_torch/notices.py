@@ -1,0 +1,34 @@
+"""Warnings, gathered while a call runs so that each kind is issued once, with the members it concerns."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from .errors import listing, warn
+
+
+@dataclass
+class Notices:
+    entries: list[tuple[str, int, str]] = field(default_factory=list)  # kind, member, message
+
+    def add(self, kind: str, members: Iterable[int], message: Callable[[int], str]) -> None:
+        self.entries += [(kind, int(member), message(int(member))) for member in members]
+
+    def extend(self, other: "Notices", members: Sequence[int]) -> None:
+        """Take over another's entries, with its members renumbered."""
+        self.entries += [(kind, members[member], message) for kind, member, message in other.entries]
+
+    @property
+    def members(self) -> set[int]:
+        return {member for _, member, _ in self.entries}
+
+    def issue(self, noun: str | None, name: Callable[[int], str] = str) -> None:
+        """`noun` is what a member is called; None for a single fit."""
+        for kind in dict.fromkeys(entry[0] for entry in self.entries):
+            (first, message), *others = sorted(
+                (member, text) for k, member, text in self.entries if k == kind
+            )
+            if noun is not None:
+                message = f"{noun} {name(first)}: {message}"
+            if others:
+                message += f" The like holds for {listing((name(member) for member, _ in others), 10)}."
+            warn(message)

@@ -1,0 +1,1 @@
+"""A partition of unity: small dense fits on overlapping patches, solved as batches and blended."""

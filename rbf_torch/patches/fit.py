@@ -1,0 +1,157 @@
+"""The patch route: tune on a sample of patches, cover the data, and solve every patch."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..cluster import run_all, worker_count
+from ..diagnostics import check_noise, check_solved, miss_message, unintended_misses, value_range
+from ..errors import listing
+from ..jobs import Job
+from ..notices import Notices
+from ..problem import Parameters, Problem
+from ..progress import bar
+from ..tiling import chunk_members, spans
+from ..trials import TrialLog
+from ..tuning.plan import Plan
+from ..tuning.runs import Runs
+from ..tuning.tuner import reasons_to_skip, settle, starting_runs
+from .cover import Cover
+from .pooled import Sample
+from .refine import solve_patches
+from .sites import Sites
+from .surface import PatchSurface, patch_problem
+
+_SIZES = {1: 20, 2: 48, 3: 100, 4: 160}  # points in a patch, by the dimension of the data
+_MODEST = 50_000  # up to this many points, larger patches cost too little to matter
+_LARGEST = 400
+_NOISE_DOMINATES = 0.35  # degrees of freedom per point below which patches grow
+
+
+@dataclass
+class _Tuned:
+    sites: Sites
+    runs: Runs
+    size: int
+    usual_radius: float | None  # None where all patches start from the same ε
+
+
+def fit_patches(job: Job, log: TrialLog, client: Any) -> tuple[list[PatchSurface], list[str]]:
+    """Patches are the batch on this route, so the members of a batch take their turns."""
+    surfaces, reasons, plan = [], [], job.plan
+    for member in range(len(job.problem)):
+        own = slice(member, member + 1)
+        problem, given = job.problem.take(own), job.given.take(own)
+        if problem.mask is not None:
+            problem = problem.compacted(problem.mask)
+        tuned = _tune(
+            problem.detach(), given, plan, log.about(np.array([member])), job.layout.metric == "lonlat"
+        )
+        plan = replace(plan, kernels=(plan.kernels[tuned.runs.kernel[0]],))  # one kernel for the batch
+        notices = Notices()
+        surfaces.append(_solve(problem, tuned.runs.replacing(given, plan), plan, tuned, client, notices))
+        if member not in job.notices.members:
+            check_noise(problem, tuned.runs, plan, notices)
+        job.notices.extend(notices, [member])
+        reasons.append(tuned.runs.reason[0])
+    return surfaces, reasons
+
+
+def _tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, on_sphere: bool) -> _Tuned:
+    offsets = (problem.x - problem.origin)[0].cpu().numpy()
+    start = starting_runs(problem, given, plan)
+    sites = Sites(offsets, start.scales[0], on_sphere)
+    lean = 64 if on_sphere else _SIZES[sites.dimensions]
+    size = min(len(offsets), lean * 5 // 3 if len(offsets) <= _MODEST and sites.dimensions <= 2 else lean)
+    if not plan.has_choices and not start.smoothing[0]:
+        return _Tuned(sites, start, size, None)
+    sample = Sample(problem, sites, size, plan.seed)
+    if reason := reasons_to_skip(problem, plan)[0]:
+        start.reason[0] = reason
+        settle(
+            sample.problem.take(np.array([np.abs(sample.radii - sample.usual_radius).argmin()])), start, plan
+        )
+        return _Tuned(sites, start, size, sample.usual_radius if plan.tune_epsilon else None)
+
+    # Noise and signal keep their proportions whatever the density, so a smoothing fit shares one ε.
+    relative = plan.tune_epsilon and not (plan.tune_smoothing or start.smoothing[0])
+    runs = sample.tune(start, plan, log, relative)
+    if plan.tune_scales:
+        # The patches were round before the scales were known. The product keeps ε's range as it was.
+        start.scales = (
+            runs.scales / np.exp(np.log(runs.scales / start.scales).mean())
+            if plan.tune_epsilon
+            else runs.scales
+        )
+        sites = Sites(offsets, start.scales[0], on_sphere)
+    grown = runs.smoothing[0] > 0 and sample.fitted_share(runs, plan) < _NOISE_DOMINATES
+    if grown:
+        size = min(len(offsets), 5 * lean, _LARGEST)
+    elif plan.tune_smoothing and not runs.smoothing[0]:
+        relative = plan.tune_epsilon
+        plan = replace(plan, tune_smoothing=False)
+    elif not plan.tune_scales:
+        return _Tuned(sites, runs, size, sample.usual_radius if relative else None)
+    sample = Sample(problem, sites, size, plan.seed)
+    runs = sample.tune(start, plan, log, relative)
+    return _Tuned(sites, runs, size, sample.usual_radius if relative else None)
+
+
+def _solve(
+    problem: Problem, shared: Parameters, plan: Plan, tuned: _Tuned, client: Any, notices: Notices
+) -> PatchSurface:
+    kernel, device, sites = plan.kernels[0], problem.x.device, tuned.sites
+    cover = Cover.over(sites, tuned.size, -problem.origin[0, 0].cpu().numpy() if sites.on_sphere else None)
+    rows, radii = sites.patches(cover.balls.numpy(), tuned.size, cover.radii.numpy())
+    index, count = torch.as_tensor(rows, device=device), len(rows)
+    epsilon = shared.epsilon.expand(count)
+    if tuned.usual_radius is not None and not kernel.scale_free:
+        epsilon = (epsilon * epsilon.new_tensor(tuned.usual_radius / radii)).clamp(
+            *plan.search.bounds or (0, None)
+        )
+    parameters = Parameters(epsilon, shared.smoothing.expand(count), shared.scales.expand(count, -1))
+
+    ranges = value_range(problem)
+    step = 16 * chunk_members(device, tuned.size * (tuned.size + problem.y.shape[-1]))
+    chunks = list(
+        spans(count, step if client is None else min(step, -(-count // (4 * worker_count(client)))))
+    )
+    work = ((patch_problem(problem, index[chunk]), parameters.take(chunk), plan, ranges) for chunk in chunks)
+    parts = []
+    with bar("solving", count, "patches") as advance:
+        for part in run_all(_solve_chunk, work, device, client):
+            parts.append(part)
+            advance(len(part["epsilon"]))
+    state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    failed, misses = state.pop("failed").cpu().numpy(), state.pop("misses")
+    check_solved(np.array([failed.all()]), np.array([0]), 1, kernel.name, notices)
+    if failed.any():
+        text = (
+            f"Patches {listing(failed.nonzero()[0])} could not be factorised, and give their mean value. "
+            "Try another kernel, or some smoothing."
+        )
+        notices.add("patches", [0], lambda _: text)
+    if misses.any():
+        notices.add("miss", [0], lambda _: miss_message(float(misses.max())))
+    state |= {name: value.to(device) for name, value in vars(cover).items()}
+    state |= problem.tensors() | {"index": index, "smoothing": shared.smoothing, "scales": shared.scales}
+    return PatchSurface(kernel, plan.degree_for(kernel), state)
+
+
+def _solve_chunk(patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor) -> dict[str, Tensor]:
+    solution = solve_patches(patches, parameters, plan, ranges)
+    state = solution.tensors() | {
+        "epsilon": solution.parameters.epsilon,
+        "misses": unintended_misses(solution, ranges),
+    }
+    failed = ~solution.coefficients.sum((1, 2)).isfinite()
+    if failed.any():
+        mean = torch.zeros_like(solution.tail)
+        mean[:, :1] = patches.y.mean(1, keepdim=True)
+        state["coefficients"] = solution.coefficients.masked_fill(failed[:, None, None], 0.0)
+        state["tail"] = torch.where(failed[:, None, None], mean, solution.tail)
+    return state | {"failed": failed}

@@ -1,0 +1,110 @@
+"""One search for all the patches of a data set, scored on a sample of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..diagnostics import value_range
+from ..problem import Problem
+from ..solvers.batched import read_factors
+from ..solvers.polynomial import Basis
+from ..solvers.system import System
+from ..trials import TrialLog
+from ..tuning.objective import Objective
+from ..tuning.plan import Plan
+from ..tuning.runs import Runs
+from ..tuning.tuner import choose
+from .sites import Sites
+from .surface import patch_problem
+
+_SAMPLED_ENTRIES = 2**18  # of all the sampled matrices together
+_CANDIDATES = 1000
+
+
+class Sample:
+    """Patches around some of the sites: half where the values are least like a plane, half at random."""
+
+    def __init__(self, problem: Problem, sites: Sites, size: int, seed: int) -> None:
+        count = min(max(10, _SAMPLED_ENTRIES // size**2), 96, 1 + 2 * len(sites.points) // size)
+        # Ranked by distance from the middle, so that the order of the rows does not matter.
+        reach = np.square(sites.points - sites.points.mean(0)).sum(1)
+        ranks = np.random.default_rng(seed).choice(
+            len(reach), min(_CANDIDATES, 10 * count, len(reach)), replace=False
+        )
+        centres = sites.points[reach.argsort()[ranks]]
+        index, radii = sites.patches(centres, size)
+        patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
+        self.ranges = value_range(problem)
+        rest = Basis.on(patches, 1).split(patches.y)[1] / self.ranges.clamp(min=1e-300)
+        roughness = rest.square().sum((1, 2)).cpu().numpy()
+        roughness[: -(-count // 2)] = np.inf
+        rows = np.sort((-roughness).argsort(kind="stable")[:count])
+        self.radii = radii[rows]
+        # Only the middle of a patch is ever used, so its rim must not decide the score.
+        relative = (
+            np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1) / self.radii[:, None]
+        )
+        emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
+        self.problem = replace(patches.take(rows), emphasis=emphasis)
+        self.usual_radius = float(np.median(self.radii))
+
+    def tune(self, start: Runs, plan: Plan, log: TrialLog, relative: bool) -> Runs:
+        """With `relative`, ε is that of a patch of the usual radius, and others' go inversely with theirs."""
+        factors = self.usual_radius / self.radii if relative else np.ones(len(self.radii))
+        floor = 1e-12 * float(self.ranges.max())
+        return choose(
+            self.problem,
+            start,
+            plan,
+            log,
+            lambda patches, own, scales: _Pooled(patches, own, scales, factors, floor),
+        )
+
+    def fitted_share(self, runs: Runs, plan: Plan) -> float:
+        """The fits' degrees of freedom per point: 1 for interpolation, and near 0 where noise dominates."""
+        kernel = plan.kernels[runs.kernel[0]]
+        parameters = runs[np.zeros(len(self.problem), dtype=int)].parameters(self.problem.x.device)
+        system = System.of(self.problem, kernel, plan.degree_for(kernel))
+        (variance,) = read_factors(system, parameters, lambda factor, _: factor.leave_one_out()[1:])
+        noise = 1 if self.problem.noise is None else self.problem.noise
+        return 1 - float((runs.smoothing[0] * noise / variance).nanmean())
+
+
+class _Pooled(Objective):
+    """An objective with a single member, whose score is pooled over the patches."""
+
+    def __init__(
+        self, patches: Problem, plan: Plan, scales: np.ndarray, factors: np.ndarray, floor: float
+    ) -> None:
+        super().__init__(patches, plan, scales.repeat(len(patches), 0))
+        self.factors, self.floor = factors, floor
+        self.counts = np.array([float(patches.x.shape[0] * patches.x.shape[1])])
+
+    def extent(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+        spacing, radius = np.median(self._extent * self.factors, 1)
+        return np.full(len(runs), spacing), np.full(len(runs), radius)
+
+    def scores(self, name: str, runs: Runs) -> np.ndarray:
+        scores = super().scores(name, self._for_each_patch(runs)).reshape(len(runs), -1)
+        if name == "likelihood":
+            return np.exp(np.log(scores.clip(self.floor)).mean(1))
+        return scores.max(1) if name.endswith("max") else np.sqrt(np.square(scores).mean(1))
+
+    def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        parts = super().slopes(self._for_each_patch(runs))
+        scores, by_smoothing, by_stretch = (part.reshape(len(runs), -1, *part.shape[1:]) for part in parts)
+        counted = scores > self.floor
+        pooled = np.exp(np.log(scores.clip(self.floor)).mean(1))
+        return (
+            pooled,
+            np.where(counted, by_smoothing, 0).mean(1),
+            np.where(counted[..., None], by_stretch, 0).mean(1),
+        )
+
+    def _for_each_patch(self, runs: Runs) -> Runs:
+        each = runs[np.arange(len(runs)).repeat(len(self.factors))]
+        each.member = np.tile(np.arange(len(self.factors)), len(runs))
+        shaped = np.array([not kernel.scale_free for kernel in self.plan.kernels])[each.kernel]
+        each.epsilon *= np.where(shaped, self.factors[each.member], 1.0)
+        return each
