@@ -1,0 +1,1 @@
+"""rbf_torch against its peers, on the same data in one run: `python -m experiments.benchmark`."""
