@@ -27,14 +27,14 @@ class Cover:
     radii: Tensor  # (patches,)
 
     @classmethod
-    def over(cls, sites: Sites, size: int, sphere_centre: np.ndarray | None) -> "Cover":
-        points = sites.points
+    def over(cls, sites: Sites, size: int) -> "Cover":
+        points, sphere_centre = sites.points, sites.sphere_centre
         lower, upper = points.min(0), points.max(0)
         side = _usual_side(sites, size) if len(points) > size else 2 * float((upper - lower).max()) or 1.0
         if sphere_centre is not None:
             lower, upper = sphere_centre - 1, sphere_centre + 1
         margin = np.full_like(lower, side / 8)
-        balls, radii = _bisect(sites, size, lower - margin, upper + margin, side, sphere_centre)
+        balls, radii = _bisect(sites, size, lower - margin, upper + margin, side)
         return cls(*map(torch.from_numpy, (sites.projection, np.stack([lower, upper, margin]), balls, radii)))
 
     def place(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,10 +103,9 @@ def _bisect(
     lower: np.ndarray,
     upper: np.ndarray,
     side: float,
-    sphere_centre: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Centres and radii of the balls, ordered so that neighbours in space tend to be neighbours in memory."""
-    extent = upper - lower
+    extent, sphere_centre = upper - lower, sites.sphere_centre
     sides = side * 2.0 ** np.ceil(np.log2(extent / side)).clip(0)
     corners, balls, radii = lower[None], [], []
     with bar("covering", None, "patches") as advance:

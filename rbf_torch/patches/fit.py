@@ -62,8 +62,9 @@ def fit_patches(job: Job, log: TrialLog, client: Any) -> tuple[list[PatchSurface
 
 def _tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, on_sphere: bool) -> _Tuned:
     offsets = (problem.x - problem.origin)[0].cpu().numpy()
+    sphere_centre = -problem.origin[0, 0].cpu().numpy() if on_sphere else None
     start = starting_runs(problem, given, plan)
-    sites = Sites(offsets, start.scales[0], on_sphere)
+    sites = Sites(offsets, start.scales[0], sphere_centre)
     lean = 64 if on_sphere else _SIZES[sites.dimensions]
     size = min(len(offsets), lean * 5 // 3 if len(offsets) <= _MODEST and sites.dimensions <= 2 else lean)
     if not plan.has_choices and not start.smoothing[0]:
@@ -86,7 +87,7 @@ def _tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, on_sph
             if plan.tune_epsilon
             else runs.scales
         )
-        sites = Sites(offsets, start.scales[0], on_sphere)
+        sites = Sites(offsets, start.scales[0], sphere_centre)
     grown = runs.smoothing[0] > 0 and sample.fitted_share(runs, plan) < _NOISE_DOMINATES
     if grown:
         size = min(len(offsets), 5 * lean, _LARGEST)
@@ -104,7 +105,7 @@ def _solve(
     problem: Problem, shared: Parameters, plan: Plan, tuned: _Tuned, client: Any, notices: Notices
 ) -> PatchSurface:
     kernel, device, sites = plan.kernels[0], problem.x.device, tuned.sites
-    cover = Cover.over(sites, tuned.size, -problem.origin[0, 0].cpu().numpy() if sites.on_sphere else None)
+    cover = Cover.over(sites, tuned.size)
     rows, radii = sites.patches(cover.balls.numpy(), tuned.size, cover.radii.numpy())
     index, count = torch.as_tensor(rows, device=device), len(rows)
     epsilon = shared.epsilon.expand(count)

@@ -33,6 +33,8 @@ class Sample:
             len(reach), min(_CANDIDATES, 10 * count, len(reach)), replace=False
         )
         centres = sites.points[reach.argsort()[ranks]]
+        if sites.sphere_centre is None:  # midpoints reach into gaps, where the largest errors are
+            centres[1::3] = (centres + np.roll(centres, 1, 0))[1::3] / 2
         index, radii = sites.patches(centres, size)
         patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
         self.ranges = value_range(problem)
@@ -42,9 +44,8 @@ class Sample:
         rows = np.sort((-roughness).argsort(kind="stable")[:count])
         self.radii = radii[rows]
         # Only the middle of a patch is ever used, so its rim must not decide the score.
-        relative = (
-            np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1) / self.radii[:, None]
-        )
+        distances = np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1)
+        relative = distances / distances.max(1, keepdims=True).clip(1e-300)
         emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
         self.problem = replace(patches.take(rows), emphasis=emphasis)
         self.usual_radius = float(np.median(self.radii))

@@ -7,10 +7,11 @@ import torch
 from scipy.spatial import cKDTree
 
 from ..geometry import by_axis, squared_distances
+from ..solvers.polynomial import monomials
 from ..tiling import spans
 
 _FLAT = 1e-7  # relative thickness below which the data lies in a line or a plane
-_THIN = 0.15  # a patch this thin, relative to its reach, knows nothing of one direction
+_THIN = 0.02  # a quadratic that stays this small on a patch's points is one they know nothing of
 _EMPTY_SHARE = 7  # a gap is an empty ball in which an even density would put this many points
 _CHUNK = 2**21  # neighbours per query of the tree; a query cannot be interrupted
 
@@ -22,13 +23,13 @@ def make_tree(points: np.ndarray) -> cKDTree:
 class Sites:
     """Points (n, d) in the coordinates of the cover: scaled, and without directions that they do not span."""
 
-    def __init__(self, offsets: np.ndarray, scales: np.ndarray, on_sphere: bool) -> None:
-        self.on_sphere = on_sphere
+    def __init__(self, offsets: np.ndarray, scales: np.ndarray, sphere_centre: np.ndarray | None) -> None:
+        self.sphere_centre = sphere_centre
         self.projection = np.diag(1 / scales)
-        if not on_sphere:
+        if sphere_centre is None:
             self.projection = _spanned_directions(offsets / scales) / scales[:, None]
         self.points = np.einsum("nd,dr->nr", offsets, self.projection)
-        self.dimensions = 2 if on_sphere else self.points.shape[1]
+        self.dimensions = self.points.shape[1] if sphere_centre is None else 2
         self.tree = make_tree(self.points)
 
     def nearest(self, centres: np.ndarray, ranks: int | list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -62,13 +63,17 @@ class Sites:
         return index[:, ::-1].copy(), np.where(breadth > 0, breadth, 1.0)
 
     def _lopsided(self, centres: np.ndarray, index: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """Patches in a gap, and those whose points lie along one survey line."""
+        """Patches in a gap, and those whose points lie on one or two survey lines."""
         reach, size = distances[:, -1], index.shape[1]
         in_gap = distances[:, 0] > reach * (_EMPTY_SHARE / size) ** (1 / self.dimensions)
-        offsets = self.points.take(index[:, 1::2], 0) - centres[:, None]
-        offsets -= offsets.mean(1, keepdims=True)
-        spreads = np.linalg.eigvalsh(offsets.transpose(0, 2, 1) @ offsets / offsets.shape[1])
-        return in_gap | (spreads[:, -self.dimensions] < (_THIN * reach) ** 2 * 2 / max(2, self.dimensions))
+        offsets = (self.points.take(index[:, 1::2], 0) - centres[:, None]) / reach.clip(1e-300)[:, None, None]
+        if self.sphere_centre is not None:
+            offsets = (
+                offsets @ np.linalg.svd((centres - self.sphere_centre)[..., None])[0][..., 1:]
+            )  # tangents
+        quadratics = monomials(torch.from_numpy(offsets), 2)
+        lower, failed = torch.linalg.cholesky_ex(quadratics.mT @ quadratics / offsets.shape[1])
+        return in_gap | ((failed > 0) | (lower.diagonal(dim1=1, dim2=2).amin(1) < _THIN)).numpy()
 
     def _surrounding(
         self, centres: np.ndarray, index: np.ndarray, distances: np.ndarray, radii: np.ndarray

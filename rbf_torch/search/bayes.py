@@ -67,7 +67,7 @@ class BayesSearch(Search):
     def _run(self, task: Task) -> None:
         # BoTorch's imports issue deprecation warnings that are not the user's concern.
         with nullcontext() if "botorch" in sys.modules else warnings.catch_warnings(action="ignore"):
-            from .surrogate import Surrogate
+            from .surrogate import Surrogate, on_cpu
 
         rng = np.random.default_rng(task.seed)
         members, surrogate = task.everyone, Surrogate()
@@ -75,7 +75,8 @@ class BayesSearch(Search):
         scores = task.evaluate(members, task.point_at(members, tried, self.log))
         for step in range(self.steps):
             try:
-                picks, gain = self._propose(surrogate, tried, scores, rng, task.one_valley)
+                with on_cpu():
+                    picks, gain = self._propose(surrogate, tried, scores, rng, task.one_valley)
             except Exception as error:  # no fault of the surrogate's is worth the trials made so far
                 walk(task, members, self.steps - step, tolerance=0.02)
                 task.reasons[members] = (

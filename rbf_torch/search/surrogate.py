@@ -4,6 +4,7 @@ Importing this module imports BoTorch, so that waits until a Bayesian search sta
 """
 
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
 import numpy as np
@@ -44,6 +45,11 @@ class DenseGP(SingleTaskGP):
         deviation = (1 - white[..., 1:].square().sum(1)).clamp(min=1e-12).sqrt()
         normal = torch.distributions.Normal(mean.T[..., None, None], deviation.T[..., None, None], False)
         return TorchPosterior(normal)
+
+
+def on_cpu() -> AbstractContextManager[Any]:
+    """BoTorch makes tensors on the default device. The context slows each call, so it is not always on."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 class Surrogate:
@@ -101,7 +107,7 @@ class Surrogate:
 
 
 def _build(inputs: Tensor, targets: Tensor) -> DenseGP:
-    with _building, torch.device("cpu"), validate_input_scaling(False):
+    with _building, validate_input_scaling(False):
         kernel = MaternKernel(nu=2.5).double()
         likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0)).double()
         kernel.lengthscale, likelihood.noise = inputs.new_tensor(1.0), inputs.new_tensor([_NOISE])

@@ -20,7 +20,7 @@ def epsilon_bounds(objective: Objective, runs: Runs) -> np.ndarray:
 def smoothing_bounds(objective: Objective, runs: Runs) -> np.ndarray:
     """(rows, 2): from next to no smoothing to so much that little but the tail is left."""
     if objective.problem.centers is not None:
-        return np.tile([1e-16, 1e2], (len(runs), 1))
+        return np.tile([1e-14, 1e2], (len(runs), 1))
     spacing, radius = objective.extent(runs)
     bounds = np.empty((len(runs), 2))
     for position, kernel in enumerate(objective.plan.kernels):

@@ -35,9 +35,11 @@ class Stages:
         self._record(runs, name, "comparison")
         runs.score[np.isnan(runs.score)] = np.inf
 
-    def search(self, runs: Runs, name: str, search: Search, roughly: bool = False) -> None:
+    def search(
+        self, runs: Runs, name: str, search: Search, roughly: bool = False, with_smoothing: bool = True
+    ) -> None:
         """Search the whole range of ε and the smoothing, as far as they are free."""
-        smoothing = ("smoothing",) * self.objective.plan.tune_smoothing
+        smoothing = ("smoothing",) * (with_smoothing and self.objective.plan.tune_smoothing)
         shaped = self.shaped(runs)
         for rows, axes in ((~shaped, smoothing), (shaped, ("epsilon", *smoothing))):
             if rows.any():

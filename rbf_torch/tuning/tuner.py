@@ -89,6 +89,8 @@ def choose(problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeO
             whole.search(runs, name, plan.search)
             if plan.tune_scales:
                 whole.polish(runs, iterations=60)
+            elif plan.tune_smoothing:
+                _try_without_smoothing(runs, whole, name)
     runs = runs.leaders(plan.one_kernel)
     return runs[runs.member.argsort()]
 
@@ -128,6 +130,19 @@ def _locate_then_finish(
         whole.score(part, "loo_rms")
         runs[contested] = part
     return runs
+
+
+def _try_without_smoothing(runs: Runs, stages: Stages, name: str) -> None:
+    """Zero lies off the logarithmic axis, so where little smoothing was chosen, none gets its own search."""
+    objective = stages.objective
+    lower, upper = smoothing_bounds(objective, runs).T
+    (rows,) = (runs.smoothing < np.sqrt(lower * upper)).nonzero()
+    if len(rows):
+        plain = runs[rows]
+        plain.smoothing[:] = 0
+        stages.search(plain, name, objective.plan.search, with_smoothing=False)
+        better = plain.score <= runs.score[rows]
+        runs[rows[better]] = plain[better]
 
 
 def _scales_by_likelihood(

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=4, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+ROUTES = {"dense": {"method": "dense"}, "least_squares": {"centers": 0.5}, "patches": {"method": "patches"}}
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=ROUTES)
+def route(request, device):
+    """The options that send a fit down one route on one device."""
+    return ROUTES[request.param] | {"device": device}
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,0 +1,77 @@
+import pickle
+import threading
+import time
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from reference import smooth
+
+import rbf_torch as rt
+from rbf_torch.datasets import franke
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def tasks_done(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@pytest.mark.parametrize(
+    ("count", "options"),
+    [(6000, {"kernel": "matern_c2"}), (70_000, {"centers": 60, "kernel": "gaussian", "epsilon": 5})],
+)
+def test_a_spread_fit_equals_the_local_one(count, options, client, rng):
+    x, queries, before = rng.random((count, 2)), rng.random((50, 2)), tasks_done(client)
+    spread, local = (rt.fit(x, franke(x), client=own, **options) for own in (client, None))
+    assert tasks_done(client) > before + 1
+    assert_allclose(spread(queries), local(queries), atol=1e-8)
+
+
+def test_fit_many_equals_the_local_one_and_brings_its_warnings(client, rng):
+    datasets = [(x, smooth(x)) for x in (rng.random((n, 2)) for n in (30, 80, 33, 75, 31))]
+    datasets[3] = datasets[3][0], rng.random(75)
+    with pytest.warns(rt.FitWarning, match="Data set 3"):
+        spread, local = (rt.fit_many(datasets, kernel="matern_c2", client=own) for own in (client, None))
+    for remote, own in zip(spread, local, strict=True):
+        assert_allclose(remote(datasets[0][0]), own(datasets[0][0]), atol=1e-6)
+        assert len(remote.report.trials) == len(own.report.trials)
+
+
+def test_a_model_predicts_the_same_in_a_spawned_process(client, rng, route):
+    x = rng.random((150, 2))
+    model = rt.fit(x, smooth(x), kernel="matern_c2", epsilon=5.0, **route)
+    assert_allclose(
+        client.submit(lambda data: pickle.loads(data)(x / 2), pickle.dumps(model)).result(), model(x / 2)
+    )
+
+
+def test_a_worker_lost_mid_run_costs_nothing(client, rng):
+    datasets = [(x, franke(x)) for x in rng.random((48, 150, 2))]
+    victim, stopped = next(iter(client.nthreads())), []
+
+    def stop_once_it_works():
+        while not client.processing([victim])[victim]:
+            time.sleep(0.01)
+        stopped.append(client.processing([victim])[victim])
+        next(
+            nanny for nanny in client.cluster.workers.values() if nanny.worker_address == victim
+        ).process.process._process.kill()
+
+    watcher = threading.Thread(target=stop_once_it_works, daemon=True)
+    watcher.start()
+    spread = rt.fit_many(datasets, kernel="matern_c2", client=client)
+    watcher.join(5)
+    assert stopped
+    assert victim not in client.nthreads()
+    queries = rng.random((9, 2))
+    local = rt.fit_many(datasets, kernel="matern_c2")
+    assert_allclose(
+        np.array([model(queries) for model in spread]), [model(queries) for model in local], atol=1e-6
+    )
