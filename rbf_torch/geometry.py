@@ -12,7 +12,7 @@ def by_axis(points: Tensor) -> Tensor:
     return points.permute(2, 0, 1).contiguous()
 
 
-def squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
+def squared_distances(rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:
     """Squared distances (members, rows, columns) between points laid out `by_axis`.
 
     They are summed axis by axis, because the matrix-product formula cancels for close points.
@@ -21,7 +21,7 @@ def squared_distances(rows: Tensor, columns: Tensor) -> Tensor:
     rows, columns = rows.unsqueeze(-1), columns.unsqueeze(-2)
     if traced:
         return sum(((a - b) ** 2 for a, b in zip(rows, columns, strict=True)), rows.new_zeros(()))
-    total = rows[0] - columns[0]
+    total = torch.sub(rows[0], columns[0], out=out)
     total.mul_(total)
     gap = None
     for axis in range(1, len(rows)):

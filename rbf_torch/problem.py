@@ -5,6 +5,7 @@ A member is a data set, a patch, or either of them paired with one candidate's p
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +17,18 @@ from .geometry import gather_rows, masked
 Index = slice | np.ndarray
 
 
-def take(values: Tensor, index: Index) -> Tensor:
-    """Members `index` of `values`, without a copy if they are consecutive or all the same."""
+def selector(index: Index) -> Callable[[Tensor], Tensor]:
+    """A function that takes members `index`, without a copy if they are consecutive or all the same."""
     if isinstance(index, slice):
-        return values[index]
-    if len(index):
-        steps = np.diff(index)
-        if not steps.any():
-            return values[int(index[0])].expand(len(index), *values.shape[1:])
+        return lambda values: values[index]
+    if count := len(index):
+        first, steps = int(index[0]), index[1:] - index[:-1]
         if (steps == 1).all():
-            return values[int(index[0]) : int(index[-1]) + 1]
-    return values.index_select(0, torch.as_tensor(index, device=values.device))
+            return lambda values: values[first : first + count]
+        if not steps.any():
+            return lambda values: values[first].expand(count, *values.shape[1:])
+    on_device = cache(lambda device: torch.as_tensor(index, device=device))
+    return lambda values: values.index_select(0, on_device(values.device))
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Batch:
         return replace(self, **changed)
 
     def take(self, index: Index) -> Self:
-        return self.map(lambda values: take(values, index))
+        return self.map(selector(index))
 
     def detach(self) -> Self:
         return self.map(Tensor.detach)

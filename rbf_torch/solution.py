@@ -9,7 +9,7 @@ from torch import Tensor
 from .expansion import Expansion
 from .geometry import masked
 from .kernels import Kernel
-from .problem import Batch, Parameters, Problem, take
+from .problem import Batch, Parameters, Problem, selector
 from .progress import bar
 from .solvers.batched import read_factors
 from .solvers.system import Factor, System
@@ -66,7 +66,7 @@ class Solution(Batch):
             errors, variance = factor.leave_one_out()
             standardised = masked(errors / variance[..., None].sqrt(), factor.system.problem.mask, torch.nan)
             scale = (standardised.square().nanmean(1, keepdim=True) * _optimism(factor)).sqrt()
-            own = take(points, positions)
+            own = selector(positions)(points)
             height = max(
                 256 // len(own), tile_elements(own.device) // (len(own) * self.coefficients.shape[1])
             )

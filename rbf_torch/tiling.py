@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 
 from .errors import FitError
+from .progress import showing
 
 T = TypeVar("T")
 
@@ -60,8 +61,12 @@ def map_chunks(function: Callable[[slice], T], total: int, size: int, threaded: 
 
 
 def _map_in_threads(function: Callable[[slice], T], chunks: list[slice], threads: int) -> Iterator[T]:
-    # A new thread starts with gradients on, whatever the caller's mode.
-    in_callers_mode = torch.set_grad_enabled(torch.is_grad_enabled())(function)
+    grad_enabled = torch.is_grad_enabled()
+
+    def in_callers_mode(chunk: slice) -> T:  # a new thread inherits neither setting
+        with torch.set_grad_enabled(grad_enabled), showing(False):
+            return function(chunk)
+
     pool = ThreadPoolExecutor(threads)
     try:
         yield from pool.map(in_callers_mode, chunks)

@@ -90,6 +90,10 @@ class _Pooled(Objective):
         scores = super().scores(name, self._for_each_patch(runs)).reshape(len(runs), -1)
         if name == "likelihood":
             return np.exp(np.log(scores.clip(self.floor)).mean(1))
+        # Where rounding is all that separates kernels, a definite one is cheaper to solve.
+        scores += (
+            1e3 * self.floor * np.array([k.min_degree >= 0 for k in self.plan.kernels])[runs.kernel, None]
+        )
         return scores.max(1) if name.endswith("max") else np.sqrt(np.square(scores).mean(1))
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,6 +17,13 @@ def bordered(matrix: Tensor, tail: Tensor, determined: Tensor) -> Tensor:
     return torch.cat([torch.cat([matrix, tail], 2), torch.cat([tail.mT, corner], 2)], 1)
 
 
+def lu_factor(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """One at a time on the CPU, where torch's batched LU can hang once a thread count has been set."""
+    groups = matrices.split(1 if matrices.device.type == "cpu" else len(matrices))
+    factors, pivots, info = zip(*map(torch.linalg.lu_factor_ex, groups), strict=True)
+    return torch.cat(factors), torch.cat(pivots), torch.cat(info)
+
+
 class Saddle(Factor):
     def __init__(self, system: System, parameters: Parameters, boost: float) -> None:
         self.system, self.parameters = system, parameters
@@ -26,11 +33,7 @@ class Saddle(Factor):
         self.jitter = boost * 0.1 * EPS * system.problem.counts * size
         matrix.diagonal(dim1=1, dim2=2).add_(diagonal_shift(system, parameters, self.jitter, size))
         whole = bordered(matrix, system.basis.values, system.basis.determined)
-        # One at a time: torch's batched LU can hang on the CPU once a thread count has been set.
-        groups = whole.split(1 if whole.device.type == "cpu" else len(whole))
-        self.factor, self.pivots, info = map(
-            torch.cat, zip(*map(torch.linalg.lu_factor_ex, groups), strict=True)
-        )
+        self.factor, self.pivots, info = lu_factor(whole)
         self.succeeded = (info == 0) & self.solution[0].sum((1, 2)).isfinite()
 
     @cached_property

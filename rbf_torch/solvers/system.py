@@ -46,21 +46,20 @@ class System(Batch):
                 by_axis((p - self.problem.origin) / parameters.scales[:, None]) for p in (x, centers)
             )
 
-        # Both ways round alike, so that a final fit is exactly the trial that won.
-        def tile(group: slice, band: slice, columns: slice) -> Tensor:
-            if self.squared is not None:
-                return self.kernel._fill(self.squared[:, rows][group, band, columns] * factor[group])
-            squared = squared_distances(left[:, group, band], right[:, group, columns])
-            return self.kernel._fill(squared.mul_(factor[group]))
-
-        size = tile_elements(x.device)
-        if members * count * width <= size:
-            return tile(slice(None), slice(None), slice(None)).contiguous()
-        matrix = x.new_empty(members, count, width)
+        matrix, size = x.new_empty(members, count, width), tile_elements(x.device)
         for group in spans(members, size // (count * width)):
             for band in spans(count, size // width):
                 columns = slice(band.start if upper_only else 0, None)
-                matrix[group, band, columns] = tile(group, band, columns)
+                tile = matrix[group, band, columns]
+                # Both ways round alike, so that a final fit is exactly the trial that won.
+                if self.squared is None:
+                    squared_distances(left[:, group, band], right[:, group, columns], tile).mul_(
+                        factor[group]
+                    )
+                else:
+                    torch.mul(self.squared[:, rows][group, band, columns], factor[group], out=tile)
+                if (filled := self.kernel._fill(tile)) is not tile:
+                    tile.copy_(filled)
         return matrix
 
 

@@ -11,7 +11,7 @@ from ..geometry import masked, squared_distances
 from ..problem import Parameters
 from .interpolation import diagonal_shift, entry_size
 from .least_squares import design, ridge_diagonal, row_weights
-from .saddle import bordered
+from .saddle import bordered, lu_factor
 from .system import System
 
 
@@ -38,7 +38,8 @@ def _interpolate(
     count, terms = polynomials.shape[1:]
     shift = diagonal_shift(system, parameters, jitter, entry_size(matrix.detach())).expand(-1, count)
     whole = bordered(matrix + torch.diag_embed(shift), polynomials, system.basis.determined)
-    both = torch.linalg.solve_ex(whole, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1)).result
+    factor, pivots, _ = lu_factor(whole)
+    both = torch.linalg.lu_solve(factor, pivots, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1))
     return both[:, :count], both[:, count:]
 
 

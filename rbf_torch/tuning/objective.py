@@ -106,7 +106,7 @@ class Objective:
         squared, tile = rows.new_empty(members, count, width), tile_elements(rows.device)
         for group in spans(members, tile // (count * width)):
             for band in spans(count, tile // width):
-                squared[group, band] = squared_distances(rows[:, group, band], columns[:, group])
+                squared_distances(rows[:, group, band], columns[:, group], squared[group, band])
         return squared
 
 
