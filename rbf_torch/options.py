@@ -106,7 +106,8 @@ class Options:
             tune_scales=is_auto(self.scales) and self.metric != "lonlat",
             degree=int(self.degree) if isinstance(self.degree, Integral) else None,
             score=self.score,
-            search=self.search or BayesSearch(),
+            # Cross-validation alone has false valleys, so it gets a denser start.
+            search=self.search or BayesSearch(starts=5 if self.score in ("auto", "likelihood") else 11),
             seed=int(self.seed),
         )
 
