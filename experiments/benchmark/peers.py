@@ -42,7 +42,7 @@ def paper_recipe(x: np.ndarray, y: np.ndarray, kernel: str, seed: int = 0) -> Pr
         merit,
         {"epsilon": (0.001, 20)},
         ExpectedImprovement(xi=0.01),
-        seed,
+        random_state=seed,
         verbose=0,
         allow_duplicate_points=True,
     )

@@ -43,14 +43,15 @@ class Plan:
             if table in self.tables:
                 yield from ((table, row) for row in self.rows(table) if row.method == method)
 
-    def splits(self, case: Case) -> int:
-        """How many of the volcano's splits a row gets. The grid costs twenty times the others."""
-        return self.seeds if self.quick or case.method == "loocv" else max(self.seeds, SPLITS)
+    @property
+    def splits(self) -> int:
+        """Of the volcano. Its table shows the first `seeds` of them, and the summary the spread of all."""
+        return self.seeds if self.quick else max(self.seeds, SPLITS)
 
     def runs(self) -> list[tuple[Case, int]]:
         """Every case and seed, once."""
         counts = {
-            row: self.splits(row) if table == VOLCANO else self.seeds
+            row: self.splits if table == VOLCANO else self.seeds
             for table in self.tables
             for row in self.rows(table)
         }

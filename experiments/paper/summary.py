@@ -86,7 +86,7 @@ class Summary:
     def volcano(self) -> list[Row]:
         rows: list[Row] = []
         for case in self.plan.rows(VOLCANO) if VOLCANO in self.plan.tables else ():
-            results, theirs = self.store.of(case, self.plan.splits(case)), comparable(VOLCANO, case)
+            results, theirs = self.store.of(case, self.plan.splits), comparable(VOLCANO, case)
             errors = [result.max_error for result in results]
             rows.append(
                 {
