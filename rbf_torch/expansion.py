@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .geometry import by_axis, squared_distances
+from .geometry import by_axis, is_traced, squared_distances
 from .kernels import Kernel
 from .problem import Batch
 from .progress import bar
 from .solvers.polynomial import monomial_slopes, monomials
 from .tiling import spans, tile_elements
+
+_TILES_PER_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -29,34 +31,51 @@ class Expansion(Batch):
 
     def values(self, points: Tensor) -> Tensor:
         """(members, q, k) at points (members, q, d)."""
-        return self._tiled(points, Expansion._tile_values, ())
+        return self._in_blocks(points, Expansion._block_values, _TILES_PER_BLOCK, ())
 
     def gradients(self, points: Tensor) -> Tensor:
         """(members, q, k, d) at points (members, q, d)."""
-        return self._tiled(points, Expansion._tile_gradients, (points.shape[-1],))
+        return self._in_blocks(points, Expansion._tile_gradients, 1, (points.shape[-1],))
 
-    def _tiled(
-        self, points: Tensor, tile: Callable[["Expansion", Tensor, Tensor], Tensor], trailing: tuple[int, ...]
+    @property
+    def _tile_height(self) -> int:
+        _, width, outputs = self.coefficients.shape
+        # With many outputs the product dominates, and it needs tall tiles to run at speed.
+        return max(1, tile_elements(self.centers.device) // width, min(outputs, 512))
+
+    def _in_blocks(
+        self,
+        points: Tensor,
+        block: Callable[["Expansion", Tensor, Tensor], Tensor],
+        tiles: int,
+        trailing: tuple[int, ...],
     ) -> Tensor:
         members, count, _ = points.shape
         _, width, outputs = self.coefficients.shape
-        size = tile_elements(points.device)
-        # With many outputs the product dominates, and it needs tall tiles to run at speed.
-        height = max(size // width, min(outputs, 512))
         result = points.new_empty(members, count, outputs, *trailing)
         with bar("evaluating", members * count, "points") as advance:
-            for group in spans(members, size // max(1, count * width)):
+            for group in spans(members, tile_elements(points.device) // max(1, count * width)):
                 part = self.take(group)
                 centers = by_axis((part.centers - part.origin) * part.stretch)
-                for rows in spans(count, height):
-                    result[group, rows] = tile(part, centers, points[group, rows] - part.origin)
+                for rows in spans(count, self._tile_height * min(tiles, width)):
+                    result[group, rows] = block(part, centers, points[group, rows] - part.origin)
                     advance((group.stop - group.start) * (rows.stop - rows.start))
         return result
 
-    def _tile_values(self, centers: Tensor, offsets: Tensor) -> Tensor:
-        squared = squared_distances(by_axis(offsets * self.stretch), centers)
-        matrix = self.kernel._traced(squared) if squared.requires_grad else self.kernel._fill(squared)
-        values = matrix @ self.coefficients
+    def _block_values(self, centers: Tensor, offsets: Tensor) -> Tensor:
+        """What is per point is done once for a block, and its tiles share two buffers."""
+        points, sums = by_axis(offsets * self.stretch), []
+        buffers: tuple[Tensor, ...] = ()
+        for tile in points.split(self._tile_height, 2):
+            if is_traced(points, centers, self.coefficients):
+                squared = squared_distances(tile, centers)
+                matrix = self.kernel._traced(squared) if squared.requires_grad else self.kernel._fill(squared)
+            else:
+                if not buffers or buffers[0].shape[1] != tile.shape[2]:
+                    buffers = tile.new_empty(2, *tile.shape[1:], centers.shape[2]).unbind()
+                matrix = self.kernel._fill(squared_distances(tile, centers, *buffers))
+            sums.append(matrix @ self.coefficients)
+        values = sums[0] if len(sums) == 1 else torch.cat(sums, 1)
         if self.degree < 1:
             return values + self.tail if self.degree == 0 else values
         return values + monomials(offsets / self.width, self.degree) @ self.tail

@@ -12,22 +12,31 @@ def by_axis(points: Tensor) -> Tensor:
     return points.permute(2, 0, 1).contiguous()
 
 
-def squared_distances(rows: Tensor, columns: Tensor, out: Tensor | None = None) -> Tensor:
+def is_traced(*tensors: Tensor) -> bool:
+    """Whether autograd follows any of them, which rules out work in place."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def squared_distances(
+    rows: Tensor, columns: Tensor, out: Tensor | None = None, scratch: Tensor | None = None
+) -> Tensor:
     """Squared distances (members, rows, columns) between points laid out `by_axis`.
 
     They are summed axis by axis, because the matrix-product formula cancels for close points.
     """
-    traced = torch.is_grad_enabled() and (rows.requires_grad or columns.requires_grad)
-    rows, columns = rows.unsqueeze(-1), columns.unsqueeze(-2)
-    if traced:
-        return sum(((a - b) ** 2 for a, b in zip(rows, columns, strict=True)), rows.new_zeros(()))
-    total = torch.sub(rows[0], columns[0], out=out)
-    total.mul_(total)
-    gap = None
-    for axis in range(1, len(rows)):
-        gap = torch.sub(rows[axis], columns[axis], out=gap)
-        total.addcmul_(gap, gap)
-    return total
+    first, *others = zip(rows.unsqueeze(-1), columns.unsqueeze(-2), strict=True)
+    if is_traced(rows, columns):
+        return sum(((a - b) ** 2 for a, b in others), (first[0] - first[1]) ** 2)
+    if out is None:
+        out = rows.new_empty(max(rows.shape[1], columns.shape[1]), rows.shape[2], columns.shape[2])
+    if out.is_cpu:
+        torch.ops.aten.mse_loss.out(*first, 0, out=out)  # the same in one pass; fake CUDA tensors lack it
+    else:
+        torch.sub(*first, out=out).square_()
+    for a, b in others:
+        scratch = torch.sub(a, b, out=scratch)
+        out.addcmul_(scratch, scratch)
+    return out
 
 
 def on_sphere(lonlat: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ Importing this module imports BoTorch, so that waits until a Bayesian search sta
 """
 
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import numpy as np
@@ -46,10 +47,18 @@ class DenseGP(SingleTaskGP):
         normal = torch.distributions.Normal(mean.T[..., None, None], deviation.T[..., None, None], False)
         return TorchPosterior(normal)
 
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> "DenseGP":
+        """An acquisition function moves its model on every call, but this one never leaves the CPU."""
+        return self
 
-def on_cpu() -> AbstractContextManager[Any]:
-    """BoTorch makes tensors on the default device. The context slows each call, so it is not always on."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """The mode in which a surrogate works. On its tiny tensors, autograd's bookkeeping would show."""
+    # BoTorch makes tensors on the default device. That context slows each call, so it is not always on.
+    device = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with device, torch.inference_mode():
+        yield
 
 
 class Surrogate:

@@ -7,7 +7,7 @@ operations, and lends its graph to the numbers that they gave.
 import torch
 from torch import Tensor
 
-from ..geometry import masked, squared_distances
+from ..geometry import is_traced, masked, squared_distances
 from ..problem import Parameters
 from .interpolation import diagonal_shift, entry_size
 from .least_squares import design, ridge_diagonal, row_weights
@@ -21,7 +21,7 @@ def with_graph(
     """`coefficients` and the orthonormal `tail`, differentiable if any input is."""
     problem = system.problem
     inputs = [*problem.tensors().values(), *parameters.tensors().values()]
-    if not (torch.is_grad_enabled() and any(value.requires_grad for value in inputs)):
+    if not is_traced(*inputs):
         return coefficients, tail
     points, centers = (system.stretched(x, parameters) for x in (problem.x, problem.kernel_centers))
     matrix = system.kernel._traced(squared_distances(points, centers))
