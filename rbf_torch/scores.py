@@ -20,6 +20,11 @@ def score(name: str, factor: Factor, held_out: Problem | None = None) -> Tensor:
         problem, errors = factor.system.problem, factor.leave_one_out()[0]
     else:
         problem, errors = held_out, _expansion(factor).values(held_out.x) - held_out.y
+    return pooled_error(name, errors, problem)
+
+
+def pooled_error(name: str, errors: Tensor, problem: Problem) -> Tensor:
+    """The RMS or the largest of each member's errors (members, n, k), as the score's `name` says."""
     errors = masked(errors, problem.mask, torch.nan)
     counted = ~errors.isnan()
     if name.endswith("max"):

@@ -21,11 +21,19 @@ def sample(seed):
     return rng, x, franke(x), 0.1 + 0.8 * rng.random((20, 2))
 
 
+def rounding(model, usual=1e-6):
+    """Least squares picks kernels so flat that rounding shows in the values, as a share of their error."""
+    return model.report.cv_rmse / 10 if model.report.method == "least_squares" else usual
+
+
 @with_route
 @given(seed=seeds, shift=st.tuples(*[st.floats(-1e5, 1e5)] * 2))
 def test_translation(route, seed, shift):
     _, x, y, queries = sample(seed)
-    assert_allclose(rt.fit(x + shift, y, **route)(queries + shift), rt.fit(x, y, **route)(queries), atol=1e-5)
+    model = rt.fit(x, y, **route)
+    assert_allclose(
+        rt.fit(x + shift, y, **route)(queries + shift), model(queries), atol=rounding(model, 1e-5)
+    )
 
 
 @with_route
@@ -34,7 +42,7 @@ def test_rotation(route, seed):
     rng, x, y, queries = sample(seed)
     turn, model = ortho_group.rvs(2, random_state=rng), rt.fit(x, y, **route)
     # The cover of patches follows the axes, so there the law holds to within the fit's own error.
-    tolerance = 3 * model.report.cv_max_error if model.report.method == "patches" else 1e-6
+    tolerance = 3 * model.report.cv_max_error if model.report.method == "patches" else rounding(model)
     assert_allclose(rt.fit(x @ turn, y, **route)(queries @ turn), model(queries), atol=tolerance)
 
 
@@ -44,10 +52,8 @@ def test_units_of_x(route, seed, power, kernel):
     _, x, y, queries = sample(seed)
     unit = 10**power
     plain, scaled = (rt.fit(x * factor, y, kernel=kernel, **route) for factor in (1, unit))
-    # Flat least-squares fits score with rounding noise, which can move ε along the floor of its valley.
-    exact = "centers" not in route
-    assert_allclose(scaled(queries * unit), plain(queries), atol=1e-6 if exact else plain.report.cv_rmse / 10)
-    if exact and plain.kernel != "thin_plate_spline":
+    assert_allclose(scaled(queries * unit), plain(queries), atol=rounding(plain))
+    if "centers" not in route and plain.kernel != "thin_plate_spline":
         assert_allclose(scaled.epsilon.cpu() * unit, plain.epsilon.cpu(), rtol=1e-6)
 
 
@@ -66,11 +72,11 @@ def test_units_of_each_axis_with_automatic_scales(route, seed, powers):
 @given(seed=seeds, power=st.floats(-12, 12), shift=st.floats(-5000, 5000))
 def test_units_of_y(route, seed, power, shift):
     _, x, y, queries = sample(seed)
-    unit = 10**power
+    unit, model = 10**power, rt.fit(x, y, **route)
     assert_allclose(
         rt.fit(x, (y + shift) * unit, **route)(queries) / unit - shift,
-        rt.fit(x, y, **route)(queries),
-        atol=1e-6,
+        model(queries),
+        atol=rounding(model),
     )
 
 
@@ -78,8 +84,8 @@ def test_units_of_y(route, seed, power, shift):
 @given(seed=seeds)
 def test_order_of_rows(route, seed):
     rng, x, y, queries = sample(seed)
-    order = rng.permutation(len(x))
-    assert_allclose(rt.fit(x[order], y[order], **route)(queries), rt.fit(x, y, **route)(queries), atol=1e-6)
+    order, model = rng.permutation(len(x)), rt.fit(x, y, **route)
+    assert_allclose(rt.fit(x[order], y[order], **route)(queries), model(queries), atol=rounding(model))
 
 
 @with_route

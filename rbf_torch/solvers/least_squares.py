@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..geometry import masked
+from ..geometry import masked, mean_point
 from ..problem import Parameters
 from ..progress import bar
 from ..tiling import spans
 from .system import EPS, Factor, System
 
 Reduced = tuple[Tensor, Tensor, Tensor]  # R, Qᵀy, and the sum of squares of what Q leaves of y
+
+_LEAST_FREE = 1e-12
+_MOST_MAGNIFIED = 30
 
 
 def block_rows(columns: int) -> int:
@@ -112,13 +115,26 @@ class LeastSquares(Factor):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The residual over one minus the hat matrix's diagonal."""
-        errors, variances = [], []
+        residuals, free = self._residuals_and_free_shares()
+        # A point that decides a coefficient alone has no fit without it to be compared with.
+        free = torch.where(free > _LEAST_FREE, free, torch.nan)
+        return residuals / free[..., None], 1 / (free * row_weights(self.system)[..., 0] ** 2)
+
+    def steady_errors(self) -> Tensor:
+        """Leave-one-out errors in which no residual is magnified far more than the usual one.
+
+        On flat kernels the highest leverages are rounding noise, which would steer a search.
+        """
+        residuals, free = self._residuals_and_free_shares()
+        usual = mean_point(free, self.system.problem.mask).clamp(min=EPS)
+        return residuals / torch.maximum(free, usual / _MOST_MAGNIFIED)[..., None]
+
+    def _residuals_and_free_shares(self) -> tuple[Tensor, Tensor]:
+        residuals, free = [], []
         for rows, matrix, values in _blocks(self.system, self.parameters, self.rest):
-            weights = row_weights(self.system, rows)
-            free = (1 - self._leverage(matrix)).clamp(min=EPS)[..., None]
-            errors.append((values - matrix @ self.unknowns) / (free * weights))
-            variances.append(1 / (free * weights**2)[..., 0])
-        return torch.cat(errors, 1), torch.cat(variances, 1)
+            residuals.append((values - matrix @ self.unknowns) / row_weights(self.system, rows))
+            free.append(1 - self._leverage(matrix))
+        return torch.cat(residuals, 1), torch.cat(free, 1)
 
     def variance(self, points: Tensor) -> Tensor:
         system = self.system

@@ -11,9 +11,10 @@ from torch import Tensor
 from ..geometry import by_axis, masked, mean_point, spacing_and_radius, squared_distances
 from ..kernels import Kernel
 from ..problem import Problem
-from ..scores import jitter_miss, likelihood_slopes, score
+from ..scores import jitter_miss, likelihood_slopes, pooled_error, score
 from ..solvers.batched import read_factors
 from ..solvers.interpolation import Interpolation
+from ..solvers.least_squares import LeastSquares
 from ..solvers.polynomial import Basis
 from ..solvers.system import Factor, System
 from ..subsets import hold_out
@@ -49,6 +50,8 @@ class Objective:
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
         def read(factor: Factor, members: np.ndarray) -> Tensor:
+            if self.plan.score == "auto" and name == "loo_rms" and isinstance(factor, LeastSquares):
+                return pooled_error(name, factor.steady_errors(), factor.system.problem)[:, None]
             value = score(name, factor, None if self.held_out is None else self.held_out.take(members))
             if self.plan.score == "auto" and isinstance(factor, Interpolation):
                 # Jitter is smoothing that nobody asked for: a fit must not win by leaning on it.
