@@ -19,7 +19,8 @@ _MAX_THREADS = 4
 
 def tile_elements(device: torch.device) -> int:
     """Entries per elementwise tile: a CPU's must fit its cache, a GPU's must hide the kernel launches."""
-    return 2**17 if device.type == "cpu" else 2**25
+    # PyTorch gives a thread no fewer than 2**15 entries, so a fixed tile would leave many cores idle.
+    return 3 * 2**15 * min(max(torch.get_num_threads(), 2), 16) if device.type == "cpu" else 2**25
 
 
 def chunk_members(device: torch.device, elements: int) -> int:
