@@ -71,6 +71,21 @@ def test_every_search_finds_the_valley(search, data, device):
     assert model.epsilon.item() in [trial.epsilon for trial in model.report.trials]
 
 
+def test_a_valley_between_two_starting_trials_is_found():
+    x = np.random.default_rng([0, 5]).random((12, 250, 2))
+    y = 1 / (1 + 100 * np.square(x - 0.5).sum(-1))
+    best = rt.sweep(x, y, np.geomspace(5, 20, 15), kernel="gaussian").min(1)
+    assert (rt.fit(x, y, kernel="gaussian").report.cv_rmse.numpy() < 1.2 * best).all()
+
+
+def test_the_search_leaves_the_valley_of_its_sample(rng, monkeypatch):
+    monkeypatch.setattr("rbf_torch.tuning.tuner._PILOT", 80)
+    x = rng.random((700, 2))
+    y = np.tanh(25 * (x[:, 1] - x[:, 0] ** 2 - 0.2))
+    best = rt.sweep(x, y, np.geomspace(5, 40, 20), kernel="gaussian").min()
+    assert rt.fit(x, y, kernel="gaussian").report.cv_rmse < 1.2 * best
+
+
 @pytest.mark.parametrize("score", ["likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max"])
 def test_the_best_trial_wins_and_is_what_sweep_gives(score, data, route):
     model = rt.fit(*data, kernel="matern_c2", score=score, **route)

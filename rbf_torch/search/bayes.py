@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _KNEE = 0.5  # log scores further than this above the best are compressed
 _FINEST_GAP = 0.003
+_WIDE_GAP = 0.13  # of the interval
 _NEARBY = np.array([0.01, 0.02, 0.035, 0.06])
 
 
@@ -86,6 +87,8 @@ class BayesSearch(Search):
             going = np.ones(len(members), dtype=bool)
             if self.early_stop and step >= 2 * task.axes - 1:
                 going = ~(gain < task.tolerance) | np.isinf(task.best_score[members])
+                if task.one_valley and task.axes == 1:
+                    going |= _may_hide_the_valley(tried[..., 0], self._modelled(scores))
                 task.reasons[members[~going]] = "converged"
             if task.hopeless is not None and step >= 2 * task.axes:
                 going &= ~task.hopeless(task.best_score)[members]
@@ -147,6 +150,18 @@ class BayesSearch(Search):
             if pick + 1 < self.candidates:  # believe the surrogate, so that the next pick goes elsewhere
                 values = np.concatenate([values, surrogate.predict(chosen)[0]], 1)
         return tried[:, -self.candidates :], gain if self.log_score else gain / scores.min(1).clip(1e-300)
+
+
+def _may_hide_the_valley(tried: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Whether a wide gap lies between the best trial and a far worse neighbour.
+
+    With so few trials the surrogate draws a smooth slope there, and is sure of it.
+    """
+    order = tried.argsort(1)
+    tried, values = (np.take_along_axis(part, order, 1) for part in (tried, values))
+    above = values - values.min(1, keepdims=True)
+    beside_best = np.minimum(above[:, 1:], above[:, :-1]) == 0
+    return (beside_best & (np.diff(tried) > _WIDE_GAP) & (np.abs(np.diff(values)) > _KNEE)).any(1)
 
 
 def _rounded_gaps(values: np.ndarray) -> np.ndarray:

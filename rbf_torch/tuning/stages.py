@@ -17,6 +17,7 @@ _HOPELESS = 4.0  # a kernel that scores this many times worse than the leader ge
 _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length
 _NEGLIGIBLE = 0.05  # in log-likelihood
 _ROUGH = 0.02  # the gain at which locating a valley stops
+_STRIDES = 6
 
 
 @dataclass
@@ -58,6 +59,21 @@ class Stages:
         # Larger problems pay more for each trial, and so ask more of it.
         tolerance = min(0.1, 0.001 * max(1, self.objective.problem.x.shape[1] / 300) ** 4)
         self._search(runs, name, search, "finish", {"epsilon": box}, tolerance=tolerance)
+
+    def go_beyond(self, runs: Runs, name: str, located: np.ndarray, reach: float) -> None:
+        """Where a finish ended near its rim, keep going for as long as each stride gains a tenth."""
+        moved = np.log(runs.epsilon / located) / np.log(reach)
+        (rows,) = (np.abs(moved) > 0.7).nonzero()
+        for _ in range(_STRIDES):
+            if not len(rows):
+                break
+            trial = runs[rows]
+            trial.epsilon = trial.epsilon * reach ** (np.sign(moved[rows]) / 2)
+            trial.epsilon = trial.epsilon.clip(*self.objective.plan.search.bounds or (0, None))
+            self.score(trial, name)
+            gain = runs.score[rows] / trial.score.clip(1e-300)
+            runs[rows[gain > 1]] = trial[gain > 1]
+            rows = rows[gain > 1.1]
 
     def polish(self, runs: Runs, iterations: int) -> None:
         """Gradient steps on the likelihood, in the logarithms of all that is free."""

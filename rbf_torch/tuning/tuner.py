@@ -122,6 +122,8 @@ def _locate_then_finish(
     if unfinished.any():
         part = runs[unfinished]
         whole.finish(part, "loo_rms", finish, _REACH)
+        if pilot is not whole:  # all the points can resolve a narrower kernel than a sample of them
+            whole.go_beyond(part, "loo_rms", runs.epsilon[unfinished], _REACH)
         part.score *= handicap(part)
         runs[unfinished] = part
     contested = ~unfinished & (np.bincount(runs.member)[runs.member] > 1)
