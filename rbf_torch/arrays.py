@@ -77,6 +77,8 @@ def _to_numpy(argument: str, value: Any) -> np.ndarray:
         columns = [_pandas_column(f"Column {name!r} of {argument}", column) for name, column in value.items()]
         return np.stack(columns, 1) if columns else np.empty((len(value), 0))
     try:
+        if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
+            value = np.ma.stack(value)
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(
@@ -93,7 +95,10 @@ def _to_numpy(argument: str, value: Any) -> np.ndarray:
                 )
         if array.ndim == 0:
             raise InputError(f"{argument} must hold numbers, but is None.")
-    numbers = np.array(array, dtype=np.float64, order="C")
+    try:
+        numbers = np.array(array, dtype=np.float64, order="C")
+    except OverflowError as error:
+        raise InputError(f"{argument} holds a number too large for float64. Use a larger unit.") from error
     if hasattr(value, "mask") and isinstance(value, np.ndarray):
         numbers[np.ma.getmaskarray(value)] = np.nan
     return numbers

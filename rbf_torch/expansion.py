@@ -69,7 +69,7 @@ class Expansion(Batch):
         for tile in points.split(self._tile_height, 2):
             if is_traced(points, centers, self.coefficients):
                 squared = squared_distances(tile, centers)
-                matrix = self.kernel._traced(squared) if squared.requires_grad else self.kernel._fill(squared)
+                matrix = self.kernel._traced(squared) if is_traced(squared) else self.kernel._fill(squared)
             else:
                 if not buffers or buffers[0].shape[1] != tile.shape[2]:
                     buffers = tile.new_empty(2, *tile.shape[1:], centers.shape[2]).unbind()

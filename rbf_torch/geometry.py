@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from .tiling import spans, tile_elements
 
@@ -14,7 +15,9 @@ def by_axis(points: Tensor) -> Tensor:
 
 def is_traced(*tensors: Tensor) -> bool:
     """Whether autograd follows any of them, which rules out work in place."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    return any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def squared_distances(
@@ -42,7 +45,9 @@ def squared_distances(
 def on_sphere(lonlat: Tensor) -> Tensor:
     """Degrees of longitude and latitude as points on the unit sphere."""
     lon, lat = torch.deg2rad(lonlat).unbind(-1)
-    return torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], -1)
+    points = torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], -1)
+    # cos 90° comes out as 6e-17, which along a meridian or at a pole would pass for a coordinate.
+    return points - points.detach() * (points.abs() < 1e-15)
 
 
 def to_lonlat(points: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .arrays import is_pandas, to_tensor
-from .errors import InputError
+from .errors import InputError, listing
 from .inputs import Layout
 from .options import Options, is_auto
 from .problem import Parameters
@@ -36,10 +36,8 @@ def read_parameters(
     if given_scales is None or is_auto(given_scales):
         scales = torch.ones(axes, dtype=torch.float64, device=device)
     else:
-        if is_pandas(given_scales, "Series") and set(map(str, given_scales.index)) == set(
-            layout.columns or ()
-        ):
-            given_scales = given_scales.rename(str)[list(layout.columns or ())]
+        if is_pandas(given_scales, "Series") and layout.columns:
+            given_scales = _in_column_order(given_scales, layout.columns)
         shapes = {"one per member and axis": (*batch, axes), "one length per axis": (axes,), "a number": ()}
         scales = read("scales", given_scales, shapes)
         check_positive("scales", scales)
@@ -51,7 +49,8 @@ def read_parameters(
     noise = None
     if smoothing.shape in per_point.values():
         noise = torch.where(keep, smoothing.expand(*batch, count).reshape(members, count), 0.0)
-        smoothing = noise.detach().amax(1).reshape(batch)
+        # The shares need something to be shares of, or their gradient is lost at zero.
+        smoothing = noise.detach().amax(1).clamp(min=1e-100 * noise.requires_grad).reshape(batch)
     check_positive("smoothing", smoothing if noise is None else noise, zero_allowed=True)
     smoothing = smoothing.expand(batch).reshape(members)
     if noise is not None:
@@ -59,6 +58,17 @@ def read_parameters(
         noise = torch.where(smoothing_of_row > 0, noise / smoothing_of_row.clamp(min=1e-300), 1.0)
     scales = scales.expand(*batch, axes).reshape(members, axes)
     return Parameters(epsilon.expand(batch).reshape(members), smoothing, scales), noise
+
+
+def _in_column_order(scales: Any, columns: tuple[str, ...]) -> Any:
+    if sorted(map(str, scales.index)) == sorted(columns):
+        return scales.rename(str)[list(columns)]
+    if list(scales.index) != list(range(len(scales))):
+        raise InputError(
+            f"scales is labelled {listing(list(scales.index))}, but the columns of x are {listing(columns)}. "
+            "Give one length for each of those."
+        )
+    return scales
 
 
 def check_positive(name: str, values: Tensor, zero_allowed: bool = False) -> None:

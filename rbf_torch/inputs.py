@@ -10,6 +10,9 @@ from torch import Tensor
 
 from .arrays import column_names, is_pandas, to_tensor
 from .errors import InputError, listing
+from .geometry import masked
+
+_LARGEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,7 @@ def read_data(
         transposed = points.ndim == 2 and values.shape[:1] == points.shape[1:]
         hint = " x looks transposed: pass x.T, with one row per point." if transposed else ""
         raise InputError(f"{shapes}, but x must be (*batch, n, d) and y (*batch, n) or (*batch, n, k).{hint}")
-    if is_pandas(x, "DataFrame", "Series") and is_pandas(y, "DataFrame", "Series"):
-        _check_same_order(x.index, y.index)
+    check_same_order(x, y, "y")
     *batch, count, dimensions = points.shape
     names = column_names("x", x), column_names("y", y)
     layout = Layout(tuple(batch), dimensions, values.shape != rows, metric, *names)
@@ -76,6 +78,7 @@ def read_data(
     if not keep.any(1).all():
         place = layout.place(int((~keep.any(1)).nonzero()[0]))
         raise InputError(f"Every row{place} is masked or has NaN or infinity, so there is nothing to fit.")
+    _check_magnitudes(points, values, keep)
     if metric == "lonlat":
         check_lonlat("x", points, keep, layout)
     return points, values, keep, layout
@@ -95,7 +98,7 @@ def check_lonlat(argument: str, points: Tensor, keep: Tensor, layout: Layout) ->
 
 def read_query(query: Any, layout: Layout, device: torch.device, argument: str = "The query") -> Tensor:
     """Points as (members, q, d)."""
-    if layout.columns is not None and query_names(query, argument):
+    if layout.columns is not None and _is_matched_by_name(query, layout.columns, argument):
         labels = {str(label): label for label in query.columns}
         if missing := [name for name in layout.columns if name not in labels]:
             raise InputError(
@@ -118,8 +121,10 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
     return points
 
 
-def query_names(query: Any, argument: str) -> tuple[str, ...] | None:
-    return column_names(argument, query) if is_pandas(query, "DataFrame") else None
+def _is_matched_by_name(query: Any, columns: tuple[str, ...], argument: str) -> bool:
+    if not is_pandas(query, "DataFrame"):
+        return False
+    return column_names(argument, query) is not None or set(columns) <= set(map(str, query.columns))
 
 
 def _first_fault(faulty: Tensor, layout: Layout) -> str:
@@ -131,9 +136,22 @@ def _first_fault(faulty: Tensor, layout: Layout) -> str:
     return f"row{'s' * (len(rows) > 1)} {listing(rows)}{layout.place(member)}"
 
 
-def _check_same_order(x_index: Any, y_index: Any) -> None:
-    if not x_index.equals(y_index) and x_index.is_unique and x_index.isin(y_index).all():
+def check_same_order(x: Any, other: Any, name: str) -> None:
+    if not all(is_pandas(value, "DataFrame", "Series") for value in (x, other)):
+        return
+    if not x.index.equals(other.index) and x.index.is_unique and x.index.isin(other.index).all():
         raise InputError(
-            "x and y have the same row labels in different orders, and rows are paired by position. "
-            "Pass y.loc[x.index] to pair them by label, or y.to_numpy() to keep the order."
+            f"x and {name} have the same row labels in different orders, and rows are paired by position. "
+            f"Pass {name}.loc[x.index] to pair them by label, or {name}.to_numpy() to keep the order."
         )
+
+
+def _check_magnitudes(points: Tensor, values: Tensor, keep: Tensor) -> None:
+    """Distances and errors are squared, and the squares must stay within float64."""
+    for argument, numbers, least in (("x", points, 1 / _LARGEST), ("y", values, 0.0)):
+        sizes = masked(numbers.detach(), keep, 0.0).abs().amax((1, 2))
+        if len(extreme := sizes[(sizes > _LARGEST) | ((sizes > 0) & (sizes < least))]):
+            raise InputError(
+                f"The largest number in {argument} is {float(extreme[0]):.3g}, whose square float64 cannot "
+                f"hold. Give {argument} in another unit; if that number marks missing data, make it NaN."
+            )

@@ -12,11 +12,11 @@ from .diagnostics import check_axes, check_tail
 from .errors import InputError, listing
 from .geometry import axis_lengths, median_point, on_sphere
 from .given import read_parameters
-from .inputs import Layout, read_data, read_query
+from .inputs import Layout, check_same_order, read_data, read_query
 from .notices import Notices
 from .options import Options
 from .problem import Parameters, Problem
-from .repeats import first_alike, first_at_site, merged
+from .repeats import first_alike, first_at_site, first_copy, merged
 from .routes import Size, choose_route
 from .solvers.polynomial import term_count
 from .subsets import with_centers, with_spread_centers
@@ -38,6 +38,7 @@ def prepare(x: Any, y: Any, options: Options) -> Job:
     points, values, keep, layout = read_data(x, y, options.metric, options.nan_policy, device)
     if options.metric == "lonlat":
         points = on_sphere(points.masked_fill(~keep[..., None], 0.0))
+    check_same_order(x, options.smoothing, "smoothing")
     given, noise = read_parameters(options, layout, keep, points.shape[-1])
     smooths = bool((given.smoothing > 0).any())
     problem = Problem(points, values, median_point(points, keep), noise=noise)
@@ -56,7 +57,7 @@ def prepare(x: Any, y: Any, options: Options) -> Job:
 
     if (sites := first_at_site(problem.x, problem.mask)) is not None:
         if route == "least_squares" and counts is not None:
-            problem, counts = _within_distinct_sites(problem, sites, counts, plan, picked=centers is None)
+            problem, counts = _within_distinct_sites(problem, sites, counts, plan, centers is None, smooths)
         else:
             problem = _merge_repeats(problem, sites, given, plan, route, keep, notices)
     if centers is not None and counts is not None:
@@ -75,6 +76,8 @@ def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tenso
     if centers is None:
         return None, None
     points, coordinates = problem.counts.long(), None
+    if getattr(centers, "ndim", None) == 0:
+        centers = centers.item()
     if isinstance(centers, bool | str):
         raise InputError(f"centers must be a count, a fraction or coordinates, not {centers!r}.")
     if isinstance(centers, Integral):
@@ -99,7 +102,9 @@ def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tenso
             f"There are {int(counts[member])} centres for the {int(points[member])} points"
             f"{layout.place(member)}. Give fewer centres than points, or leave out centers= to interpolate."
         )
-    if (counts == points).all() if coordinates is None else torch.equal(coordinates, problem.x):
+    if coordinates is None and (counts == points).all():
+        return None, None
+    if coordinates is not None and torch.equal(coordinates, problem.x) and not coordinates.requires_grad:
         return None, None
     if coordinates is not None and (sites := first_at_site(coordinates, None)) is not None:
         distinct = _is_first(sites, None)
@@ -113,15 +118,18 @@ def _is_first(sites: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _within_distinct_sites(
-    problem: Problem, sites: Tensor, counts: Tensor, plan: Plan, picked: bool
+    problem: Problem, sites: Tensor, counts: Tensor, plan: Plan, picked: bool, smooths: bool
 ) -> tuple[Problem, Tensor]:
     """Least squares takes repeated sites as they are, while it has fewer unknowns than distinct sites."""
     terms = max(term_count(problem.x.shape[-1], plan.degree_for(kernel)) for kernel in plan.kernels)
     room = _is_first(sites, problem.mask).sum(1) - terms
     counts = torch.minimum(counts, room.clamp(min=1)) if picked else counts
+    if not smooths:
+        problem, _ = merged(problem, first_copy(sites, problem.y), pool_noise=False)
     crowded = counts > room
-    labels = first_alike(sites, problem.y)
-    problem, _ = merged(problem, torch.where(crowded[:, None], sites, labels), pool_noise=False)
+    if crowded.any() and (left := first_at_site(problem.x, problem.mask)) is not None:
+        own = torch.arange(left.shape[1], device=left.device)
+        problem, _ = merged(problem, torch.where(crowded[:, None], left, own), pool_noise=True)
     return problem, counts
 
 
@@ -129,8 +137,7 @@ def _merge_repeats(
     problem: Problem, sites: Tensor, given: Parameters, plan: Plan, route: str, keep: Tensor, notices: Notices
 ) -> Problem:
     if plan.tune_smoothing:
-        # A copied row is no second measurement: it would pass for proof that there is no noise.
-        problem, _ = merged(problem, first_alike(sites, problem.y), pool_noise=False)
+        problem, _ = merged(problem, first_copy(sites, problem.y), pool_noise=False)
     else:
         smoothing = given.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
         own_key = torch.arange(1, sites.shape[1] + 1, dtype=smoothing.dtype, device=sites.device) * (

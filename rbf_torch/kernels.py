@@ -44,7 +44,15 @@ class Kernel:
 
     def _slope(self, r: Tensor) -> Tensor:
         """φ'(r) / r for r > 0."""
-        return torch.func.grad(lambda r: self.function(r).sum())(r) / r
+        try:
+            return torch.func.grad(lambda r: self.function(r).sum())(r) / r
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise InputError(
+                f"Kernel {self.name!r} cannot be differentiated ({error}), which gradients and tuned "
+                "smoothing or scales need. Write it with torch operations alone."
+            ) from error
 
     @cached_property
     def _curvature(self) -> float:
@@ -233,7 +241,7 @@ def resolve_kernel(kernel: str | Kernel) -> Kernel:
     r = torch.tensor([[0.0, 0.5], [1.0, 2.0]], dtype=torch.float64, device="cpu")
     remedy = "It must map a tensor of distances, 0 included, to finite values with torch operations."
     try:
-        value = kernel.function(r)
+        value = kernel.function(argument := r.clone())
     except Exception as error:
         raise InputError(f"The function of kernel {kernel.name!r} raised {error!r}. {remedy}") from error
     if (
@@ -242,4 +250,6 @@ def resolve_kernel(kernel: str | Kernel) -> Kernel:
         or not value.isfinite().all()
     ):
         raise InputError(f"The function of kernel {kernel.name!r} gave {value!r} for {r.tolist()}. {remedy}")
+    if not torch.equal(argument, r):
+        raise InputError(f"The function of kernel {kernel.name!r} changes its argument. Return a new tensor.")
     return kernel

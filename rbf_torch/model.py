@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .errors import InputError
 from .geometry import on_sphere, sphere_jacobian, to_lonlat
 from .inputs import Layout, read_query
 from .report import Report
@@ -141,6 +142,26 @@ class Model(torch.nn.Module):
         if not isinstance(query, Tensor):
             return answer.cpu().numpy()
         return (answer.float() if query.device.type == "mps" else answer).to(query.device)
+
+    @property
+    def _form(self) -> str:
+        """What a state dict's numbers mean nothing without."""
+        return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}"
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["form"] = self._form
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
+        if (form := metadata.get("form", self._form)) != self._form:
+            raise InputError(
+                f"The state is that of a model with {form}, but this one has {self._form}. "
+                "Use model.save and rt.load, which carry a whole model."
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        self.report._forget_errors()
+        for surface in self._parts:
+            vars(surface).pop("_lookup", None)
 
     def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
         """A property of every member, filled up with NaN where their numbers of patches differ."""

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .geometry import axis_lengths, masked, median_point
+from .geometry import axis_lengths, gather_rows, masked, median_point
 from .problem import Problem
 
 _SAME_SITE = 1e-10  # relative to each axis's length
+_DISPUTED_SHARE = 0.1
 
 
 def first_at_site(points: Tensor, mask: Tensor | None) -> Tensor | None:
@@ -57,6 +58,21 @@ def first_alike(sites: Tensor, keys: Tensor) -> Tensor:
     _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
     labels[member, row] = row[torch.as_tensor(first[inverse.ravel()], device=sites.device)]
     return labels
+
+
+def first_copy(sites: Tensor, y: Tensor) -> Tensor:
+    """For each row, the row that it is a mere copy of, or else itself.
+
+    A copy is no second measurement: it would pass for proof that there is no noise. But counts and ratings
+    agree by chance, so where many repeated sites hold different values, every row is a measurement.
+    """
+    own = torch.arange(sites.shape[1], device=sites.device)
+    differs = (y != gather_rows(y, sites)).any(-1)
+    disputed, repeated = (
+        torch.zeros_like(sites).scatter_add_(1, sites, rows.long()) > 0 for rows in (differs, sites != own)
+    )
+    measured = disputed.sum(1, keepdim=True) >= _DISPUTED_SHARE * repeated.sum(1, keepdim=True)
+    return torch.where(measured | disputed.gather(1, sites), own, sites)
 
 
 def merged(problem: Problem, labels: Tensor, pool_noise: bool) -> tuple[Problem, Tensor]:

@@ -78,6 +78,10 @@ class Report:
         with torch.no_grad():
             return torch.cat([surface.residuals().abs().amax((1, 2)) for surface in self._surfaces]).cpu()
 
+    def _forget_errors(self) -> None:
+        for name in ("_cross_validation", "_residual"):
+            vars(self).pop(name, None)
+
     def _shaped(self, figures: Tensor) -> Any:
         return figures.reshape(self._batch_shape).clone() if self._batch_shape else figures.item()
 

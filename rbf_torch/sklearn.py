@@ -63,11 +63,15 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Tune and fit on `X` of shape (n, d) and `y` of shape (n,) or (n, k)."""
+        if any(np.ma.is_masked(data) for data in (X, y)):
+            raise rt.InputError("scikit-learn ignores masks. Drop the masked rows, or use rbf_torch.fit.")
         sites, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         options = self.get_params(deep=False)
         state = options.pop("random_state")
         seed = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
         options["score"] = options.pop("criterion")
+        if hasattr(self, "feature_names_in_") and hasattr(self.centers, "columns"):
+            options["centers"] = validate_data(self, self.centers, reset=False)  # checks the names' order
         # A bar for every fold of a cross-validation would only be noise.
         self.model_ = rt.fit(sites, values, seed=int(seed), progress=False, **options)
         return self

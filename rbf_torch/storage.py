@@ -31,9 +31,13 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     if model.kernel not in KERNELS:
         raise InputError(
             f"Kernel {model.kernel!r} is your own code, and a model file holds none. "
-            "Fit with a built-in kernel, or keep this model with pickle."
+            "Fit with a built-in kernel, or pickle this model, which needs a kernel defined with def."
         )
-    if Path(path).is_dir() or not Path(path).resolve().parent.is_dir():
+    if (
+        not isinstance(path, str | os.PathLike)
+        or Path(path).is_dir()
+        or not Path(path).resolve().parent.is_dir()
+    ):
         raise InputError(f"Cannot write {path}: give the name of a file in a folder that exists.")
     report = model.report
     tensors = {

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..geometry import is_traced
 from ..kernels import KERNELS
 from ..progress import bar
 from .sites import Sites, core_size, make_tree
@@ -51,7 +52,7 @@ class Cover:
     def weights(self, places: Tensor, patches: Tensor) -> Tensor:
         """Unnormalised weights (patches, q) at places (patches, q, r)."""
         squared = self._relative(places, patches).square().sum(-1)
-        return _WEIGHT._traced(squared) if squared.requires_grad else _WEIGHT._fill(squared)
+        return _WEIGHT._traced(squared) if is_traced(squared) else _WEIGHT._fill(squared)
 
     def weight_slopes(self, places: Tensor, patches: Tensor) -> Tensor:
         relative = self._relative(places, patches)

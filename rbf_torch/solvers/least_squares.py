@@ -47,6 +47,15 @@ def ridge_diagonal(system: System, parameters: Parameters, jitter: Tensor) -> Te
     return torch.cat([(~system.basis.determined).to(ridge.dtype), ridge], 1)
 
 
+def _least_ridge(system: System) -> float:
+    """Relative to the matrix. On a line, the end centres of an odd power of r can sum to a term of the tail.
+
+    Rounding would give that pair huge coefficients, which cancel on the data and nowhere else.
+    """
+    kernel = system.kernel
+    return 1e-9 if kernel.scale_free and system.basis.degree >= 2 * kernel.min_degree else 10 * EPS
+
+
 def reduce_rows(system: System, parameters: Parameters, rest: Tensor) -> Reduced:
     """Reduce the rows of `system`, whose detrended values are `rest`, to a triangle."""
     return merge(
@@ -96,7 +105,7 @@ class LeastSquares(Factor):
         else:
             matrix, values, left = reduced or reduce_rows(system, parameters, self.rest)
         size = matrix[..., self.terms :].square().sum((1, 2))
-        self.jitter = boost * (10 * EPS) ** 2 * torch.where(size > 0, size, 1.0)
+        self.jitter = boost * _least_ridge(system) ** 2 * torch.where(size > 0, size, 1.0)
         self.ridge = ridge_diagonal(system, parameters, self.jitter)
         zeros = values.new_zeros(*self.ridge.shape, values.shape[-1])
         parts = [(torch.cat([matrix, torch.diag_embed(self.ridge)], 1), torch.cat([values, zeros], 1), left)]

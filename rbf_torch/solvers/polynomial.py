@@ -11,6 +11,7 @@ from ..geometry import masked
 from ..problem import Batch, Problem
 
 _DEPENDENT = 1e-9  # relative size below which a monomial adds nothing to those before it
+_FLAT = 1e-6  # the same for a linear tail, where it covers a line or a plane rounded to float32
 
 
 def term_count(dimensions: int, degree: int) -> int:
@@ -87,7 +88,7 @@ class Basis(Batch):
             # An axis that varies by rounding alone is constant.
             width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
         columns = masked(monomials(offsets / width, degree), problem.mask, 0.0)
-        values, r, determined = orthonormalise(columns, _DEPENDENT)
+        values, r, determined = orthonormalise(columns, _FLAT if degree == 1 else _DEPENDENT)
         transform = torch.linalg.solve_triangular(r, torch.diag_embed(determined.to(r.dtype)), upper=True)
         return cls(degree, values, transform, width, determined)
 
