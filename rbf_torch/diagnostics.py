@@ -94,18 +94,23 @@ def value_range(problem: Problem) -> Tensor:
 
 def unintended_misses(solution: Solution, ranges: Tensor) -> Tensor:
     """Each member's largest miss at the data beyond what smoothing explains, if notable; otherwise zero."""
-    solution, limit = solution.detach(), _NOTABLE_MISS * ranges.expand(len(solution.problem), -1)
+    solution, ranges = solution.detach(), ranges.expand(len(solution.problem), -1)
     misses = torch.zeros_like(solution.jitter)
     estimate = solution.jitter[:, None] * solution.coefficients.abs().amax(1)
-    suspects = (10 * estimate > limit).any(1).nonzero()[:, 0]
+    suspects = (10 * estimate > _NOTABLE_MISS * ranges).any(1).nonzero()[:, 0]
     if len(suspects):
         part = solution.take(suspects.cpu().numpy())
         problem = part.problem
         smoothing = part.parameters.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
         miss = part.values(problem.x) + smoothing[..., None] * part.coefficients - problem.y
-        miss = masked(miss, problem.mask, 0.0).abs().amax(1)
-        misses[suspects] = (miss * (miss > limit[suspects])).amax(1)
+        misses[suspects] = notable_misses(masked(miss, problem.mask, 0.0), ranges[suspects])
     return misses
+
+
+def notable_misses(residuals: Tensor, ranges: Tensor) -> Tensor:
+    """The largest of each member's residuals (members, n, k) if it is worth a warning; otherwise zero."""
+    largest = residuals.abs().amax(1)
+    return (largest * (largest > _NOTABLE_MISS * ranges)).amax(1)
 
 
 def miss_message(miss: float) -> str:

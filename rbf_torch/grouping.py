@@ -28,6 +28,7 @@ def groups_of(jobs: list[Job], workers: int) -> list[list[int]]:
             problem.y.shape[2],
             problem.x.device,
             problem.noise is None,
+            problem.scatter is None,
         )
         buckets = alike.setdefault(index if job.route == "patches" else kind, [])
         if not buckets or sizes[index] > _MOST_PADDING * sizes[buckets[-1][0]] + 8:
@@ -51,6 +52,8 @@ def stacked(jobs: list[Job]) -> Job:
     problem = Problem(x, y, torch.cat([problem.origin for problem in problems]), mask)
     if problems[0].noise is not None:
         problem = replace(problem, noise=_padded([p.noise for p in problems if p.noise is not None])[0])
+    if problems[0].scatter is not None:
+        problem = replace(problem, scatter=torch.cat([p.scatter for p in problems if p.scatter is not None]))
     if problems[0].centers is not None:
         centers, center_mask = _padded([problem.kernel_centers for problem in problems])
         problem = replace(problem, centers=centers, center_mask=center_mask)

@@ -46,8 +46,12 @@ class Model(torch.nn.Module):
 
         It is scaled by cross-validation. Each call factorises anew, so ask for many points at once.
         """
+
+        def deviations(surface: Surface, points: Tensor) -> Tensor:
+            return surface.with_scatter(surface.deviations(self._embedded(points)))
+
         with torch.no_grad():
-            return self._answer(x, lambda surface, points: surface.deviations(self._embedded(points)))
+            return self._answer(x, deviations)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads. An existing file is replaced only once the new one is whole."""

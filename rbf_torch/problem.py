@@ -65,6 +65,7 @@ class Problem(Batch):
     centers: Tensor | None = None  # (members, m, d), for least squares
     center_mask: Tensor | None = None
     emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
+    scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
 
     def __len__(self) -> int:
         return len(self.x)

@@ -91,6 +91,9 @@ def merged(problem: Problem, labels: Tensor, pool_noise: bool) -> tuple[Problem,
     means = y.scatter_add(1, index, (y - y.gather(1, index)) * share)
     changed = ((means.gather(1, index) - y).abs() > 1e-11 * y.abs().amax(1, keepdim=True)).any(-1)
     keep = labels == torch.arange(labels.shape[1], device=labels.device)
-    noise = 1 / total.clamp(min=1e-100) if pool_noise else problem.noise
-    problem = replace(problem, y=means, noise=noise)
-    return problem.compacted(keep if problem.mask is None else keep & problem.mask), changed
+    keep = keep if problem.mask is None else keep & problem.mask
+    problem = replace(problem, y=means)
+    if pool_noise:
+        scatter = (share * (y - means.gather(1, index)) ** 2).sum(1, True) / keep.sum(1)[:, None, None]
+        problem = replace(problem, noise=1 / total.clamp(min=1e-100), scatter=scatter.detach())
+    return problem.compacted(keep), changed

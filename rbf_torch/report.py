@@ -68,7 +68,7 @@ class Report:
         figures = []
         with torch.no_grad():
             for surface in self._surfaces:
-                errors = surface.leave_one_out().flatten(1).abs()
+                errors = surface.with_scatter(surface.leave_one_out()).flatten(1)
                 rms = errors.square().nanmean(1).sqrt()
                 figures.append(torch.stack([rms, errors.nan_to_num(0.0).amax(1) + 0 * rms]))
         return torch.cat(figures, 1).cpu()

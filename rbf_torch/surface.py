@@ -49,6 +49,11 @@ class Surface(torch.nn.Module, ABC):
     def shown(self, name: str) -> Tensor:
         """The "epsilon", "centers" or "coefficients" that a user sees, with members first."""
 
+    def with_scatter(self, errors: Tensor) -> Tensor:
+        """The size of errors (members, q, k) against single measurements, where sites hold pooled means."""
+        scatter = self.problem.scatter
+        return errors.abs() if scatter is None else (errors.square() + scatter).sqrt()
+
     def residuals(self) -> Tensor:
         problem = self.problem
         return masked(self.values(problem.x) - problem.y, problem.mask, 0.0)

@@ -64,6 +64,12 @@ def test_help_and_version_need_neither_torch_nor_pandas():
         assert expected in done.stdout, done.stderr
 
 
+def test_degrees_fitted_as_flat_get_a_hint():
+    Path("globe.csv").write_text("lat,lon,t\n52,4,1\n53,5,2\n51,6,4\n50,3,3\n")
+    assert "--metric lonlat" in run("fit globe.csv --value t -o globe.rbf").stderr
+    assert "--metric lonlat" not in run("fit globe.csv --value t -o globe.rbf --metric lonlat").stderr
+
+
 def test_fit_says_what_it_used_and_chose():
     result = run(FIT)
     model = rt.load("wells.rbf")

@@ -33,7 +33,8 @@ def test_interpolates_and_is_accurate_between_the_data(name, rng, device):
     model = rt.fit(x, smooth(x), method="patches", device=device)
     assert model.report.method == "patches"
     assert len(model.epsilon) > 1
-    assert_allclose(model(x), smooth(x), atol=1e-5)
+    # Between boreholes the kernel is so flat that the search uses up the miss that it tolerates.
+    assert_allclose(model(x), smooth(x), atol=1e-4 if name == "boreholes" else 1e-5)
     assert rms(model(queries) - smooth(queries)) < (0.02 if name == "boreholes" else 0.001)
     assert rms(model(1.1 * queries - 0.05) - smooth(1.1 * queries - 0.05)) < 0.02
     assert np.isfinite(model(np.vstack([100 * queries - 50, 1e12 * queries]))).all()
@@ -110,3 +111,32 @@ def test_little_memory_turns_a_dense_fit_into_patches(rng, monkeypatch):
     monkeypatch.setattr(routes, "free_bytes", lambda device: 10**8)
     x = rng.random((3000, 2))
     assert rt.fit(x, smooth(x), kernel="cubic").report.method == "patches"
+
+
+def wave(x):
+    return np.sin(4 * x[:, 0] + 1) * np.cos(3 * x[:, 1]) + x.sum(1) ** 2 / 4
+
+
+def test_rounded_values_in_tight_clusters_do_not_swing_the_gaps():
+    rng = np.random.default_rng(1)
+    x = np.vstack([rng.random((300, 2)), *(c + rng.normal(0, 1e-3, (1000, 2)) for c in rng.random((8, 2)))])
+    queries = rng.random((1000, 2))
+    assert np.abs(rt.fit(x, wave(x).round(4))(queries) - wave(queries)).max() < 0.2
+
+
+def test_a_small_step_is_interpolated_and_spoils_only_its_neighbourhood(rng):
+    x = rng.random((8000, 2))
+    y = wave(x) + (np.linalg.norm(x - 0.4, axis=1) < 0.02)
+    model, far = rt.fit(x, y), 0.7 + 0.2 * rng.random((100, 2))
+    assert model.report.residual < 1e-4
+    assert np.abs(model(far) - wave(far)).max() < 1e-5
+
+
+def test_error_bars_at_pooled_sites_are_those_of_one_measurement(rng, tmp_path):
+    x, queries = rng.random((60, 2)).repeat(10, 0), rng.random((2000, 2))
+    model = rt.fit(x, wave(x) + rng.normal(0, 0.05, 600), smoothing="auto", method="patches")
+    errors = model(queries) - wave(queries) - rng.normal(0, 0.05, 2000)
+    assert 0.9 < np.mean(np.abs(errors) < 1.96 * model.std(queries)) < 0.99
+    assert model.report.cv_rmse == pytest.approx(0.05, rel=0.2)
+    model.save(tmp_path / "pooled.rbf")
+    assert np.array_equal(rt.load(tmp_path / "pooled.rbf").std(queries), model.std(queries))

@@ -71,6 +71,13 @@ def _is_index(table: Table, column: int, has_rivals: bool) -> bool:
     return has_rivals and len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
+def are_degrees(table: Table, columns: list[int]) -> bool:
+    return sorted(table.label(column).lower()[:3].replace("lng", "lon") for column in columns) == [
+        "lat",
+        "lon",
+    ]
+
+
 def east_first(table: Table, columns: list[int]) -> list[int]:
     """Turn (lat, lon) and (y, x) round: maps and the lonlat metric take the eastward axis first."""
     names = [table.names[column] for column in columns]

@@ -135,6 +135,10 @@ def _select(
     inputs = _columns.find_columns(table, coords) if coords else _columns.default_coordinates(table, outputs)
     if metric == "lonlat":
         inputs = _columns.east_first(table, inputs)
+    elif metric is None and _columns.are_degrees(table, inputs):
+        note(
+            "Longitude and latitude count as flat x and y. For distances on the globe, pass --metric lonlat."
+        )
     columns = inputs + outputs
     names = [table.label(column) for column in columns]
     if repeated := [name for name in names if names.count(name) > 1]:

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from ..cluster import run_all, worker_count
-from ..diagnostics import check_noise, check_solved, miss_message, unintended_misses, value_range
+from ..diagnostics import (
+    check_noise,
+    check_solved,
+    miss_message,
+    notable_misses,
+    unintended_misses,
+    value_range,
+)
 from ..errors import listing
 from ..jobs import Job
 from ..notices import Notices
@@ -29,6 +36,7 @@ _SIZES = {1: 20, 2: 48, 3: 100, 4: 160}  # points in a patch, by the dimension o
 _MODEST = 50_000  # up to this many points, larger patches cost too little to matter
 _LARGEST = 400
 _NOISE_DOMINATES = 0.35  # degrees of freedom per point below which patches grow
+_ALARM = np.array([1e-3, 0.25])  # of the range of y: the limits on the error at which a patch stands out
 
 
 @dataclass
@@ -106,7 +114,7 @@ def _solve(
 ) -> PatchSurface:
     kernel, device, sites = plan.kernels[0], problem.x.device, tuned.sites
     cover = Cover.over(sites, tuned.size)
-    rows, radii = sites.patches(cover.balls.numpy(), tuned.size, cover.radii.numpy())
+    rows, radii, _ = sites.patches(cover.balls.numpy(), tuned.size, cover.radii.numpy())
     index, count = torch.as_tensor(rows, device=device), len(rows)
     epsilon = shared.epsilon.expand(count)
     if tuned.usual_radius is not None and not kernel.scale_free:
@@ -116,11 +124,15 @@ def _solve(
     parameters = Parameters(epsilon, shared.smoothing.expand(count), shared.scales.expand(count, -1))
 
     ranges = value_range(problem)
+    alarm = float(np.clip(5 * tuned.runs.score[0], *_ALARM * float(ranges.max())))
     step = 16 * chunk_members(device, tuned.size * (tuned.size + problem.y.shape[-1]))
     chunks = list(
         spans(count, step if client is None else min(step, -(-count // (4 * worker_count(client)))))
     )
-    work = ((patch_problem(problem, index[chunk]), parameters.take(chunk), plan, ranges) for chunk in chunks)
+    work = (
+        (patch_problem(problem, index[chunk]), parameters.take(chunk), plan, ranges, alarm)
+        for chunk in chunks
+    )
     parts = []
     with bar("solving", count, "patches") as advance:
         for part in run_all(_solve_chunk, work, device, client):
@@ -136,15 +148,27 @@ def _solve(
             "Try another kernel, or some smoothing."
         )
         notices.add("patches", [0], lambda _: text)
-    if misses.any():
-        notices.add("miss", [0], lambda _: miss_message(float(misses.max())))
     state |= {name: value.to(device) for name, value in vars(cover).items()}
     state |= problem.tensors() | {"index": index, "smoothing": shared.smoothing, "scales": shared.scales}
-    return PatchSurface(kernel, plan.degree_for(kernel), state)
+    surface = PatchSurface(kernel, plan.degree_for(kernel), state)
+    if (miss := float(misses.max())) and not shared.smoothing[0]:
+        miss = _blended_miss(surface, index[misses > 0].unique(), ranges)
+    if miss:
+        notices.add("miss", [0], lambda _: miss_message(miss))
+    return surface
 
 
-def _solve_chunk(patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor) -> dict[str, Tensor]:
-    solution = solve_patches(patches, parameters, plan, ranges)
+@torch.no_grad()
+def _blended_miss(surface: PatchSurface, rows: Tensor, ranges: Tensor) -> float:
+    """A patch may miss a point on its rim, where its weight is zero, at no cost to the surface."""
+    problem = surface.problem
+    return float(notable_misses(surface.values(problem.x[:, rows]) - problem.y[:, rows], ranges))
+
+
+def _solve_chunk(
+    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarm: float
+) -> dict[str, Tensor]:
+    solution = solve_patches(patches, parameters, plan, ranges, alarm)
     state = solution.tensors() | {
         "epsilon": solution.parameters.epsilon,
         "misses": unintended_misses(solution, ranges),

@@ -20,6 +20,7 @@ from .surface import patch_problem
 
 _SAMPLED_ENTRIES = 2**18  # of all the sampled matrices together
 _CANDIDATES = 1000
+_MANY_GAPS = 0.2  # of the sampled patches
 
 
 class Sample:
@@ -35,7 +36,7 @@ class Sample:
         centres = sites.points[reach.argsort()[ranks]]
         if sites.sphere_centre is None:  # midpoints reach into gaps, where the largest errors are
             centres[1::3] = (centres + np.roll(centres, 1, 0))[1::3] / 2
-        index, radii = sites.patches(centres, size)
+        index, radii, spans_gap = sites.patches(centres, size)
         patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
         self.ranges = value_range(problem)
         rest = Basis.on(patches, 1).split(patches.y)[1] / self.ranges.clamp(min=1e-300)
@@ -43,11 +44,13 @@ class Sample:
         roughness[: -(-count // 2)] = np.inf
         rows = np.sort((-roughness).argsort(kind="stable")[:count])
         self.radii = radii[rows]
+        self.spans_gap = spans_gap[rows] & (spans_gap[rows].mean() >= _MANY_GAPS)
         # Only the middle of a patch is ever used, so its rim must not decide the score.
         distances = np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1)
         relative = distances / distances.max(1, keepdims=True).clip(1e-300)
         emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
-        self.problem = replace(patches.take(rows), emphasis=emphasis)
+        inwards = torch.as_tensor((-distances).argsort(1, kind="stable"), device=problem.x.device)
+        self.problem = replace(patches.take(rows), emphasis=emphasis).rows(inwards)
         self.usual_radius = float(np.median(self.radii))
 
     def tune(self, start: Runs, plan: Plan, log: TrialLog, relative: bool) -> Runs:
@@ -59,7 +62,7 @@ class Sample:
             start,
             plan,
             log,
-            lambda patches, own, scales: _Pooled(patches, own, scales, factors, floor),
+            lambda patches, own, scales: _Pooled(patches, own, scales, factors, floor, self.spans_gap),
         )
 
     def fitted_share(self, runs: Runs, plan: Plan) -> float:
@@ -73,13 +76,26 @@ class Sample:
 
 
 class _Pooled(Objective):
-    """An objective with a single member, whose score is pooled over the patches."""
+    """An objective with a single member, whose score is pooled over the patches.
+
+    Their points run inwards, so a patch that spans a gap can be scored on its inner half, from the outer.
+    """
 
     def __init__(
-        self, patches: Problem, plan: Plan, scales: np.ndarray, factors: np.ndarray, floor: float
+        self,
+        patches: Problem,
+        plan: Plan,
+        scales: np.ndarray,
+        factors: np.ndarray,
+        floor: float,
+        spans_gap: np.ndarray,
     ) -> None:
         super().__init__(patches, plan, scales.repeat(len(patches), 0))
-        self.factors, self.floor = factors, floor
+        self.factors, self.floor, self.spans_gap = factors, floor, spans_gap
+        self.across_gaps = None
+        if plan.score == "auto" and spans_gap.any():
+            self.across_gaps = Objective(patches, plan, self.scales, last_held=patches.x.shape[1] // 2)
+            self.likelihood_ranks_kernels = False  # it hears only the many close neighbours
         self.counts = np.array([float(patches.x.shape[0] * patches.x.shape[1])])
 
     def extent(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +103,15 @@ class _Pooled(Objective):
         return np.full(len(runs), spacing), np.full(len(runs), radius)
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
-        scores = super().scores(name, self._for_each_patch(runs)).reshape(len(runs), -1)
+        each = self._for_each_patch(runs)
+        scores = super().scores(name, each)
+        if name == "loo_rms" and self.across_gaps is not None:
+            # A point left out of a survey line or a cluster says nothing of the gap beside it.
+            rows = self.spans_gap[each.member]
+            scores[rows] = self.across_gaps.scores("holdout_rms", each[rows]) * self.miss_penalties(
+                each[rows]
+            )
+        scores = scores.reshape(len(runs), -1)
         if name == "likelihood":
             return np.exp(np.log(scores.clip(self.floor)).mean(1))
         # Where rounding is all that separates kernels, a definite one is cheaper to solve.

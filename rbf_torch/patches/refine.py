@@ -19,10 +19,13 @@ _SETTLED = 1e-8  # of the range of y; a patch that predicts this well has nothin
 _STRIDE = 1.6
 _ROUNDS = 12
 _EVIDENCE = 1.0  # in log-likelihood, for leaving the shared ε
+_SCAN = 2.0 ** np.r_[-12:0:2, 1:5, 6:13:2]
 
 
-def solve_patches(patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor) -> Solution:
-    """`plan` has one kernel, and says whether ε may move."""
+def solve_patches(
+    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarm: float
+) -> Solution:
+    """`plan` has one kernel, and says whether ε may move. An error above `alarm` calls for a wide search."""
     kernel = plan.kernels[0]
     system = System.of(patches, kernel, plan.degree_for(kernel))
 
@@ -36,7 +39,11 @@ def solve_patches(patches: Problem, parameters: Parameters, plan: Plan, ranges: 
     (unsettled,) = (~(errors < _SETTLED)).cpu().numpy().nonzero()
     if plan.tune_epsilon and not kernel.scale_free and len(unsettled) and patches.x.shape[1] > 10:
         runs = Runs.starting_at(parameters.take(unsettled))
-        moved = _walk(Objective(patches.take(unsettled).detach(), plan, runs.scales), runs)
+        start, objective = runs.epsilon.copy(), Objective(patches.take(unsettled).detach(), plan, runs.scales)
+        _walk(objective, runs)
+        if plan.score == "auto":
+            _rescue(objective, runs, alarm)
+        moved = runs.epsilon != start
         if moved.any():
             rows = torch.as_tensor(unsettled[moved], device=errors.device)
             epsilon = parameters.epsilon.index_put((rows,), errors.new_tensor(runs.epsilon[moved]))
@@ -47,8 +54,8 @@ def solve_patches(patches: Problem, parameters: Parameters, plan: Plan, ranges: 
     return Solution.of(system, parameters, *solved)
 
 
-def _walk(objective: Objective, runs: Runs) -> np.ndarray:
-    """Move each ε by whole strides while that raises the likelihood, and tell which have moved."""
+def _walk(objective: Objective, runs: Runs) -> None:
+    """Move each ε by whole strides while that raises the likelihood."""
     plan, start = objective.plan, runs.epsilon.copy()
     name = "loo_rms" if not plan.is_definite else "likelihood" if plan.score == "auto" else plan.score
     lower, upper = plan.search.bounds or (0, np.inf)
@@ -72,4 +79,22 @@ def _walk(objective: Objective, runs: Runs) -> np.ndarray:
             walking = walking[better]
             runs[walking] = trial[better]
         rows = rows[runs.epsilon[rows] == start[rows]]
-    return runs.epsilon != start
+
+
+def _rescue(objective: Objective, runs: Runs, alarm: float) -> None:
+    """Scan ε where a patch is unlike the sample: at a sharp feature, or where a cluster meets sparse points.
+
+    There the likelihood has several valleys, and the nearest can miss the data or swing far beyond it.
+    """
+    runs.score = np.nan_to_num(objective.scores("loo_rms", runs), nan=np.inf, posinf=np.inf)
+    (rows,) = (runs.score > alarm).nonzero()
+    if not len(rows):
+        return
+    trials = runs[rows.repeat(len(_SCAN))]
+    trials.epsilon = (trials.epsilon * np.tile(_SCAN, len(rows))).clip(
+        *objective.plan.search.bounds or (0, None)
+    )
+    trials.score = np.nan_to_num(objective.scores("loo_rms", trials), nan=np.inf, posinf=np.inf)
+    best = trials[np.arange(len(rows)) * len(_SCAN) + trials.score.reshape(len(rows), -1).argmin(1)]
+    better = best.score < runs.score[rows] / 2
+    runs[rows[better]] = best[better]

@@ -30,13 +30,18 @@ _TOLERATED_MISS = 1e-5  # relative to the spread of y
 class Objective:
     """With `score="auto"` the columns of y count alike whatever their units; otherwise scores are raw."""
 
-    def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:
+    likelihood_ranks_kernels = True
+
+    def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray, last_held: int = 0) -> None:
         self.plan, self.scales = plan, scales
         y, unit = _normalised(problem, plan)
         self.problem, self.unit = replace(problem, y=y), unit.cpu().numpy()
         self.held_out: Problem | None = None
         if plan.score.startswith("holdout"):
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
+        elif last_held:
+            rows = torch.arange(y.shape[1], device=y.device).expand(len(y), -1)
+            self.problem, self.held_out = map(self.problem.rows, rows.tensor_split([-last_held], 1))
         self._bases: dict[int, Basis] = {}
 
     @cached_property
@@ -54,11 +59,13 @@ class Objective:
                 return pooled_error(name, factor.steady_errors(), factor.system.problem)[:, None]
             value = score(name, factor, None if self.held_out is None else self.held_out.take(members))
             if self.plan.score == "auto" and isinstance(factor, Interpolation):
-                # Jitter is smoothing that nobody asked for: a fit must not win by leaning on it.
-                value = value * (1 + (jitter_miss(factor) / _TOLERATED_MISS) ** 2) ** 0.25
+                value = value * _miss_penalty(factor)
             return value[:, None]
 
         return self._read(read, runs, 1)[:, 0] * self.unit[runs.member]
+
+    def miss_penalties(self, runs: Runs) -> np.ndarray:
+        return self._read(lambda factor, _: _miss_penalty(factor)[:, None], runs, 1)[:, 0]
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""
@@ -111,6 +118,11 @@ class Objective:
             for band in spans(count, tile // width):
                 squared_distances(rows[:, group, band], columns[:, group], squared[group, band])
         return squared
+
+
+def _miss_penalty(factor: Factor) -> Tensor:
+    """Jitter is smoothing that nobody asked for: a fit must not win by leaning on it."""
+    return (1 + (jitter_miss(factor) / _TOLERATED_MISS) ** 2) ** 0.25
 
 
 def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:

@@ -113,7 +113,8 @@ def _locate_then_finish(
     if plan.tune_smoothing:
         pilot.drop_idle_smoothing(runs)
     if len(plan.kernels) > 1:
-        runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
+        if pilot.objective.likelihood_ranks_kernels:
+            runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
         pilot.score(runs, "loo_rms")
         runs.score *= handicap(runs)
         runs = runs.leaders(plan.one_kernel, most=2, within=1.5 if pilot is whole else 3.0)
