@@ -1,5 +1,6 @@
 """Radial kernels: one formula each, and the facts that drive defaults."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -111,15 +112,20 @@ def _decay(t: Tensor) -> Tensor:
     return t.clamp(max=_FAR).neg().exp()
 
 
+def _decay_(t: Tensor) -> Tensor:
+    # exp goes through MKL, which is slow on AMD processors; exp2 is PyTorch's own.
+    return t.mul_(-_LOG2_E).exp2_()
+
+
 def _fill_matern_c2(squared: Tensor) -> Tensor:
     r = squared.sqrt_().clamp_(max=_FAR)
-    decay = r.neg().exp_()
+    decay = r.mul(-_LOG2_E).exp2_()
     return torch.addcmul(decay, decay, r, out=r)
 
 
 def _fill_matern_c4(squared: Tensor) -> Tensor:
     r = squared.clamp_(max=_FAR**2).sqrt()
-    return squared.add_(r, alpha=3).add_(3).mul_(r.neg_().exp_())
+    return squared.add_(r, alpha=3).add_(3).mul_(_decay_(r))
 
 
 def _fill_wendland_c2(squared: Tensor) -> Tensor:
@@ -134,18 +140,19 @@ def _fill_wendland_c4(squared: Tensor) -> Tensor:
 
 
 _FAR = 69.0  # exp(-69) is 1e-30
+_LOG2_E = math.log2(math.e)
 _BUILT_INS = (
     BuiltIn(
         "gaussian",
         lambda r: _decay(r**2),
-        fill=lambda s: s.clamp_(max=_FAR).neg_().exp_(),
+        fill=lambda s: _decay_(s.clamp_(max=_FAR)),
         slope=lambda r: -2 * _decay(r**2),
         curvature=-2,
     ),
     BuiltIn(
         "matern_c0",
         _decay,
-        fill=lambda s: s.sqrt_().clamp_(max=_FAR).neg_().exp_(),
+        fill=lambda s: _decay_(s.sqrt_().clamp_(max=_FAR)),
         slope=lambda r: -_decay(r) / r,
     ),
     BuiltIn(
