@@ -66,3 +66,8 @@ def leave_one_out(x, y, **options):
 def central_differences(function, points, step=1e-5):
     moves = step * np.eye(points.shape[-1])
     return np.stack([(function(points + move) - function(points - move)) / (2 * step) for move in moves], -1)
+
+
+def rounding(model, usual=1e-6):
+    """Least squares picks kernels so flat that rounding shows in the values, as a share of their error."""
+    return model.report.cv_rmse / 10 if model.report.method == "least_squares" else usual

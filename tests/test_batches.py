@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from reference import smooth
+from reference import rounding, smooth
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
@@ -129,5 +129,5 @@ def test_omitted_rows_may_differ_between_members(rng, route):
     x[0, :9, 1] = np.nan
     batch = rt.fit(x, y, kernel="matern_c2", nan_policy="omit", **route)
     single = rt.fit(x[0, 9:], y[0, 9:], kernel="matern_c2", **route)
-    assert_allclose(batch(x[1])[0], single(x[1]), atol=1e-6)
-    assert batch.report.cv_rmse[0].item() == pytest.approx(single.report.cv_rmse, rel=1e-4)
+    assert_allclose(batch(x[1])[0], single(x[1]), atol=rounding(single))
+    assert batch.report.cv_rmse[0].item() == pytest.approx(single.report.cv_rmse, abs=rounding(single))

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import polynomials
+from reference import polynomials, rounding
 from scipy.stats import ortho_group
 
 import rbf_torch as rt
@@ -21,19 +21,14 @@ def sample(seed):
     return rng, x, franke(x), 0.1 + 0.8 * rng.random((20, 2))
 
 
-def rounding(model, usual=1e-6):
-    """Least squares picks kernels so flat that rounding shows in the values, as a share of their error."""
-    return model.report.cv_rmse / 10 if model.report.method == "least_squares" else usual
-
-
 @with_route
 @given(seed=seeds, shift=st.tuples(*[st.floats(-1e5, 1e5)] * 2))
 def test_translation(route, seed, shift):
     _, x, y, queries = sample(seed)
     model = rt.fit(x, y, **route)
-    assert_allclose(
-        rt.fit(x + shift, y, **route)(queries + shift), model(queries), atol=rounding(model, 1e-5)
-    )
+    # The shift rounds the coordinates, which can tip one patch's choice between two values of ε.
+    tolerance = model.report.cv_rmse if model.report.method == "patches" else rounding(model, 1e-5)
+    assert_allclose(rt.fit(x + shift, y, **route)(queries + shift), model(queries), atol=tolerance)
 
 
 @with_route

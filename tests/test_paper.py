@@ -52,7 +52,9 @@ def assert_refits_best_trial(model, kernel, x, y, centers=None):
     epsilon = min(model.report.trials, key=lambda trial: trial.score).epsilon
     assert float(model.epsilon) == epsilon
     expected = predict(kernel, epsilon, x, y, QUERIES, centers)
-    np.testing.assert_allclose(model(QUERIES), expected, atol=1e-5)
+    # At the flat end of the interval the coefficients reach 1e11, and the sum keeps few digits.
+    noise = 100 * np.finfo(float).eps * float(model.coefficients.abs().sum())
+    np.testing.assert_allclose(model(QUERIES), expected, atol=1e-5 + noise)
 
 
 @each_kernel
