@@ -66,8 +66,9 @@ class Expansion(Batch):
         """What is per point is done once for a block, and its tiles share two buffers."""
         points, sums = by_axis(offsets * self.stretch), []
         buffers: tuple[Tensor, ...] = ()
+        traced = is_traced(points, centers, self.coefficients)
         for tile in points.split(self._tile_height, 2):
-            if is_traced(points, centers, self.coefficients):
+            if traced:
                 squared = squared_distances(tile, centers)
                 matrix = self.kernel._traced(squared) if is_traced(squared) else self.kernel._fill(squared)
             else:

@@ -104,13 +104,15 @@ class _Pooled(Objective):
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
         each = self._for_each_patch(runs)
-        scores = super().scores(name, each)
         if name == "loo_rms" and self.across_gaps is not None:
             # A point left out of a survey line or a cluster says nothing of the gap beside it.
             rows = self.spans_gap[each.member]
-            scores[rows] = self.across_gaps.scores("holdout_rms", each[rows]) * self.miss_penalties(
-                each[rows]
-            )
+            scores: np.ndarray = np.empty(len(each))
+            across = each[rows]
+            scores[rows] = self.across_gaps.scores("holdout_rms", across) * self.miss_penalties(across)
+            scores[~rows] = super().scores(name, each[~rows])
+        else:
+            scores = super().scores(name, each)
         scores = scores.reshape(len(runs), -1)
         if name == "likelihood":
             return np.exp(np.log(scores.clip(self.floor)).mean(1))

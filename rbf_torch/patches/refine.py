@@ -58,23 +58,16 @@ def _walk(objective: Objective, runs: Runs) -> None:
     """Move each ε by whole strides while that raises the likelihood."""
     plan, start = objective.plan, runs.epsilon.copy()
     name = "loo_rms" if not plan.is_definite else "likelihood" if plan.score == "auto" else plan.score
-    lower, upper = plan.search.bounds or (0, np.inf)
     margin = np.exp(_EVIDENCE / objective.counts[0])
 
-    def scored(rows: np.ndarray, factors: np.ndarray) -> Runs:
-        trial = runs[rows]
-        trial.epsilon = (trial.epsilon * factors).clip(lower, upper)
-        trial.score = np.nan_to_num(objective.scores(name, trial), nan=np.inf, posinf=np.inf)
-        return trial
-
     rows = np.arange(len(runs))
-    runs.score = scored(rows, np.ones(len(runs))).score
+    runs.score = _tried(objective, name, runs, 1.0).score
     for stride in (1 / _STRIDE, _STRIDE):
         walking = rows
         for _ in range(_ROUNDS):
             if not len(walking):
                 break
-            trial = scored(walking, np.full(len(walking), stride))
+            trial = _tried(objective, name, runs[walking], stride)
             better = trial.score * margin < runs.score[walking]
             walking = walking[better]
             runs[walking] = trial[better]
@@ -86,15 +79,19 @@ def _rescue(objective: Objective, runs: Runs, alarm: float) -> None:
 
     There the likelihood has several valleys, and the nearest can miss the data or swing far beyond it.
     """
-    runs.score = np.nan_to_num(objective.scores("loo_rms", runs), nan=np.inf, posinf=np.inf)
+    runs.score = _tried(objective, "loo_rms", runs, 1.0).score
     (rows,) = (runs.score > alarm).nonzero()
     if not len(rows):
         return
-    trials = runs[rows.repeat(len(_SCAN))]
-    trials.epsilon = (trials.epsilon * np.tile(_SCAN, len(rows))).clip(
-        *objective.plan.search.bounds or (0, None)
-    )
-    trials.score = np.nan_to_num(objective.scores("loo_rms", trials), nan=np.inf, posinf=np.inf)
+    trials = _tried(objective, "loo_rms", runs[rows.repeat(len(_SCAN))], np.tile(_SCAN, len(rows)))
     best = trials[np.arange(len(rows)) * len(_SCAN) + trials.score.reshape(len(rows), -1).argmin(1)]
     better = best.score < runs.score[rows] / 2
     runs[rows[better]] = best[better]
+
+
+def _tried(objective: Objective, name: str, runs: Runs, factors: np.ndarray | float) -> Runs:
+    """A scored copy of `runs`, with ε multiplied by `factors` as far as the bounds allow."""
+    trials = runs[:]
+    trials.epsilon = (trials.epsilon * factors).clip(*objective.plan.search.bounds or (0, None))
+    trials.score = np.nan_to_num(objective.scores(name, trials), nan=np.inf, posinf=np.inf)
+    return trials
