@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 import rbf_torch as rt
-from rbf_torch.arrays import choose_device
 from rbf_torch.datasets import franke
-from rbf_torch.errors import require
+from rbf_torch.intake.arrays import choose_device
+from rbf_torch.support.errors import require
 
 from .machine import describe
 

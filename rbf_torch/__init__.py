@@ -3,14 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import FitError, FitWarning, InputError
+from .support import FitError, FitWarning, InputError
 
 if TYPE_CHECKING:
     from .fitting import fit, fit_many, sweep
-    from .kernels import Kernel
-    from .model import Model
+    from .models import Model, load
+    from .ops import Kernel
     from .search import BayesSearch, GridSearch, LocalSearch
-    from .storage import load
 
 __version__ = "0.1.0"
 
@@ -33,12 +32,12 @@ __all__ = [
 _HOMES = {
     "BayesSearch": "search",
     "GridSearch": "search",
-    "Kernel": "kernels",
+    "Kernel": "ops",
     "LocalSearch": "search",
-    "Model": "model",
+    "Model": "models",
     "fit": "fitting",
     "fit_many": "fitting",
-    "load": "storage",
+    "load": "models",
     "sweep": "fitting",
 }
 _MODULES = ("datasets", "paper", "plot", "sklearn")

@@ -10,19 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import to_tensor
-from .errors import InputError, check_choice
-from .execution import run, run_many
-from .given import check_positive
-from .jobs import Job, prepare
-from .kernels import Kernel
-from .model import Model
-from .options import Options, is_auto
-from .progress import showing
-from .scores import SCORES
-from .search.task import Search
-from .tuning.objective import Objective
-from .tuning.runs import Runs
+from .intake import Job, Options, check_positive, is_auto, prepare, to_tensor
+from .models import Model
+from .ops import Kernel
+from .routes import check_method, choose_route, run, run_many
+from .search import Search
+from .solvers import SCORES
+from .support import InputError, check_choice, showing
+from .tuning import Objective, Runs
 
 
 def fit(
@@ -74,7 +69,7 @@ def fit(
         nan_policy, device, seed, progress, client,
     )  # fmt: skip
     with _working(options):
-        job = prepare(x, y, options)
+        job = prepare(x, y, options, choose_route)
         model = run(job, client, started)
     _issue_notices(job)
     return model
@@ -118,7 +113,7 @@ def sweep(
         if values.ndim != 1:
             raise InputError(f"epsilons must be a list of numbers, but has shape {tuple(values.shape)}.")
         check_positive("epsilons", values)
-        job = prepare(x, y, replace(checked, method="dense"))
+        job = prepare(x, y, replace(checked, method="dense"), choose_route)
         start = Runs.starting_at(job.given)
         runs = start[start.member.repeat(len(values))]
         runs.epsilon = np.tile(values.numpy(), len(start))
@@ -131,6 +126,7 @@ def sweep(
 @contextmanager
 def _working(options: Options) -> Iterator[None]:
     """A model made under inference mode could never be differentiated, so that mode is left for the call."""
+    check_method(options.method)
     grad_enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), showing(options.progress):
         yield
@@ -157,7 +153,7 @@ def _job_for(index: int, pair: Any, options: Options) -> Job:
     try:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError("It must be a pair (x, y).")
-        job = prepare(pair[0], pair[1], options)
+        job = prepare(pair[0], pair[1], options, choose_route)
         if job.layout.batch_shape:
             raise InputError(f"x has the batch shape {job.layout.batch_shape}. Pass its members one by one.")
     except InputError as error:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from .fitting import fit
-from .kernels import Kernel
-from .model import Model
-from .search import BayesSearch, GridSearch
-from .search.task import Search, Task
+from .models import Model
+from .ops import Kernel
+from .search import BayesSearch, GridSearch, Search, Task
 
 __all__ = ["fit_bo", "fit_loocv", "fit_loocv_star"]
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
-from .errors import require
+from .support import require
 
 require("sklearn", "sklearn", "rbf_torch.sklearn")
 

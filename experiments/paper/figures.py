@@ -9,8 +9,8 @@ import torch
 
 import rbf_torch as rt
 from rbf_torch import paper, plot
-from rbf_torch.atomic import replacing
-from rbf_torch.errors import require
+from rbf_torch.support.atomic import replacing
+from rbf_torch.support.errors import require
 
 from .cases import Data, data_for
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import rbf_torch as rt
 from rbf_torch import paper
-from rbf_torch.progress import showing
+from rbf_torch.support.progress import showing
 
 from .brent import BrentSearch
 from .cases import Case, data_for

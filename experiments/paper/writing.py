@@ -4,7 +4,7 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from rbf_torch.atomic import replacing
+from rbf_torch.support.atomic import replacing
 
 Row = dict[str, object]
 

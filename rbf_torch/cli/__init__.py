@@ -3,12 +3,8 @@
 import click
 
 from .. import __version__
-from ._console import Commands
-from ._demo import demo
-from ._fit import fit
-from ._grid import grid
-from ._info import info
-from ._predict import predict
+from . import demo, fit, grid, info, predict
+from .console import Commands
 
 __all__ = ["main"]
 
@@ -16,7 +12,7 @@ __all__ = ["main"]
 @click.group(
     "rbf-torch",
     cls=Commands,
-    commands=[fit, predict, grid, info, demo],
+    commands=[fit.fit, predict.predict, grid.grid, info.info, demo.demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="rbf-torch", message="%(prog)s %(version)s")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError, check_choice
+from ..support import InputError, check_choice, public
 from .local import walk
 from .task import Search, Task, check_count
 
@@ -22,6 +22,7 @@ _WIDE_GAP = 0.13  # of the interval
 _NEARBY = np.array([0.01, 0.02, 0.035, 0.06])
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class BayesSearch(Search):
     """Bayesian optimisation with BoTorch, the default search.

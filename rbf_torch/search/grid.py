@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..support import public
 from .task import Search, Task, check_count
 
 _SMOOTHINGS = 12  # values on the second axis, when smoothing is tuned along with ε
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class GridSearch(Search):
     """Score `count` values of ε from one bound to the other, evenly spaced on a log or a linear axis."""

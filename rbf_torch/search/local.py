@@ -5,10 +5,11 @@ from numbers import Real
 
 import numpy as np
 
-from ..errors import InputError
+from ..support import InputError, public
 from .task import Search, Task, check_count
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class LocalSearch(Search):
     """Walk downhill from ε = `start` (the middle of the bounds by default) in at most `steps` steps.

@@ -7,7 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
-from ..errors import InputError
+from ..support import InputError
 
 
 @dataclass

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem import Parameters
-from ..progress import bar
-from ..tiling import chunk_members, map_chunks
+from ..ops import chunk_members, map_chunks
+from ..support import bar
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, block_rows
+from .problem import Parameters
 from .saddle import Saddle
 from .system import Factor, System
 

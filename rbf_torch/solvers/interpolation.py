@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..geometry import masked
-from ..problem import Parameters
-from ..tiling import spans
-from .polynomial import orthonormalise
+from ..ops import masked, spans
+from .basis import orthonormalise
+from .problem import Parameters
 from .system import EPS, Factor, System
 
 _PADDING = 1e40  # a diagonal this large cuts a padded row off from the others

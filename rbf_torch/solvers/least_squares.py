@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..geometry import masked, mean_point
-from ..problem import Parameters
-from ..progress import bar
-from ..tiling import spans
+from ..ops import masked, mean_point, spans
+from ..support import bar
+from .problem import Parameters
 from .system import EPS, Factor, System
 
 Reduced = tuple[Tensor, Tensor, Tensor]  # R, Qᵀy, and the sum of squares of what Q leaves of y

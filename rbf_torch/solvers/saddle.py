@@ -5,9 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..geometry import masked
-from ..problem import Parameters
+from ..ops import masked
 from .interpolation import diagonal_shift, entry_size
+from .problem import Parameters
 from .system import EPS, Factor, System
 
 

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry import by_axis, squared_distances
-from ..kernels import Kernel
-from ..problem import Batch, Parameters, Problem
-from ..tiling import spans, tile_elements
-from .polynomial import Basis
+from ..ops import Batch, Kernel, by_axis, spans, squared_distances, tile_elements
+from .basis import Basis
+from .problem import Parameters, Problem
 
 EPS = torch.finfo(torch.float64).eps
 

@@ -7,10 +7,10 @@ operations, and lends its graph to the numbers that they gave.
 import torch
 from torch import Tensor
 
-from ..geometry import is_traced, masked, squared_distances
-from ..problem import Parameters
+from ..ops import is_traced, masked, squared_distances
 from .interpolation import diagonal_shift, entry_size
 from .least_squares import design, ridge_diagonal, row_weights
+from .problem import Parameters
 from .saddle import bordered, lu_factor
 from .system import System
 

@@ -1,1 +1,24 @@
-"""Choosing the kernel and its parameters: what joins the searches to the scores."""
+"""What to try, and how to judge it: the stages from what the user gave to each member's parameters."""
+
+from .objective import Objective
+from .plan import Plan
+from .runs import Runs
+from .subsets import subsample, with_centers, with_spread_centers
+from .trials import Trial, TrialLog
+from .tuner import choose, reasons_to_skip, settle, starting_runs, tune
+
+__all__ = [
+    "Objective",
+    "Plan",
+    "Runs",
+    "Trial",
+    "TrialLog",
+    "choose",
+    "reasons_to_skip",
+    "settle",
+    "starting_runs",
+    "subsample",
+    "tune",
+    "with_centers",
+    "with_spread_centers",
+]

@@ -8,19 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import by_axis, masked, mean_point, spacing_and_radius, squared_distances
-from ..kernels import Kernel
-from ..problem import Problem
-from ..scores import jitter_miss, likelihood_slopes, pooled_error, score
-from ..solvers.batched import read_factors
-from ..solvers.interpolation import Interpolation
-from ..solvers.least_squares import LeastSquares
-from ..solvers.polynomial import Basis
-from ..solvers.system import Factor, System
-from ..subsets import hold_out
-from ..tiling import spans, tile_elements
+from ..ops import (
+    Kernel,
+    by_axis,
+    masked,
+    mean_point,
+    spacing_and_radius,
+    spans,
+    squared_distances,
+    tile_elements,
+)
+from ..solvers import (
+    Basis,
+    Factor,
+    Interpolation,
+    LeastSquares,
+    Problem,
+    System,
+    jitter_miss,
+    likelihood_slopes,
+    pooled_error,
+    read_factors,
+    score,
+)
 from .plan import Plan
 from .runs import Runs
+from .subsets import hold_out
 
 _CACHED_DISTANCES = 2**25  # entries; beyond this, distances cost little beside the factorisations
 _SCORED_COLUMNS = 64

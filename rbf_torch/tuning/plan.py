@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from ..kernels import Kernel
-from ..search.bayes import BayesSearch
-from ..search.task import Search
+from ..ops import Kernel
+from ..search import BayesSearch, Search
 
 
 @dataclass(frozen=True)

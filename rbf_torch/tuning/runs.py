@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..problem import Parameters
+from ..solvers import Parameters
 from .plan import Plan
 
 

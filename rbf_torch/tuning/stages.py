@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..search.descent import descend
-from ..search.task import Search, Task
-from ..trials import TrialLog
+from ..search import Search, Task, descend
 from .bounds import epsilon_bounds, smoothing_bounds
 from .objective import Objective
 from .runs import Runs
+from .trials import TrialLog
 
 _HOPELESS = 4.0  # a kernel that scores this many times worse than the leader gets no more trials
 _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length

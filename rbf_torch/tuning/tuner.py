@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry import axis_lengths
-from ..problem import Parameters, Problem
-from ..progress import bar
-from ..search.bayes import BayesSearch
-from ..solvers.polynomial import Basis
-from ..subsets import subsample
-from ..trials import TrialLog
+from ..ops import axis_lengths
+from ..search import BayesSearch
+from ..solvers import Basis, Parameters, Problem
+from ..support import bar
 from .bounds import epsilon_bounds, smoothing_bounds
 from .objective import Objective
 from .plan import Plan
 from .runs import Runs
 from .stages import Stages
+from .subsets import subsample
+from .trials import TrialLog
 
 _PILOT = 1500  # the most points on which valleys are located and kernels raced
 _REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it

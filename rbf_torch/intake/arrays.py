@@ -1,0 +1,114 @@
+"""Whatever holds numbers, as a float64 tensor of our own."""
+
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support import InputError, listing
+
+
+def choose_device(device: Any, *inputs: Any) -> torch.device:
+    """The device asked for; otherwise the first tensor's; otherwise CUDA where there is one."""
+    if device is None:
+        found = next((value.device for value in inputs if isinstance(value, Tensor)), None)
+        if found is None:
+            return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cpu") if found.type == "mps" else found  # MPS has no float64
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'cuda:N'.") from error
+    if chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"Solves are in float64, on 'cpu' or 'cuda', not on {device!r}. Use device='cpu'.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device={device!r} was asked for, but PyTorch sees {torch.cuda.device_count()} CUDA devices. "
+            "Use device='cpu', or check the driver and that this PyTorch is a CUDA build."
+        )
+    return chosen
+
+
+def is_pandas(value: Any, *kinds: str) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, tuple(getattr(pandas, kind) for kind in kinds))
+
+
+def column_names(argument: str, value: Any) -> tuple[str, ...] | None:
+    """The names that a DataFrame or a Series gives its columns. Mere positions are not names."""
+    if not is_pandas(value, "DataFrame", "Series"):
+        return None
+    labels = list(value.columns) if value.ndim == 2 else [value.name]
+    if labels in ([None], list(range(len(labels)))):
+        return None
+    names = tuple(map(str, labels))
+    if len(set(names)) < len(names):
+        raise InputError(f"{argument} has repeated column names ({listing(names)}). Give each its own.")
+    return names
+
+
+def to_tensor(argument: str, value: Any, device: torch.device) -> Tensor:
+    """A contiguous float64 copy, which keeps a tensor's graph. Masked entries become NaN."""
+    if isinstance(value, Sequence) and len(value) and all(isinstance(item, Tensor) for item in value):
+        if len({item.shape for item in value}) > 1:
+            raise InputError(
+                f"{argument} holds tensors of unequal shapes. For data sets of any sizes use fit_many."
+            )
+        value = torch.stack(list(value))
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(_to_numpy(argument, value)).to(device)
+    if value.is_complex():
+        raise _complex(argument)
+    if value.layout != torch.strided:
+        raise InputError(f"{argument} is a sparse tensor. Pass {argument}.to_dense().")
+    # Two moves, because MPS cannot convert to float64 on the way out.
+    return value.to(device).to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+
+
+def _to_numpy(argument: str, value: Any) -> np.ndarray:
+    if is_pandas(value, "Series"):
+        return _to_numpy(argument, value.to_frame())[:, 0]
+    if is_pandas(value, "DataFrame"):
+        columns = [_pandas_column(f"Column {name!r} of {argument}", column) for name, column in value.items()]
+        return np.stack(columns, 1) if columns else np.empty((len(value), 0))
+    try:
+        if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
+            value = np.ma.stack(value)
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{argument} is not a regular array of numbers: its rows may differ in length. "
+            "For data sets of different sizes use fit_many."
+        ) from error
+    if array.dtype.kind == "c":
+        raise _complex(argument)
+    if array.dtype.kind not in "biuf":
+        for item in array.flat:
+            if array.dtype.kind != "O" or not (item is None or isinstance(item, Real | Decimal)):
+                raise InputError(
+                    f"{argument} must hold numbers, but holds {item!r:.60}. Convert it or leave it out."
+                )
+        if array.ndim == 0:
+            raise InputError(f"{argument} must hold numbers, but is None.")
+    try:
+        numbers = np.array(array, dtype=np.float64, order="C")
+    except OverflowError as error:
+        raise InputError(f"{argument} holds a number too large for float64. Use a larger unit.") from error
+    if hasattr(value, "mask") and isinstance(value, np.ndarray):
+        numbers[np.ma.getmaskarray(value)] = np.nan
+    return numbers
+
+
+def _pandas_column(argument: str, column: Any) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return np.array(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    return _to_numpy(argument, np.where(column.isna(), None, column.to_numpy(dtype=object)))
+
+
+def _complex(argument: str) -> InputError:
+    return InputError(f"{argument} is complex. Give the real and imaginary parts as two columns.")

@@ -1,0 +1,62 @@
+"""Signs, before a fit, that the options do not suit the sites."""
+
+import torch
+
+from ..ops import axis_lengths, term_count
+from ..solvers import Basis, Problem
+from ..support import InputError, Notices
+from ..tuning import Plan
+from .layout import Layout
+
+_UNEQUAL_AXES = 100
+
+
+def check_tail(problem: Problem, plan: Plan, layout: Layout, notices: Notices) -> None:
+    """A degree that the user chose must be one that the points can determine."""
+    degree, kernel = plan.degree, plan.kernels[0]
+    if degree is None:
+        return
+    if -1 < degree < kernel.min_degree and problem.centers is None:
+        text = (
+            f"With degree={degree}, {kernel.name} may have no unique interpolant. "
+            f"Use degree={kernel.min_degree} or more, or leave degree out."
+        )
+        notices.add("degree", range(len(problem)), lambda _: text)
+    if degree < 1:
+        return
+    terms, counts = term_count(problem.x.shape[-1], degree), problem.counts.long().tolist()
+    needed = (degree + 1) ** 2 if layout.metric == "lonlat" else terms  # on a sphere, x² + y² + z² = 1
+    found = (
+        [0] * len(problem) if needed > max(counts) else Basis.on(problem, degree).determined.sum(1).tolist()
+    )
+
+    def cause(member: int) -> str:
+        why = (
+            f"it has {needed} terms, and there are only {counts[member]} distinct points"
+            if counts[member] < needed
+            else "the points all lie on a line, a plane or another such surface"
+        )
+        return f"A polynomial of degree {degree} cannot be determined: {why}."
+
+    lacking = [m for m in range(len(problem)) if (counts if layout.metric == "lonlat" else found)[m] < needed]
+    if len(lacking) == len(problem):
+        raise InputError(f"{cause(0)} Lower the degree, leave it out, or drop a redundant coordinate.")
+    notices.add(
+        "tail", lacking, lambda m: f"{cause(m)} Its undetermined terms are left out; or lower the degree."
+    )
+
+
+def check_axes(problem: Problem, layout: Layout, notices: Notices) -> None:
+    lengths = axis_lengths(problem.x, problem.mask, constant=torch.nan)
+    longest, shortest = lengths.nan_to_num(0.0).max(1), lengths.nan_to_num(torch.inf).min(1)
+    ratios = longest.values / shortest.values
+    names = layout.columns or range(layout.dimensions)
+
+    def message(member: int) -> str:
+        wide, narrow = (names[int(extreme.indices[member])] for extreme in (longest, shortest))
+        return (
+            f"Axis {wide!r} spreads {float(ratios[member]):.3g} times as far as axis {narrow!r}, which "
+            'therefore hardly counts in distances. Pass scales="auto", or scales=1 if they share one unit.'
+        )
+
+    notices.add("axes", ((ratios > _UNEQUAL_AXES) & (problem.counts > 3)).nonzero()[:, 0].tolist(), message)

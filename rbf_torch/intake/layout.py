@@ -1,0 +1,91 @@
+"""The user's own shapes and names: from queries to members, and back."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support import InputError, listing
+from .arrays import column_names, is_pandas, to_tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the user laid the data out."""
+
+    batch_shape: tuple[int, ...]
+    dimensions: int
+    has_output_axis: bool
+    metric: str
+    columns: tuple[str, ...] | None
+    outputs: tuple[str, ...] | None
+
+    def member_name(self, member: int) -> str:
+        index = tuple(int(i) for i in np.unravel_index(member, self.batch_shape))
+        return str(index[0] if len(index) == 1 else index)
+
+    def place(self, member: int) -> str:
+        """Words that locate a fault in a batch."""
+        return f" of batch member {self.member_name(member)}" if self.batch_shape else ""
+
+    def unflatten(self, values: Tensor) -> Tensor:
+        return values.reshape((*self.batch_shape, *values.shape[1:]))
+
+    def like_y(self, values: Tensor) -> Tensor:
+        """(members, rows, k, ...) with the user's batch shape, and without k if y had none."""
+        return self.unflatten(values if self.has_output_axis else values.squeeze(2))
+
+
+def check_lonlat(argument: str, points: Tensor, keep: Tensor, layout: Layout) -> None:
+    if points.shape[-1] != 2:
+        raise InputError(
+            f"metric='lonlat' needs two columns, longitude and latitude; {argument} has {points.shape[-1]}."
+        )
+    if where := first_fault(keep & (points[..., 1].abs() > 90 + 1e-9), layout):
+        raise InputError(
+            f"{argument} has a latitude beyond ±90° in {where}. "
+            "With metric='lonlat' the columns are longitude, then latitude, in degrees."
+        )
+
+
+def read_query(query: Any, layout: Layout, device: torch.device, argument: str = "The query") -> Tensor:
+    """Points as (members, q, d)."""
+    if layout.columns is not None and _is_matched_by_name(query, layout.columns, argument):
+        labels = {str(label): label for label in query.columns}
+        if missing := [name for name in layout.columns if name not in labels]:
+            raise InputError(
+                f"{argument} lacks the columns {listing(missing)}; it has {listing(labels, 10)}. "
+                f"The model was fitted on {listing(layout.columns, 10)}."
+            )
+        query = query[[labels[name] for name in layout.columns]]
+    points = to_tensor(argument, query, device)
+    shape, d, batch = tuple(points.shape), layout.dimensions, layout.batch_shape
+    if points.ndim == 1 and (d == 1 or not len(points)):
+        points = points.reshape(len(points), d)
+    if points.ndim < 2 or points.shape[-1] != d or points.shape[:-2] not in ((), batch):
+        expected = f"(q, {d})" + (f" or ({', '.join(map(str, batch))}, q, {d})" if batch else "")
+        hint = " For a single point, pass [point]." if shape == (d,) else ""
+        raise InputError(f"{argument} has shape {shape}, but the data calls for {expected}.{hint}")
+    members, count = prod(batch), points.shape[-2]
+    points = points.expand(members, count, d) if points.ndim == 2 else points.reshape(members, count, d)
+    if layout.metric == "lonlat":
+        check_lonlat(argument, points, points.isfinite().all(-1), layout)
+    return points
+
+
+def _is_matched_by_name(query: Any, columns: tuple[str, ...], argument: str) -> bool:
+    if not is_pandas(query, "DataFrame"):
+        return False
+    return column_names(argument, query) is not None or set(columns) <= set(map(str, query.columns))
+
+
+def first_fault(faulty: Tensor, layout: Layout) -> str:
+    """The faulty rows (members, n) of the first member that has any, in words."""
+    if not faulty.any():
+        return ""
+    member = int(faulty.any(1).nonzero()[0])
+    rows = faulty[member].nonzero()[:, 0].tolist()
+    return f"row{'s' * (len(rows) > 1)} {listing(rows)}{layout.place(member)}"

@@ -1,0 +1,120 @@
+"""The options of a fit, checked as far as that is possible without the data."""
+
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from ..ops import KERNELS, Kernel, resolve_kernel
+from ..search import BayesSearch, Search, check_count
+from ..solvers import SCORES
+from ..support import InputError, check_choice
+from ..tuning import Plan
+
+# The first is taken where the data cannot tell them apart.
+_INTERPOLATORS = (
+    "matern_c2",
+    "gaussian",
+    "inverse_multiquadric",
+    "matern_c4",
+    "matern_c0",
+    "thin_plate_spline",
+)
+_SMOOTHERS = ("matern_c2", "gaussian", "matern_c4", "matern_c0", "thin_plate_spline")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+@dataclass(frozen=True)
+class Options:
+    kernel: Any = "auto"
+    epsilon: Any = "auto"
+    smoothing: Any = 0.0
+    scales: Any = None
+    degree: int | None = None
+    centers: Any = None
+    metric: str = "euclidean"
+    method: str = "auto"
+    score: str = "auto"
+    search: Search | None = None
+    nan_policy: str = "raise"
+    device: Any = None
+    seed: int = 0
+    progress: bool | None = None
+    client: Any = None
+
+    @classmethod
+    def named(cls, **options: Any) -> "Options":
+        for name in options:
+            check_choice("option", name, [field.name for field in fields(cls)])
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, ("euclidean", "lonlat"))
+        check_choice("score", self.score, ("auto", *SCORES))
+        check_choice("nan_policy", self.nan_policy, ("raise", "omit"))
+        check_count("seed", self.seed, 0)
+        if self.degree is not None:
+            check_count("degree", self.degree, -1)
+        for name in ("epsilon", "smoothing", "scales"):
+            if isinstance(value := getattr(self, name), str) and value != "auto":
+                raise InputError(f"{name} must be numeric or 'auto', not {value!r}.")
+        if self.search is not None and not isinstance(self.search, Search):
+            raise InputError(
+                f"search must be rt.BayesSearch(), rt.GridSearch() or rt.LocalSearch(), not {self.search!r}."
+            )
+        if self.progress not in (None, True, False):
+            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.method == "patches" and self.centers is not None:
+            raise InputError(
+                "method='patches' uses every point as a centre. Leave out either it or centers=."
+            )
+        if self.metric == "lonlat" and self.scales is not None and not is_auto(self.scales):
+            raise InputError(
+                "With metric='lonlat' distance is the same in every direction. Leave out scales=."
+            )
+        if is_auto(self.kernel):
+            if not is_auto(self.epsilon):
+                raise InputError(
+                    "The meaning of epsilon depends on the kernel. Name one, as in kernel='gaussian'."
+                )
+            return
+        kernel = resolve_kernel(self.kernel)
+        if kernel.name in KERNELS and kernel is not KERNELS[kernel.name]:
+            raise InputError(f"{kernel.name!r} is the name of a built-in kernel. Give yours another.")
+        low = self.degree is not None and self.degree < kernel.min_degree
+        if low and self.score == "likelihood" and self.centers is None:
+            raise InputError(
+                f"{kernel.name} has no likelihood below degree={kernel.min_degree}. "
+                "Raise the degree, or use score='loo_rms'."
+            )
+
+    def plan(self, smooths: bool, patches: bool = False) -> Plan:
+        """`smooths` says that the user gave a smoothing above zero."""
+        return Plan(
+            kernels=self._kernels(smooths, patches),
+            tune_epsilon=is_auto(self.epsilon),
+            tune_smoothing=is_auto(self.smoothing),
+            tune_scales=is_auto(self.scales) and self.metric != "lonlat",
+            degree=int(self.degree) if isinstance(self.degree, Integral) else None,
+            score=self.score,
+            # Cross-validation alone has false valleys, so it gets a denser start.
+            search=self.search or BayesSearch(starts=5 if self.score in ("auto", "likelihood") else 11),
+            seed=int(self.seed),
+        )
+
+    def _kernels(self, smooths: bool, patches: bool) -> tuple[Kernel, ...]:
+        if not is_auto(self.kernel):
+            return (resolve_kernel(self.kernel),)
+        kernels = [KERNELS[name] for name in (_SMOOTHERS if is_auto(self.smoothing) else _INTERPOLATORS)]
+        if patches and not is_auto(self.smoothing):  # it suits terrain, and one more rival costs little here
+            kernels.append(KERNELS["multiquadric"])
+        if smooths:  # beside a scale-free kernel, the effect of a given smoothing depends on the units of x
+            kernels = [kernel for kernel in kernels if not kernel.scale_free]
+        return tuple(kernel for kernel in kernels if self.degree is None or self.degree >= kernel.min_degree)

@@ -1,0 +1,99 @@
+"""Sites that occur more than once, or so nearly that no kernel can tell them apart."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import axis_lengths, gather_rows, masked, median_point
+from ..solvers import Problem
+
+_SAME_SITE = 1e-10  # relative to each axis's length
+_DISPUTED_SHARE = 0.1
+
+
+def first_at_site(points: Tensor, mask: Tensor | None) -> Tensor | None:
+    """For each row (members, n), the first row at the same site; None if no site is repeated."""
+    members, count, dimensions = points.shape
+    scaled = (points.detach() - median_point(points, mask)) / axis_lengths(points, mask)[:, None]
+    # Close points are close along any direction, so one sort clears nearly all of them.
+    direction = np.random.default_rng(0).uniform(0.5, 1, dimensions) / dimensions
+    along, order = masked((scaled * points.new_tensor(direction)).sum(-1), mask, torch.nan).sort(1)
+    close = along.diff(dim=1) <= _SAME_SITE
+    if not close.any():
+        return None
+    pad = torch.nn.functional.pad
+    suspects = torch.zeros_like(order, dtype=torch.bool).scatter_(
+        1, order, pad(close, (1, 0)) | pad(close, (0, 1))
+    )
+    member, row = suspects.nonzero().T
+    groups = _groups(torch.column_stack([member, scaled[member, row]]).cpu().numpy())
+    first = np.unique(groups, return_index=True)[1][groups]
+    if (first == np.arange(len(first))).all():
+        return None
+    labels = torch.arange(count, device=points.device).repeat(members, 1)
+    labels[member, row] = row[torch.as_tensor(first, device=points.device)]
+    return labels
+
+
+def _groups(points: np.ndarray) -> np.ndarray:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import cKDTree
+
+    distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+    pairs = cKDTree(distinct).query_pairs(_SAME_SITE, p=np.inf, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+    return connected_components(graph, directed=False)[1][inverse.ravel()]
+
+
+def first_alike(sites: Tensor, keys: Tensor) -> Tensor:
+    """For each row, the first row at its site that has the same `keys` (members, n, columns) too."""
+    members, count = sites.shape
+    labels = torch.arange(count, device=sites.device).repeat(members, 1)
+    crowded = torch.zeros_like(sites).scatter_add_(1, sites, torch.ones_like(sites)).gather(1, sites) > 1
+    member, row = crowded.nonzero().T
+    table = torch.column_stack([member, sites[member, row], keys.detach()[member, row]]).cpu().numpy()
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    labels[member, row] = row[torch.as_tensor(first[inverse.ravel()], device=sites.device)]
+    return labels
+
+
+def first_copy(sites: Tensor, y: Tensor) -> Tensor:
+    """For each row, the row that it is a mere copy of, or else itself.
+
+    A copy is no second measurement: it would pass for proof that there is no noise. But counts and ratings
+    agree by chance, so where many repeated sites hold different values, every row is a measurement.
+    """
+    own = torch.arange(sites.shape[1], device=sites.device)
+    differs = (y != gather_rows(y, sites)).any(-1)
+    disputed, repeated = (
+        torch.zeros_like(sites).scatter_add_(1, sites, rows.long()) > 0 for rows in (differs, sites != own)
+    )
+    measured = disputed.sum(1, keepdim=True) >= _DISPUTED_SHARE * repeated.sum(1, keepdim=True)
+    return torch.where(measured | disputed.gather(1, sites), own, sites)
+
+
+def merged(problem: Problem, labels: Tensor, pool_noise: bool) -> tuple[Problem, Tensor]:
+    """Each group of rows replaced by its mean, and which rows (members, n) that changed.
+
+    With `pool_noise` the mean is weighted and gets the smoothing of a mean, which leaves the fit as it was.
+    """
+    y = problem.y
+    weights = torch.ones_like(y[..., 0])
+    if pool_noise and problem.noise is not None:
+        weights = 1 / problem.noise.clamp(min=1e-100)
+    total = torch.zeros_like(weights).scatter_add(1, labels, weights)
+    index = labels[..., None].expand_as(y)
+    share = (weights / total.gather(1, labels))[..., None]
+    # Offsets from the first value keep the mean of equal values exact.
+    means = y.scatter_add(1, index, (y - y.gather(1, index)) * share)
+    changed = ((means.gather(1, index) - y).abs() > 1e-11 * y.abs().amax(1, keepdim=True)).any(-1)
+    keep = labels == torch.arange(labels.shape[1], device=labels.device)
+    keep = keep if problem.mask is None else keep & problem.mask
+    problem = replace(problem, y=means)
+    if pool_noise:
+        scatter = (share * (y - means.gather(1, index)) ** 2).sum(1, True) / keep.sum(1)[:, None, None]
+        problem = replace(problem, noise=1 / total.clamp(min=1e-100), scatter=scatter.detach())
+    return problem.compacted(keep), changed

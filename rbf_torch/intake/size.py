@@ -1,0 +1,32 @@
+"""What the choice of a route goes by, and what a job needs to know of the outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Size:
+    members: int
+    points: int
+    dimensions: int
+    outputs: int
+    tuned: bool
+    device: torch.device
+    centers: int | None = None
+
+    @property
+    def data_entries(self) -> int:
+        """The data, and the copies of its values that any route keeps."""
+        return self.members * self.points * (self.dimensions + 5 * self.outputs)
+
+
+@dataclass(frozen=True)
+class Choice:
+    route: str
+    local: bool  # whether it solves many small systems rather than one over all the points
+    centers: int | None = None  # their number, if least squares was our own choice
+
+
+Chooser = Callable[[str, Size], Choice]

@@ -1,0 +1,96 @@
+"""How a fit came about, and how good it is."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..tuning import TrialLog
+from .surface import Surface
+
+
+class Report:
+    """What `fit` chose and measured.
+
+    Figures are floats for a single fit, and tensors of the batch's shape for a batch. `trials` and
+    `stop_reason` have one entry for each member of a batch. The errors are worked out when first read.
+    """
+
+    def __init__(
+        self,
+        surfaces: Sequence[Surface],
+        batch_shape: tuple[int, ...],
+        method: str,
+        log: TrialLog,
+        reasons: Sequence[str],
+        seconds: float,
+        search: dict[str, Any] | None,
+    ) -> None:
+        self.method, self.seconds = method, seconds
+        self.stop_reason: Any = tuple(reasons) if batch_shape else reasons[0]
+        self._surfaces, self._batch_shape, self._log, self._search = surfaces, batch_shape, log, search
+
+    @cached_property
+    def trials(self) -> tuple[Any, ...]:
+        """Every set of parameters that was scored, in order."""
+        if not self._batch_shape:
+            return self._log.trials()
+        return tuple(log.trials() for log in self._log.split(prod(self._batch_shape)))
+
+    @property
+    def cv_rmse(self) -> Any:
+        """The root mean square of the leave-one-out errors, in y's units."""
+        return self._shaped(self._cross_validation[0])
+
+    @property
+    def cv_max_error(self) -> Any:
+        """The largest leave-one-out error, in y's units."""
+        return self._shaped(self._cross_validation[1])
+
+    @property
+    def residual(self) -> Any:
+        """The largest miss at the data."""
+        return self._shaped(self._residual)
+
+    @property
+    def jitter(self) -> Any:
+        """What was added to the diagonal against rounding; for patches, the most that any got."""
+        per_member = [
+            s.state["jitter"].reshape(len(s.problem), -1).nan_to_num(0.0).amax(1) for s in self._surfaces
+        ]
+        return self._shaped(torch.cat(per_member).cpu())
+
+    @cached_property
+    def _cross_validation(self) -> Tensor:
+        figures = []
+        with torch.no_grad():
+            for surface in self._surfaces:
+                errors = surface.with_scatter(surface.leave_one_out()).flatten(1)
+                rms = errors.square().nanmean(1).sqrt()
+                figures.append(torch.stack([rms, errors.nan_to_num(0.0).amax(1) + 0 * rms]))
+        return torch.cat(figures, 1).cpu()
+
+    @cached_property
+    def _residual(self) -> Tensor:
+        with torch.no_grad():
+            return torch.cat([surface.residuals().abs().amax((1, 2)) for surface in self._surfaces]).cpu()
+
+    def _forget_errors(self) -> None:
+        for name in ("_cross_validation", "_residual"):
+            vars(self).pop(name, None)
+
+    def _shaped(self, figures: Tensor) -> Any:
+        return figures.reshape(self._batch_shape).clone() if self._batch_shape else figures.item()
+
+    def __repr__(self) -> str:
+        figures = {name: getattr(self, name) for name in ("cv_rmse", "cv_max_error", "residual", "jitter")}
+        if self._batch_shape:
+            text = ", ".join(f"{name}≤{values.max():.3g}" for name, values in figures.items())
+        else:
+            text = ", ".join(f"{name}={value:.3g}" for name, value in figures.items())
+            text += f", stop_reason={self.stop_reason!r}"
+        trials = len(self._log.table)
+        return f"Report(method={self.method!r}, trials={trials}, {text}, seconds={self.seconds:.3g})"

@@ -1,0 +1,85 @@
+"""A radial kernel: its function, and the facts that drive defaults."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..support import InputError, public
+
+Formula = Callable[[Tensor], Tensor]
+
+
+@public
+@dataclass(frozen=True)
+class Kernel:
+    """A radial function of your own.
+
+    `function` maps a tensor of distances, already multiplied by ε, to φ with torch operations.
+    `min_degree` is the lowest polynomial tail with which φ is conditionally positive definite; -1 says
+    that it is positive definite. `scale_free` says that ε does not change the interpolant.
+
+    >>> Kernel("cauchy", lambda r: (1 + r**2) ** -2).name
+    'cauchy'
+    """
+
+    name: str
+    function: Formula
+    min_degree: int = -1
+    scale_free: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not callable(self.function):
+            raise InputError(
+                "A Kernel takes a name and a function of distance: Kernel('mine', lambda r: ...)."
+            )
+        if not isinstance(self.min_degree, int) or self.min_degree < -1:
+            raise InputError(f"min_degree must be an integer of at least -1, not {self.min_degree!r}.")
+
+    def _fill(self, squared: Tensor) -> Tensor:
+        """φ from squared distances, which it may overwrite."""
+        return self.function(squared.sqrt_())
+
+    def _slope(self, r: Tensor) -> Tensor:
+        """φ'(r) / r for r > 0."""
+        try:
+            return torch.func.grad(lambda r: self.function(r).sum())(r) / r
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            raise InputError(
+                f"Kernel {self.name!r} cannot be differentiated ({error}), which gradients and tuned "
+                "smoothing or scales need. Write it with torch operations alone."
+            ) from error
+
+    @cached_property
+    def _curvature(self) -> float:
+        """φ''(0), or 0 where φ has a cusp or an infinite second derivative."""
+        near, nearer = self._slope(torch.tensor([1e-7, 1e-8], dtype=torch.float64, device="cpu")).tolist()
+        return nearer if abs(near - nearer) <= 1e-5 * abs(nearer) else 0.0
+
+    @cached_property
+    def _half_width(self) -> float:
+        """The distance at which φ has changed by half of φ(0); it puts kernels on one ε axis."""
+        r = torch.logspace(-3, 3, 241, dtype=torch.float64, device="cpu")
+        peak = self.function(r[:1] * 0)
+        changed = (self.function(r) - peak).abs() >= peak.abs() / 2
+        return float(r[changed][0]) if peak != 0 and changed.any() else 1.0
+
+    def _guard(self, squared: Tensor) -> tuple[Tensor, Tensor]:
+        """Where r counts as zero, and r with those entries replaced, so that no derivative meets 1/0."""
+        at_zero = squared <= (1e-16 if self._curvature else 0.0)
+        return at_zero, torch.where(at_zero, 1.0, squared).sqrt()
+
+    def _traced(self, squared: Tensor) -> Tensor:
+        """φ from squared distances, twice differentiable at zero too."""
+        at_zero, r = self._guard(squared)
+        peak = self.function(squared.new_zeros(1))
+        return torch.where(at_zero, peak + self._curvature / 2 * squared, self.function(r))
+
+    def _slope_at(self, squared: Tensor) -> Tensor:
+        """φ'(r) / r from squared distances, with its limit at zero where there is one."""
+        at_zero, r = self._guard(squared)
+        return torch.where(at_zero, self._curvature, self._slope(r))

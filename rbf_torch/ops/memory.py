@@ -1,0 +1,36 @@
+"""How much memory is free, on a GPU, a machine or in a container."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def free_bytes(device: torch.device) -> int:
+    """Memory that a fit may still take: the GPU's, or the lesser of the machine's and the container's."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    import psutil
+
+    return min([psutil.virtual_memory().available, *_cgroup_headroom()])
+
+
+def _cgroup_headroom() -> Iterator[int]:
+    """Room under each memory limit on this process, in cgroup v2 and v1. File caches count as free."""
+    try:
+        own = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    layouts = (("", "memory.max", "anon"), ("memory", "memory.limit_in_bytes", "total_rss"))
+    for controller, limit_file, used_key in layouts:
+        group = Path(next((path for _, names, path in own if names == controller), "/").lstrip("/"))
+        for folder in (_CGROUPS / controller / part for part in (group, *group.parents)):
+            try:
+                limit = int((folder / limit_file).read_text())
+                usage = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+            except (OSError, ValueError):  # no such group, or its limit is "max"
+                continue
+            yield max(0, limit - int(usage.get(used_key, 0)))

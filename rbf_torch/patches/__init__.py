@@ -1,1 +1,0 @@
-"""A partition of unity: small dense fits on overlapping patches, solved as batches and blended."""

@@ -1,0 +1,102 @@
+"""The fitted function, with its data."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..models import Model
+from ..support import InputError
+from .axes import CURVE_POINTS, axes_for, checked_index, chosen_member, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MESH = 150  # points on each side of a map
+_MOST_SITES = 5000  # more would hide the fit
+
+
+def fit(
+    model: Model,
+    *,
+    surface: bool = False,
+    output: int | None = None,
+    member: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The fit and its data: a curve in one dimension, and in two a map or, on 3-D axes, a `surface`.
+
+    output: the column of y, if it had several.
+    """
+    member = chosen_member(model, member)
+    sites, values = _data(model, member)
+    output = checked_index("output", output, values.shape[1], "columns of y")
+    values, dimensions = values[:, output], sites.shape[1]
+    if dimensions > 2 or (surface and dimensions == 1):
+        raise InputError(
+            f"A curve shows one coordinate and a map or a surface two, but this fit has {dimensions}. "
+            + ("Leave out surface=True." if dimensions == 1 else "Evaluate it on a slice, and draw that.")
+        )
+    ax = axes_for(ax, surface)
+    ticks = [_span(column, CURVE_POINTS if dimensions == 1 else _MESH) for column in sites.T]
+    mesh = np.meshgrid(*ticks)
+    heights = model(np.stack(mesh, -1).reshape(-1, dimensions))
+    heights = heights.reshape(np.prod(model.batch_shape, dtype=int), *mesh[0].shape, -1)[member, ..., output]
+
+    shown = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_SITES])
+    label = "data" if len(shown) == len(sites) else f"data ({len(shown):,} of {len(sites):,})"
+    dots: dict[str, Any] = {"s": np.clip(3000 / len(shown), 1, 16), "c": "black", "lw": 0, "label": label}
+    names = model.columns or (("longitude", "latitude") if model.metric == "lonlat" else ("x₁", "x₂"))
+    name = literal(model.outputs[output]) if model.outputs else "y"
+    if dimensions == 1:
+        ax.plot(ticks[0], heights, label="fit")
+        ax.scatter(sites[shown, 0], values[shown], zorder=3, **dots)
+        ax.set(xlabel=literal(names[0]) if model.columns else "x", ylabel=name)
+    elif surface:
+        _draw_surface(ax, mesh, heights, name)
+        ax.scatter(*sites[shown].T, zs=values[shown], depthshade=False, **dots)
+    else:
+        _draw_map(ax, mesh, heights, name)
+        ax.scatter(*sites[shown].T, **dots)
+    if dimensions == 2:
+        ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    if dimensions == 1 or len(shown) < len(sites):
+        ax.legend(fontsize="small")
+    ax.set_title(literal(model.kernel))
+    return ax
+
+
+def _data(model: Model, member: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sites (n, d) and values (n, k) of one member, without the rows that pad it."""
+    problem, row = [(part.problem, i) for part in model._parts for i in range(len(part.problem))][member]
+    kept = slice(None) if problem.mask is None else problem.mask[row]
+    tensors = model._unembedded(problem.x[row][kept]), problem.y[row][kept]
+    sites, values = (tensor.detach().cpu().numpy() for tensor in tensors)
+    if model.metric == "lonlat" and np.ptp(sites[:, 0] % 360) < np.ptp(sites[:, 0]) - 90:
+        sites[:, 0] %= 360  # data across the date line stays in one piece
+    return sites, values
+
+
+def _span(coordinates: np.ndarray, count: int) -> np.ndarray:
+    margin = 0.0 if np.ptp(coordinates) else 0.5
+    return np.linspace(coordinates.min() - margin, coordinates.max() + margin, count)
+
+
+def _proportion(mesh: Sequence[np.ndarray]) -> float | None:
+    """The mesh's height over its width, unless they differ so much that their units must too."""
+    ratio = float(np.ptp(mesh[1]) / np.ptp(mesh[0]))
+    return ratio if 0.2 < ratio < 5 else None
+
+
+def _draw_map(ax: "Axes", mesh: Sequence[np.ndarray], heights: np.ndarray, name: str) -> None:
+    bands = ax.contourf(*mesh, heights, levels=20)
+    ax.set_aspect("equal" if _proportion(mesh) else "auto")
+    ax.figure.colorbar(bands, ax=ax, label=name)
+
+
+def _draw_surface(ax: Any, mesh: Sequence[np.ndarray], heights: np.ndarray, name: str) -> None:
+    # Matplotlib sorts whole artists by depth, which would hide every point behind the surface.
+    ax.computed_zorder = False
+    ax.plot_surface(*mesh, heights, cmap="viridis", rcount=75, ccount=75, lw=0, antialiased=False)
+    ax.set_box_aspect((1, _proportion(mesh) or 1, 0.5), zoom=0.9)  # room for the labels
+    ax.set_zlabel(name)

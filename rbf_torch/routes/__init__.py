@@ -1,0 +1,9 @@
+"""The ways from a checked job to a model, the choice among them, and the warnings after a fit.
+
+Each route is one row of `table.ROUTES`.
+"""
+
+from .execution import run, run_many
+from .table import check_method, choose_route
+
+__all__ = ["check_method", "choose_route", "run", "run_many"]

@@ -1,0 +1,51 @@
+"""The dense route: tune, then solve one system over all the points of each member."""
+
+from typing import Any
+
+import numpy as np
+
+from ..intake import Job, Size
+from ..models import GlobalSurface
+from ..solvers import Parameters, Solution, System, solve
+from ..tuning import TrialLog, tune
+from .diagnostics import check_noise, check_solved, miss_message, unintended_misses, value_range
+from .patches import PATCH_DIMENSIONS
+from .route import Built, Route, Tuned
+
+
+class Dense(Route):
+    name = "dense"
+
+    def needed_bytes(self, size: Size) -> int:
+        """The factor, and as much again for leave-one-out and error bars."""
+        return 8 * (2 * size.points**2 + size.data_entries)
+
+    def shortage(self, size: Size) -> tuple[str, str]:
+        patches = "method='patches', or " * (size.dimensions <= PATCH_DIMENSIONS)
+        return f"A dense fit of {size.points:,} points", f"{patches}least squares with centers=1000"
+
+    def tune(self, job: Job, log: TrialLog) -> Tuned:
+        return Tuned(tune(job.problem, job.given, job.plan, log))
+
+    def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
+        """One surface for each kernel that was chosen."""
+        problem, plan, runs = job.problem, job.plan, tuned.runs
+        parameters = runs.replacing(job.given, plan)
+        built: Built = []
+        misses = np.zeros(len(problem))
+        for position in np.unique(runs.kernel):
+            (members,) = (runs.kernel == position).nonzero()
+            kernel = plan.kernels[position]
+            system = System.of(problem.take(members), kernel, plan.degree_for(kernel))
+            solution = self._solution(system, parameters.take(members), client)
+            failed = ~solution.coefficients.sum((1, 2)).isfinite().cpu().numpy()
+            check_solved(failed, members, len(problem) if plan.one_kernel else -1, kernel.name, job.notices)
+            if problem.centers is None:
+                misses[members] = unintended_misses(solution, value_range(solution.problem)).cpu().numpy()
+            built.append((members, GlobalSurface.of(solution)))
+        job.notices.add("miss", misses.nonzero()[0], lambda member: miss_message(misses[member]))
+        check_noise(problem, runs, plan, job.notices)
+        return built
+
+    def _solution(self, system: System, parameters: Parameters, client: Any) -> Solution:
+        return solve(system, parameters)

@@ -1,0 +1,80 @@
+"""The least-squares route: tune on a sample of the rows, then stream all of them through one QR."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..intake import Job, Size
+from ..ops import spans
+from ..solvers import (
+    LeastSquares,
+    Parameters,
+    Problem,
+    Reduced,
+    Solution,
+    System,
+    block_rows,
+    merge,
+    reduce_rows,
+    solve,
+)
+from ..support import bar
+from ..tuning import TrialLog, subsample, tune
+from .cluster import run_all, worker_count
+from .dense import Dense
+from .route import Tuned
+
+
+class FewerCenters(Dense):
+    name = "least_squares"
+
+    def needed_bytes(self, size: Size) -> int:
+        """A block of rows, its stack under R, and the QR's own copy."""
+        centers = size.centers or size.points
+        return 8 * (4 * (min(size.points, block_rows(centers)) + centers) * centers + size.data_entries)
+
+    def shortage(self, size: Size) -> tuple[str, str]:
+        return f"Least squares on {size.centers:,} centres", "fewer centres"
+
+    def tune(self, job: Job, log: TrialLog) -> Tuned:
+        count = max(3000, 4 * job.problem.kernel_centers.shape[1])
+        return Tuned(tune(subsample(job.problem, count, job.plan.seed), job.given, job.plan, log))
+
+    def _solution(self, system: System, parameters: Parameters, client: Any) -> Solution:
+        return solve(system, parameters) if client is None else _solve_on_cluster(system, parameters, client)
+
+
+def _solve_on_cluster(system: System, parameters: Parameters, client: Any) -> Solution:
+    """Workers reduce ranges of rows to triangles, and those are reduced to one here."""
+    problem = system.problem
+    count, block = problem.x.shape[1], block_rows(problem.kernel_centers.shape[1])
+    ranges = list(spans(count, block * max(1, min(8, count // (4 * block * worker_count(client))))))
+    solved = []
+    with torch.no_grad(), bar("least squares", len(problem) * count, "rows") as advance:
+        for member in spans(len(problem), 1):
+            single, own = system.take(member), parameters.take(member)
+            rest = single.basis.split(single.problem.y)[1]
+            work = ((_rows_of(single, rows), own, rest[:, rows]) for rows in ranges)
+
+            def counted(parts: Iterator[Reduced]) -> Iterator[Reduced]:
+                for part, rows in zip(parts, ranges, strict=True):
+                    advance(rows.stop - rows.start)
+                    yield part
+
+            factor = LeastSquares(
+                single, own, 1.0, merge(counted(run_all(reduce_rows, work, problem.x.device, client)))
+            )
+            solved.append((*factor.solution, factor.jitter))
+    return Solution.of(system, parameters, *map(torch.cat, zip(*solved, strict=True)))
+
+
+def _rows_of(system: System, rows: slice) -> System:
+    def cut(values: Tensor | None) -> Any:
+        return None if values is None else values[:, rows]
+
+    whole: Problem = system.problem
+    problem = replace(whole, x=cut(whole.x), y=cut(whole.y), mask=cut(whole.mask), noise=cut(whole.noise))
+    return replace(system, problem=problem, basis=replace(system.basis, values=cut(system.basis.values)))

@@ -1,0 +1,91 @@
+"""Solving a chunk of patches, each with its own ε. A chunk is also the unit of work for a cluster."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...solvers import Factor, Interpolation, Parameters, Problem, Solution, System, read_factors
+from ...tuning import Objective, Plan, Runs
+
+_SETTLED = 1e-8  # of the range of y; a patch that predicts this well has nothing to gain
+_STRIDE = 1.6
+_ROUNDS = 12
+_EVIDENCE = 1.0  # in log-likelihood, for leaving the shared ε
+_SCAN = 2.0 ** np.r_[-12:0:2, 1:5, 6:13:2]
+
+
+def solve_patches(
+    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarm: float
+) -> Solution:
+    """`plan` has one kernel, and says whether ε may move. An error above `alarm` calls for a wide search."""
+    kernel = plan.kernels[0]
+    system = System.of(patches, kernel, plan.degree_for(kernel))
+
+    def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
+        error = torch.full_like(factor.jitter, torch.inf)
+        if isinstance(factor, Interpolation):
+            error = (factor.last_errors(6).abs() / ranges.clamp(min=1e-300)).amax((1, 2))
+        return *factor.solution, factor.jitter, error
+
+    *solved, errors = read_factors(system, parameters, read)
+    (unsettled,) = (~(errors < _SETTLED)).cpu().numpy().nonzero()
+    if plan.tune_epsilon and not kernel.scale_free and len(unsettled) and patches.x.shape[1] > 10:
+        runs = Runs.starting_at(parameters.take(unsettled))
+        start, objective = runs.epsilon.copy(), Objective(patches.take(unsettled).detach(), plan, runs.scales)
+        _walk(objective, runs)
+        if plan.score == "auto":
+            _rescue(objective, runs, alarm)
+        moved = runs.epsilon != start
+        if moved.any():
+            rows = torch.as_tensor(unsettled[moved], device=errors.device)
+            epsilon = parameters.epsilon.index_put((rows,), errors.new_tensor(runs.epsilon[moved]))
+            parameters = replace(parameters, epsilon=epsilon)
+            again = read_factors(system, parameters.take(unsettled[moved]), read, unsettled[moved])
+            for whole, part in zip(solved, again[:-1], strict=True):
+                whole[rows] = part
+    return Solution.of(system, parameters, *solved)
+
+
+def _walk(objective: Objective, runs: Runs) -> None:
+    """Move each ε by whole strides while that raises the likelihood."""
+    plan, start = objective.plan, runs.epsilon.copy()
+    name = "loo_rms" if not plan.is_definite else "likelihood" if plan.score == "auto" else plan.score
+    margin = np.exp(_EVIDENCE / objective.counts[0])
+
+    rows = np.arange(len(runs))
+    runs.score = _tried(objective, name, runs, 1.0).score
+    for stride in (1 / _STRIDE, _STRIDE):
+        walking = rows
+        for _ in range(_ROUNDS):
+            if not len(walking):
+                break
+            trial = _tried(objective, name, runs[walking], stride)
+            better = trial.score * margin < runs.score[walking]
+            walking = walking[better]
+            runs[walking] = trial[better]
+        rows = rows[runs.epsilon[rows] == start[rows]]
+
+
+def _rescue(objective: Objective, runs: Runs, alarm: float) -> None:
+    """Scan ε where a patch is unlike the sample: at a sharp feature, or where a cluster meets sparse points.
+
+    There the likelihood has several valleys, and the nearest can miss the data or swing far beyond it.
+    """
+    runs.score = _tried(objective, "loo_rms", runs, 1.0).score
+    (rows,) = (runs.score > alarm).nonzero()
+    if not len(rows):
+        return
+    trials = _tried(objective, "loo_rms", runs[rows.repeat(len(_SCAN))], np.tile(_SCAN, len(rows)))
+    best = trials[np.arange(len(rows)) * len(_SCAN) + trials.score.reshape(len(rows), -1).argmin(1)]
+    better = best.score < runs.score[rows] / 2
+    runs[rows[better]] = best[better]
+
+
+def _tried(objective: Objective, name: str, runs: Runs, factors: np.ndarray | float) -> Runs:
+    """A scored copy of `runs`, with ε multiplied by `factors` as far as the bounds allow."""
+    trials = runs[:]
+    trials.epsilon = (trials.epsilon * factors).clip(*objective.plan.search.bounds or (0, None))
+    trials.score = np.nan_to_num(objective.scores(name, trials), nan=np.inf, posinf=np.inf)
+    return trials

@@ -1,0 +1,39 @@
+"""What a route is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..intake import Job, Size
+from ..models import Surface
+from ..tuning import Runs, TrialLog
+
+Built = list[tuple[np.ndarray, Surface]]  # surfaces, each with the members that it holds
+
+
+@dataclass
+class Tuned:
+    """The outcome of tuning. A route that has more to remember adds fields of its own."""
+
+    runs: Runs  # one row for each member, in order
+
+
+class Route(ABC):
+    name: str
+    local = False  # whether it solves many small systems rather than one over all the points
+
+    @abstractmethod
+    def needed_bytes(self, size: Size) -> int: ...
+
+    @abstractmethod
+    def shortage(self, size: Size) -> tuple[str, str]:
+        """For an error about memory: what was asked for, and what to use instead."""
+
+    @abstractmethod
+    def tune(self, job: Job, log: TrialLog) -> Tuned: ...
+
+    @abstractmethod
+    def solve(self, job: Job, tuned: Any, client: Any) -> Built:
+        """Solve with what `tune` returned, add to the job's notices, and build the surfaces."""

@@ -1,0 +1,77 @@
+"""What the solvers work on. Every tensor has one leading dimension, of members.
+
+A member is a data set, a patch, or either of them paired with one candidate's parameters.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..ops import Batch, gather_rows, masked
+
+
+@dataclass(frozen=True)
+class Problem(Batch):
+    """Checked data. Members of unequal size are padded at the end, with their first site and zero values."""
+
+    x: Tensor  # (members, n, d)
+    y: Tensor  # (members, n, k)
+    origin: Tensor  # (members, 1, d); coordinates are scaled about it, which keeps their digits
+    mask: Tensor | None = None  # (members, n); False on padding
+    noise: Tensor | None = None  # (members, n); multiplies the smoothing at each point
+    centers: Tensor | None = None  # (members, m, d), for least squares
+    center_mask: Tensor | None = None
+    emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
+    scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of real points in each member."""
+        if self.mask is None:
+            return self.x.new_full((len(self),), self.x.shape[1])
+        return self.mask.sum(1).to(self.x.dtype)
+
+    @property
+    def kernel_centers(self) -> Tensor:
+        return self.x if self.centers is None else self.centers
+
+    def rows(self, index: Tensor, keep: Tensor | None = None) -> Self:
+        """Rows `index` (members, count) of each member. Those not in `keep` come last and become padding."""
+        mask = None if self.mask is None else self.mask.gather(1, index)
+        if keep is not None:
+            mask = keep if mask is None else mask & keep
+        if mask is not None:
+            index = torch.where(mask, index, index[:, :1])
+        return replace(
+            self,
+            x=gather_rows(self.x, index),
+            y=masked(gather_rows(self.y, index), mask, 0.0),
+            mask=None if mask is None or mask.all() else mask,
+            noise=None if self.noise is None else self.noise.gather(1, index),
+            emphasis=None if self.emphasis is None else self.emphasis.gather(1, index),
+        )
+
+    def compacted(self, keep: Tensor) -> Self:
+        """The rows in `keep` (members, n), in their order, with no more padding than is needed."""
+        index = (~keep).argsort(dim=1, stable=True)[:, : int(keep.sum(1).max())]
+        return replace(self, mask=None).rows(index, keep.gather(1, index))
+
+
+@dataclass(frozen=True)
+class Parameters(Batch):
+    epsilon: Tensor  # (members,)
+    smoothing: Tensor  # (members,)
+    scales: Tensor  # (members, d)
+
+    def __len__(self) -> int:
+        return len(self.epsilon)
+
+    @property
+    def stretch(self) -> Tensor:
+        """The factor (members, 1, d) from coordinates to kernel arguments."""
+        return (self.epsilon[:, None] / self.scales)[:, None]

@@ -1,0 +1,24 @@
+"""What every layer needs, and that knows nothing of fitting: errors, warnings, progress bars and safe writes.
+
+Nothing here imports torch, so that the command line starts quickly.
+"""
+
+from .atomic import replacing
+from .errors import FitError, FitWarning, InputError, check_choice, listing, require
+from .names import public
+from .notices import Notices
+from .progress import bar, showing
+
+__all__ = [
+    "FitError",
+    "FitWarning",
+    "InputError",
+    "Notices",
+    "bar",
+    "check_choice",
+    "listing",
+    "public",
+    "replacing",
+    "require",
+    "showing",
+]

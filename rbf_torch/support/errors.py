@@ -1,0 +1,69 @@
+"""The errors and the warning that users see, and helpers that word them."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from importlib import import_module
+from types import ModuleType
+
+from .names import public
+
+
+@public
+class InputError(ValueError):
+    """The data, an option or a file cannot be used as given."""
+
+
+@public
+class FitError(RuntimeError):
+    """The input was valid, but no fit could be computed."""
+
+
+@public
+class FitWarning(UserWarning):
+    """A fit was returned, but it may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's own line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(
+        (package, sys.modules["contextlib"].__file__ or "")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items and how many follow.
+
+    >>> listing(range(7))
+    '0, 1, 2, 3, 4 and 2 more'
+    """
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def check_choice(argument: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`; otherwise name the nearest one."""
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1, cutoff=0.4)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"Unknown {argument} {value!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which comes with the extra '{extra}'. "
+            f'Install it from the rbf_torch checkout with: pip install ".[{extra}]" '
+            f'(or, where rbf-torch is already installed: pip install "rbf-torch[{extra}]")'
+        ) from error

@@ -1,0 +1,58 @@
+"""Save and pickle small models with the rbf_torch that is importable, beside what they predict.
+
+Run it from a checkout of each release that raises the format version:
+python scripts/make_released_models.py tests/models/released/COMMIT
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import rbf_torch as rt
+from rbf_torch.sklearn import RBFRegressor
+
+
+def models(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
+    frame, named = pd.DataFrame(x[:30], columns=["east", "north"]), pd.Series(y[:30], name="height")
+    pair, values = x[:50].reshape(2, 25, 2), y[:50].reshape(2, 25)
+    return {
+        "dense": rt.fit(frame, named, kernel="matern_c2", scales="auto"),
+        "least_squares": rt.fit(x[:40], y[:40], kernel="matern_c2", centers=12),
+        "patches": rt.fit(x, y, kernel="matern_c0", method="patches"),
+        "batch": rt.fit(pair, np.stack([values, values**2], -1), kernel="cubic", smoothing=pair[..., 0] / 99),
+        "patch_batch": rt.fit(pair, values, kernel="thin_plate_spline", method="patches"),
+        "lonlat": rt.fit(x[:30] * 40, y[:30], kernel="matern_c0", metric="lonlat"),
+    }
+
+
+def answers(model: "rt.Model", queries: np.ndarray) -> dict[str, object]:
+    report = model.report
+    return {ask: getattr(model, ask)(queries).tolist() for ask in ("forward", "gradient", "std")} | {
+        "cv_rmse": np.asarray(report.cv_rmse).tolist(),
+        "facts": [report.method, model.kernel, len(report.trials), model.columns],
+    }
+
+
+def main(folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    x, queries = rng.random((90, 2)), rng.random((4, 2))
+    y = rt.datasets.franke(x)
+    expected: dict[str, object] = {"queries": queries.tolist()}
+    for name, model in models(x, y).items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
+        model.save(folder / f"{name}.rbf")
+        expected[name] = answers(model, queries)
+    regressor = RBFRegressor("matern_c2", search=rt.BayesSearch(steps=4))
+    regressor.fit(x[:30], y[:30] + 0.1 * rng.standard_normal(30))
+    joblib.dump(regressor, folder / "regressor.joblib")
+    expected["regressor"] = answers(regressor.model_, queries)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
