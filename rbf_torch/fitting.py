@@ -10,10 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .intake import Job, Options, check_positive, is_auto, prepare, to_tensor
+from .intake import (
+    Job,
+    Options,
+    check_positive,
+    check_same_order,
+    choose_device,
+    is_auto,
+    prepare,
+    prepare_groups,
+    read_data,
+    to_tensor,
+)
 from .models import Model
-from .ops import Kernel
-from .routes import check_method, choose_route, run, run_many
+from .ops import Kernel, sparing
+from .routes import check_method, choose_route, run, run_many, worker_count
 from .search import Search
 from .solvers import SCORES
 from .support import InputError, check_choice, showing
@@ -69,7 +80,7 @@ def fit(
         nan_policy, device, seed, progress, client,
     )  # fmt: skip
     with _working(options):
-        job = prepare(x, y, options, choose_route)
+        job = _job(x, y, options)
         model = run(job, client, started)
     _issue_notices(job)
     return model
@@ -85,8 +96,8 @@ def fit_many(datasets: Iterable[tuple[Any, Any]], **options: Any) -> list[Model]
         raise InputError(f"fit_many takes a list of (x, y) pairs, not {type(datasets).__name__}.")
     pairs = list(datasets)
     with _working(checked):
-        jobs = [_job_for(index, pair, own) for index, (pair, own) in enumerate(_with_options(pairs, checked))]
-        models, notices = run_many(jobs, checked.client)
+        groups = prepare_groups(pairs, checked, choose_route, worker_count(checked.client))
+        models, notices = run_many(groups, checked.client)
     notices.issue("Data set")
     return models
 
@@ -113,14 +124,14 @@ def sweep(
         if values.ndim != 1:
             raise InputError(f"epsilons must be a list of numbers, but has shape {tuple(values.shape)}.")
         check_positive("epsilons", values)
-        job = prepare(x, y, replace(checked, method="dense"), choose_route)
+        job = _job(x, y, replace(checked, method="dense"))
         start = Runs.starting_at(job.given)
         runs = start[start.member.repeat(len(values))]
         runs.epsilon = np.tile(values.numpy(), len(start))
-        scores = Objective(job.problem.detach(), job.plan, start.scales).scores(score, runs)
+        scores = Objective(job.problem.detach().to(job.device), job.plan, start.scales).scores(score, runs)
     _issue_notices(job)
     scores = scores.reshape(*job.layout.batch_shape, len(values))
-    return torch.as_tensor(scores, device=job.problem.x.device) if isinstance(x, Tensor) else scores
+    return torch.as_tensor(scores, device=job.device) if isinstance(x, Tensor) else scores
 
 
 @contextmanager
@@ -128,7 +139,12 @@ def _working(options: Options) -> Iterator[None]:
     """A model made under inference mode could never be differentiated, so that mode is left for the call."""
     check_method(options.method)
     grad_enabled = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), showing(options.progress):
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(grad_enabled),
+        showing(options.progress),
+        sparing(),
+    ):
         yield
 
 
@@ -136,26 +152,7 @@ def _issue_notices(job: Job) -> None:
     job.notices.issue("Batch member" if job.layout.batch_shape else None, job.layout.member_name)
 
 
-def _with_options(pairs: list[Any], options: Options) -> list[tuple[Any, Options]]:
-    if (
-        is_auto(options.epsilon)
-        or (epsilons := to_tensor("epsilon", options.epsilon, torch.device("cpu"))).ndim == 0
-    ):
-        return [(pair, options) for pair in pairs]
-    if epsilons.shape != (len(pairs),):
-        raise InputError(
-            f"epsilon has shape {tuple(epsilons.shape)}: give one number, or {len(pairs)}, one each."
-        )
-    return [(pair, replace(options, epsilon=epsilon)) for pair, epsilon in zip(pairs, epsilons, strict=True)]
-
-
-def _job_for(index: int, pair: Any, options: Options) -> Job:
-    try:
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError("It must be a pair (x, y).")
-        job = prepare(pair[0], pair[1], options, choose_route)
-        if job.layout.batch_shape:
-            raise InputError(f"x has the batch shape {job.layout.batch_shape}. Pass its members one by one.")
-    except InputError as error:
-        raise InputError(f"Data set {index}: {error}") from None
-    return job
+def _job(x: Any, y: Any, options: Options) -> Job:
+    data = read_data(x, y, options.metric, choose_device(options.device, x, y))
+    check_same_order(x, options.smoothing, "smoothing")
+    return prepare(data, options, choose_route)

@@ -7,10 +7,13 @@ import click
 
 SECTIONS = {
     "tuning": "speed",
+    "small": "speed",
     "batches": "speed",
     "given_epsilon": "speed",
     "million": "large",
     "limits": "limits",
+    "peak": "loops",
+    "processes": "processes",
     "paper_cases": "accuracy",
     "valley": "accuracy",
     "measured_data": "measured",

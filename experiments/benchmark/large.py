@@ -34,7 +34,12 @@ def million(settings: Settings) -> Iterator[Row]:
         rival = {name: on_best_threads(partial(peer, n), partial(peer, 10_000))}
         work = f"{n:,} points and as many queries"
         yield from compare(
-            work, partial(ours, n), rival, lambda v: rms(v - truth[: len(v)]), repeats, partial(ours, 100_000)
+            work,
+            partial(ours, n),
+            rival,
+            lambda v: rms(v - truth[: len(v)]),
+            repeats,
+            warm_up=partial(ours, 100_000),
         )
 
 

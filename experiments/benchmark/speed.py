@@ -1,5 +1,6 @@
 """Dense fits and evaluation against the peers. Errors are RMS on fresh points unless a row says otherwise."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ def compare(
     rivals: dict[str, Work],
     error: Callable[[Any], float],
     repeats: int,
+    calls: int = 1,
     warm_up: Work | None = None,
 ) -> Iterator[Row]:
     """A row for each rival, which `on_best_threads` has already warmed up."""
@@ -31,8 +33,8 @@ def compare(
         yield {
             "Work": work,
             "Against": name,
-            "Ours, s": mine.median,
-            "Theirs, s": theirs.median,
+            "Ours, s": mine.median / calls,
+            "Theirs, s": theirs.median / calls,
             "Times faster": theirs.over(mine),
             "Our error": error(mine.result),
             "Their error": error(theirs.result),
@@ -63,12 +65,31 @@ def tuning(settings: Settings) -> Iterator[Row]:
         "Tune and fit, n = 1000, gaussian", partial(fit, x, y, kernel="gaussian"), rival, error, 1
     )
 
-    x, y, error = _franke(settings, 250)
-    for kernel, phi in (("gaussian", "ga"), ("matern_c2", "mat32")):
-        rival = {"treverhines": on_best_threads(partial(peers.treverhines, x, y, phi))}
-        yield from compare(
-            f"Tune and fit, n = 250, {kernel}", partial(fit, x, y, kernel=kernel), rival, error, repeats
-        )
+
+def small(settings: Settings) -> Iterator[Row]:
+    """Work so short that it is timed in a loop."""
+    fit, repeats = partial(rt.fit, device=settings.device), settings.repeats
+    ours: Any
+    theirs: Any
+    for n in (250, 100):
+        x, y, error = _franke(settings, n)
+        for kernel, phi in (("gaussian", "ga"), ("matern_c2", "mat32")):
+            ours, theirs = partial(fit, x, y, kernel=kernel), partial(peers.treverhines, x, y, phi)
+            rival = {"treverhines": on_best_threads(_looped(theirs, 5))}
+            yield from compare(f"Tune and fit, n = {n}, {kernel}", _looped(ours, 5), rival, error, repeats, 5)
+
+    ours, theirs = (partial(f, x, y, kernel="gaussian", epsilon=5.0) for f in (fit, RBFInterpolator))
+    rival = {"SciPy": on_best_threads(_looped(theirs, 200))}
+    yield from compare("Fit with given ε, n = 100", _looped(ours, 200), rival, error, repeats, 200)
+    query = settings.rng(3).random((1, 2))
+    ours, theirs = (partial(model, query) for model in (ours(), theirs()))
+    rival = {"SciPy": on_best_threads(_looped(theirs, 5000))}
+    work = "One query on 100 centres"
+    yield from compare(work, _looped(ours, 5000), rival, lambda v: rms(v - franke(query)), repeats, 5000)
+
+
+def _looped(work: Work, calls: int) -> Work:
+    return lambda: deque((work() for _ in range(calls)), 1)[0]
 
 
 def batches(settings: Settings) -> Iterator[Row]:
@@ -83,6 +104,14 @@ def batches(settings: Settings) -> Iterator[Row]:
     rival = {"a loop over treverhines": on_best_threads(loop, partial(loop, 4))}
     yield from compare(
         "256 data sets of 100 points", ours, rival, lambda f: rms(f(test) - franke(test)), settings.repeats
+    )
+
+    def many() -> peers.Predictor:
+        models = rt.fit_many(zip(x, y, strict=True), kernel="gaussian", device=settings.device)
+        return lambda queries: np.array([model(own) for model, own in zip(models, queries, strict=True)])
+
+    yield from compare(
+        "The same by fit_many", many, rival, lambda f: rms(f(test) - franke(test)), settings.repeats
     )
 
     sites, values, _ = _franke(settings, 1000)

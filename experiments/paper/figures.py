@@ -1,5 +1,6 @@
 """The paper's four figures, and an overview of a default fit, drawn with `rbf_torch.plot`."""
 
+import warnings
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,10 @@ def check_matplotlib() -> Any:
 def write_figures(folder: Path, device: torch.device) -> None:
     smooth, volcano = data_for("f1", "halton", 250, 0), data_for("volcano", "random", 1000, 0)
     x, y = (torch.as_tensor(values, device=device) for values in (volcano.x, volcano.y))
-    terrains = [paper.fit_bo(x, y, kernel, seed=volcano.seed) for kernel in ("matern_c2", "wendland_c2")]
+    # As published, the method may choose a kernel so flat that it misses the data. The figure shows what it
+    # chose.
+    with warnings.catch_warnings(action="ignore", category=rt.FitWarning):
+        terrains = [paper.fit_bo(x, y, kernel, seed=volcano.seed) for kernel in ("matern_c2", "wendland_c2")]
     _save(_steps(smooth, device), folder / "search_steps.png")
     _save(_improvement(smooth, device), folder / "expected_improvement.png")
     _save(_split(terrains[0], volcano), folder / "volcano_split.png")

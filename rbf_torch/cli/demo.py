@@ -24,6 +24,7 @@ def demo(output: Path | None, seed: int, device: str | None, as_json: bool) -> N
     import numpy as np
     import pandas as pd
 
+    from ..ops import path_name
     from .gridding import fill, plan_axes
     from .picture import check_picture, write_picture
     from .summary import describe, summarise
@@ -44,12 +45,14 @@ def demo(output: Path | None, seed: int, device: str | None, as_json: bool) -> N
     if output:
         write_picture(fill(model, plan_axes(model, None, [2.5], None), False, None), output)
 
-    facts = summarise(model)
+    facts = summarise(model) | {"path": path_name(model.points.device)}
     if as_json:
         show_json(facts | {"test_points": _TESTED, "test_rmse": rms, "test_max_error": largest})
         return
     click.echo(f"Maunga Whau, Auckland: {_FITTED:,} heights between {y.min():g} and {y.max():g} m")
     lines = describe(facts)
-    lines = {name: lines[name] for name in ("Kernel", "Epsilon", "Trials", "Time")}
+    lines = {name: lines[name] for name in ("Kernel", "Epsilon", "Trials", "Time")} | {
+        "Ran on": facts["path"]
+    }
     lines[f"Error on {_TESTED} other points"] = f"RMS {rms:.2f} m, largest {largest:.2f} m"
     show(lines | ({"Picture": str(output)} if output else {}))

@@ -3,7 +3,9 @@
 Every `InputError` about data or options is raised here, before any work.
 """
 
-from .arrays import choose_device, to_tensor
+from .arrays import choose_device, plain_array, to_tensor
+from .data import check_same_order, read_data
+from .groups import Group, prepare_groups
 from .job import Job, prepare
 from .layout import Layout, read_query
 from .options import Options, is_auto
@@ -12,14 +14,19 @@ from .size import Choice, Size
 
 __all__ = [
     "Choice",
+    "Group",
     "Job",
     "Layout",
     "Options",
     "Size",
     "check_positive",
+    "check_same_order",
     "choose_device",
     "is_auto",
+    "plain_array",
     "prepare",
+    "prepare_groups",
+    "read_data",
     "read_query",
     "to_tensor",
 ]

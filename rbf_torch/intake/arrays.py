@@ -1,5 +1,6 @@
 """Whatever holds numbers, as a float64 tensor of our own."""
 
+import math
 import sys
 from collections.abc import Sequence
 from decimal import Decimal
@@ -10,7 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..ops import is_recorded, is_traced
 from ..support import InputError, listing
+
+HOST = torch.device("cpu")
 
 
 def choose_device(device: Any, *inputs: Any) -> torch.device:
@@ -68,6 +72,31 @@ def to_tensor(argument: str, value: Any, device: torch.device) -> Tensor:
         raise InputError(f"{argument} is a sparse tensor. Pass {argument}.to_dense().")
     # Two moves, because MPS cannot convert to float64 on the way out.
     return value.to(device).to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+
+
+def plain_array(value: Any, most_rows: int) -> np.ndarray | None:
+    """A few finite rows of float64 that need no conversion, no device and no graph; otherwise None."""
+    if (
+        type(value) is Tensor
+        and value.is_cpu
+        and value.dtype == torch.float64
+        and value.layout == torch.strided
+    ):
+        value = None if is_traced(value) or is_recorded() else value.numpy(force=True)
+    elif type(value) is list and 0 < len(value) <= most_rows and type(value[0]) is list:
+        flat = all(
+            type(row) is list and len(row) == len(value[0]) and set(map(type, row)) <= {float, int}
+            for row in value
+        )
+        value = np.array(value) if flat else None
+    if (
+        type(value) is not np.ndarray
+        or value.ndim != 2
+        or len(value) > most_rows
+        or value.dtype != np.float64
+    ):
+        return None
+    return value if math.isfinite(sum(value.ravel().tolist())) else None
 
 
 def _to_numpy(argument: str, value: Any) -> np.ndarray:

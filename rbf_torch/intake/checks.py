@@ -1,8 +1,9 @@
 """Signs, before a fit, that the options do not suit the sites."""
 
-import torch
+import numpy as np
+from torch import Tensor
 
-from ..ops import axis_lengths, term_count
+from ..ops import term_count
 from ..solvers import Basis, Problem
 from ..support import InputError, Notices
 from ..tuning import Plan
@@ -39,24 +40,26 @@ def check_tail(problem: Problem, plan: Plan, layout: Layout, notices: Notices) -
         return f"A polynomial of degree {degree} cannot be determined: {why}."
 
     lacking = [m for m in range(len(problem)) if (counts if layout.metric == "lonlat" else found)[m] < needed]
-    if len(lacking) == len(problem):
-        raise InputError(f"{cause(0)} Lower the degree, leave it out, or drop a redundant coordinate.")
+    if len(lacking) == len(problem) or (lacking and not layout.batch_shape):
+        raise InputError(
+            f"{cause(lacking[0])} Lower the degree, leave it out, or drop a redundant coordinate."
+        )
     notices.add(
         "tail", lacking, lambda m: f"{cause(m)} Its undetermined terms are left out; or lower the degree."
     )
 
 
-def check_axes(problem: Problem, layout: Layout, notices: Notices) -> None:
-    lengths = axis_lengths(problem.x, problem.mask, constant=torch.nan)
-    longest, shortest = lengths.nan_to_num(0.0).max(1), lengths.nan_to_num(torch.inf).min(1)
-    ratios = longest.values / shortest.values
+def check_axes(problem: Problem, lengths: Tensor, layout: Layout, notices: Notices) -> None:
+    """`lengths` are NaN along constant axes."""
+    lengths_of = lengths.numpy()
+    ratios = np.fmax.reduce(lengths_of, 1) / np.fmin.reduce(lengths_of, 1)
     names = layout.columns or range(layout.dimensions)
 
     def message(member: int) -> str:
-        wide, narrow = (names[int(extreme.indices[member])] for extreme in (longest, shortest))
+        wide, narrow = (names[int(extreme(lengths_of[member]))] for extreme in (np.nanargmax, np.nanargmin))
         return (
             f"Axis {wide!r} spreads {float(ratios[member]):.3g} times as far as axis {narrow!r}, which "
             'therefore hardly counts in distances. Pass scales="auto", or scales=1 if they share one unit.'
         )
 
-    notices.add("axes", ((ratios > _UNEQUAL_AXES) & (problem.counts > 3)).nonzero()[:, 0].tolist(), message)
+    notices.add("axes", ((ratios > _UNEQUAL_AXES) & (problem.counts.numpy() > 3)).nonzero()[0], message)

@@ -1,5 +1,6 @@
 """The data of a fit: its shapes, and the rows that count."""
 
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -7,19 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import masked
 from ..support import InputError
-from .arrays import column_names, is_pandas, to_tensor
+from .arrays import HOST, column_names, is_pandas, to_tensor
 from .layout import Layout, check_lonlat, first_fault
 
 _LARGEST = 1e150
 
 
-def read_data(
-    x: Any, y: Any, metric: str, nan_policy: str, device: torch.device
-) -> tuple[Tensor, Tensor, Tensor, Layout]:
-    """x (members, n, d), y (members, n, k), which rows (members, n) count, and the layout."""
-    points, values = to_tensor("x", x, device), to_tensor("y", y, device)
+@dataclass(frozen=True)
+class Data:
+    """Data of the right shapes, on the host. Its values are not checked yet."""
+
+    x: Tensor  # (members, n, d)
+    y: Tensor  # (members, n, k)
+    present: np.ndarray  # (members, n); False for masked rows and padding
+    layout: Layout
+    device: torch.device  # where the fit is to run
+
+
+def read_data(x: Any, y: Any, metric: str, device: torch.device) -> Data:
+    points, values = to_tensor("x", x, HOST), to_tensor("y", y, HOST)
     shapes = f"x has shape {tuple(points.shape)} and y has shape {tuple(values.shape)}"
     if points.ndim and points.numel() == 0:
         raise InputError(
@@ -37,24 +45,33 @@ def read_data(
     layout = Layout(tuple(batch), dimensions, values.shape != rows, metric, *names)
     points, values = points.reshape(-1, count, dimensions), values.reshape(prod(batch), count, -1)
 
-    keep = torch.ones(points.shape[:2], dtype=torch.bool, device=device)
+    present = np.ones(points.shape[:2], dtype=bool)
     for source in (x, y):
         if isinstance(source, np.ndarray) and hasattr(source, "mask"):
-            keep &= ~torch.from_numpy(np.ma.getmaskarray(source).reshape(*keep.shape, -1).any(-1)).to(device)
-    for argument, numbers in (("x", points), ("y", values)):
-        finite = numbers.isfinite().all(-1)
-        if nan_policy == "raise" and (where := first_fault(keep & ~finite, layout)):
+            present &= ~np.ma.getmaskarray(source).reshape(*present.shape, -1).any(-1)
+    return Data(points, values, present, layout, device)
+
+
+def usable_rows(data: Data, nan_policy: str) -> Tensor:
+    """Which rows (members, n) count, once their values have passed every check."""
+    keep, layout = data.present, data.layout
+    arrays = {"x": data.x.numpy(force=True), "y": data.y.numpy(force=True)}
+    for argument, numbers in arrays.items():
+        if (finite := np.isfinite(numbers)).all():
+            continue
+        if nan_policy == "raise" and (where := first_fault(keep & ~finite.all(-1), layout)):
             raise InputError(
                 f"{argument} has NaN or infinity in {where}. Mend them, or pass nan_policy='omit'."
             )
-        keep &= finite
-    if not keep.any(1).all():
-        place = layout.place(int((~keep.any(1)).nonzero()[0]))
+        keep = keep & finite.all(-1)
+    if not (whole := keep.all()) and not keep.any(1).all():
+        place = layout.place(int(keep.any(1).argmin()))
         raise InputError(f"Every row{place} is masked or has NaN or infinity, so there is nothing to fit.")
-    _check_magnitudes(points, values, keep)
-    if metric == "lonlat":
-        check_lonlat("x", points, keep, layout)
-    return points, values, keep, layout
+    for argument, numbers in arrays.items():
+        _check_magnitudes(argument, numbers if whole else np.where(keep[..., None], numbers, 0))
+    if layout.metric == "lonlat":
+        check_lonlat("x", data.x, torch.from_numpy(keep), layout)
+    return torch.from_numpy(keep)
 
 
 def check_same_order(x: Any, other: Any, name: str) -> None:
@@ -67,12 +84,11 @@ def check_same_order(x: Any, other: Any, name: str) -> None:
         )
 
 
-def _check_magnitudes(points: Tensor, values: Tensor, keep: Tensor) -> None:
+def _check_magnitudes(argument: str, numbers: np.ndarray) -> None:
     """Distances and errors are squared, and the squares must stay within float64."""
-    for argument, numbers, least in (("x", points, 1 / _LARGEST), ("y", values, 0.0)):
-        sizes = masked(numbers.detach(), keep, 0.0).abs().amax((1, 2))
-        if len(extreme := sizes[(sizes > _LARGEST) | ((sizes > 0) & (sizes < least))]):
-            raise InputError(
-                f"The largest number in {argument} is {float(extreme[0]):.3g}, whose square float64 cannot "
-                f"hold. Give {argument} in another unit; if that number marks missing data, make it NaN."
-            )
+    sizes, least = np.abs(numbers).max((1, 2)), 1 / _LARGEST if argument == "x" else 0.0
+    if len(extreme := sizes[(sizes > _LARGEST) | ((sizes > 0) & (sizes < least))]):
+        raise InputError(
+            f"The largest number in {argument} is {extreme[0]:.3g}, whose square float64 cannot "
+            f"hold. Give {argument} in another unit; if that number marks missing data, make it NaN."
+        )

@@ -1,6 +1,6 @@
 """From the user's arguments to a checked job. Every `InputError` of a fit is raised before this returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..ops import axis_lengths, median_point, on_sphere, term_count
-from ..solvers import Parameters, Problem
+from ..solvers import Parameters, Problem, candidates_for
 from ..support import InputError, Notices, listing
 from ..tuning import Plan, with_centers, with_spread_centers
-from .arrays import choose_device
 from .checks import check_axes, check_tail
-from .data import check_same_order, read_data
+from .data import Data, usable_rows
 from .layout import Layout, read_query
 from .options import Options
 from .parameters import read_parameters
@@ -29,32 +28,46 @@ class Job:
     route: str
     layout: Layout
     notices: Notices
+    device: torch.device
+
+    def on_device(self) -> "Job":
+        if self.problem.x.device == self.device:
+            return self
+        return replace(self, problem=self.problem.to(self.device), given=self.given.to(self.device))
 
 
-def prepare(x: Any, y: Any, options: Options, choose_route: Chooser) -> Job:
-    device = choose_device(options.device, x, y)
-    points, values, keep, layout = read_data(x, y, options.metric, options.nan_policy, device)
+def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
+    """Every check runs on the host, so that none waits for a device.
+
+    Data with several members but no batch shape is a group of separate data sets.
+    """
+    keep = usable_rows(data, options.nan_policy)
+    points, values, layout, device = data.x, data.y, data.layout, data.device
     if options.metric == "lonlat":
         points = on_sphere(points.masked_fill(~keep[..., None], 0.0))
-    check_same_order(x, options.smoothing, "smoothing")
     given, noise = read_parameters(options, layout, keep, points.shape[-1])
-    smooths = bool((given.smoothing > 0).any())
-    problem = Problem(points, values, median_point(points, keep), noise=noise)
-    if not keep.all():
+    smooths = bool(given.smoothing.any())
+    problem = Problem(points, values, points, noise=noise)
+    if not keep.numpy().all():
         problem = problem.compacted(keep)
+    problem = replace(problem, origin=median_point(problem.x, problem.mask))
+    lengths = axis_lengths(problem.x, problem.mask, problem.origin)
 
     notices = Notices()
     centers, counts = _read_centers(options.centers, problem, layout)
     members, count, axes = problem.x.shape
     most = None if counts is None else int(counts.max())
-    size = Size(members, count, axes, values.shape[-1], options.plan(smooths).has_choices, device, most)
+    size = Size(members, count, axes, values.shape[-1], options.tunes, device, most)
     choice = choose_route(options.method, size)
-    plan, automatic = options.plan(smooths, choice.local), choice.centers
+    plan, automatic = (
+        options.plan(smooths, choice.local, 1 if choice.local or most else candidates_for(count)),
+        choice.centers,
+    )
     if automatic is not None:
         counts = problem.counts.long().clamp(max=automatic)
         notices.add("route", range(len(problem)), lambda _: _least_squares_notice(size, automatic))
 
-    if (sites := first_at_site(problem.x, problem.mask)) is not None:
+    if (sites := first_at_site(problem.x, problem.mask, problem.origin, lengths)) is not None:
         if counts is not None:
             problem, counts = _within_distinct_sites(problem, sites, counts, plan, centers is None, smooths)
         else:
@@ -62,12 +75,13 @@ def prepare(x: Any, y: Any, options: Options, choose_route: Chooser) -> Job:
     if centers is not None and counts is not None:
         problem = with_centers(problem, centers, counts)
     elif counts is not None:
-        scales = axis_lengths(problem.x, problem.mask) if plan.tune_scales else given.scales
+        scales = lengths.nan_to_num(1.0) if plan.tune_scales else given.scales
         problem = with_spread_centers(problem, counts, scales, plan.seed)
     check_tail(problem, plan, layout, notices)
     if options.scales is None and options.metric == "euclidean":
-        check_axes(problem, layout, notices)
-    return Job(problem, given, plan, choice.route, layout, notices)
+        check_axes(problem, lengths, layout, notices)
+    plan = plan if layout.batch_shape or members == 1 else replace(plan, one_kernel=False)
+    return Job(problem, given, plan, choice.route, layout, notices, device)
 
 
 def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tensor | None, Tensor | None]:

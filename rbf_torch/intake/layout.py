@@ -44,7 +44,7 @@ def check_lonlat(argument: str, points: Tensor, keep: Tensor, layout: Layout) ->
         raise InputError(
             f"metric='lonlat' needs two columns, longitude and latitude; {argument} has {points.shape[-1]}."
         )
-    if where := first_fault(keep & (points[..., 1].abs() > 90 + 1e-9), layout):
+    if where := first_fault((keep & (points[..., 1].abs() > 90 + 1e-9)).cpu().numpy(), layout):
         raise InputError(
             f"{argument} has a latitude beyond ±90° in {where}. "
             "With metric='lonlat' the columns are longitude, then latitude, in degrees."
@@ -82,10 +82,10 @@ def _is_matched_by_name(query: Any, columns: tuple[str, ...], argument: str) -> 
     return column_names(argument, query) is not None or set(columns) <= set(map(str, query.columns))
 
 
-def first_fault(faulty: Tensor, layout: Layout) -> str:
+def first_fault(faulty: np.ndarray, layout: Layout) -> str:
     """The faulty rows (members, n) of the first member that has any, in words."""
     if not faulty.any():
         return ""
-    member = int(faulty.any(1).nonzero()[0])
-    rows = faulty[member].nonzero()[:, 0].tolist()
+    member = int(faulty.any(1).argmax())
+    rows = faulty[member].nonzero()[0].tolist()
     return f"row{'s' * (len(rows) > 1)} {listing(rows)}{layout.place(member)}"

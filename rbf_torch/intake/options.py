@@ -1,6 +1,7 @@
 """The options of a fit, checked as far as that is possible without the data."""
 
 from dataclasses import dataclass, fields
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +21,14 @@ _INTERPOLATORS = (
     "thin_plate_spline",
 )
 _SMOOTHERS = ("matern_c2", "gaussian", "matern_c4", "matern_c0", "thin_plate_spline")
+
+
+@cache
+def _default_search(by_likelihood: bool, candidates: int) -> BayesSearch:
+    """Cross-validation alone has false valleys, so it gets a denser start."""
+    if candidates == 1:
+        return BayesSearch(starts=5 if by_likelihood else 11)
+    return BayesSearch(starts=3 * candidates if by_likelihood else 12, candidates=candidates, steps=18)
 
 
 def is_auto(value: Any) -> bool:
@@ -95,8 +104,14 @@ class Options:
                 "Raise the degree, or use score='loo_rms'."
             )
 
-    def plan(self, smooths: bool, patches: bool = False) -> Plan:
-        """`smooths` says that the user gave a smoothing above zero."""
+    @property
+    def tunes(self) -> bool:
+        return self.plan(smooths=False).has_choices
+
+    def plan(self, smooths: bool, patches: bool = False, candidates: int = 1) -> Plan:
+        """`smooths` says that the user gave a smoothing above zero; `candidates` is for the default
+        search.
+        """
         return Plan(
             kernels=self._kernels(smooths, patches),
             tune_epsilon=is_auto(self.epsilon),
@@ -104,8 +119,7 @@ class Options:
             tune_scales=is_auto(self.scales) and self.metric != "lonlat",
             degree=int(self.degree) if isinstance(self.degree, Integral) else None,
             score=self.score,
-            # Cross-validation alone has false valleys, so it gets a denser start.
-            search=self.search or BayesSearch(starts=5 if self.score in ("auto", "likelihood") else 11),
+            search=self.search or _default_search(self.score in ("auto", "likelihood"), candidates),
             seed=int(self.seed),
         )
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,8 +17,17 @@ def read_parameters(
     options: Options, layout: Layout, keep: Tensor, axes: int
 ) -> tuple[Parameters, Tensor | None]:
     """Parameters with placeholders for what is to be tuned, and each point's share of the smoothing."""
-    members, count = keep.shape
-    batch, device = layout.batch_shape, keep.device
+    (members, count), batch, device = keep.shape, layout.batch_shape, keep.device
+
+    if (plain := _plain_parameters(options, members, axes)) is not None:
+        return plain, None
+
+    def each(values: Tensor, *shape: int) -> Tensor:
+        return (
+            values.expand((*batch, *shape)).reshape(members, *shape)
+            if batch
+            else values.expand(members, *shape)
+        )
 
     def read(name: str, value: Any, shapes: dict[str, tuple[int, ...]]) -> Tensor:
         numbers = to_tensor(name, value, device)
@@ -29,7 +39,11 @@ def read_parameters(
         return numbers
 
     per_member = {"one per batch member": batch, "a number": ()}
-    epsilon = read("epsilon", 1.0 if is_auto(options.epsilon) else options.epsilon, per_member)
+    epsilon = read(
+        "epsilon",
+        1.0 if is_auto(options.epsilon) else options.epsilon,
+        {"one per data set": (members,) * (not batch and members > 1)} | per_member,
+    )
     check_positive("epsilon", epsilon)
 
     given_scales = options.scales
@@ -48,16 +62,27 @@ def read_parameters(
     )
     noise = None
     if smoothing.shape in per_point.values():
-        noise = torch.where(keep, smoothing.expand(*batch, count).reshape(members, count), 0.0)
+        noise = torch.where(keep, each(smoothing, count), 0.0)
         # The shares need something to be shares of, or their gradient is lost at zero.
-        smoothing = noise.detach().amax(1).clamp(min=1e-100 * noise.requires_grad).reshape(batch)
+        smoothing = noise.detach().amax(1).clamp(min=1e-100 * noise.requires_grad)
     check_positive("smoothing", smoothing if noise is None else noise, zero_allowed=True)
-    smoothing = smoothing.expand(batch).reshape(members)
+    smoothing = each(smoothing) if noise is None else smoothing
     if noise is not None:
         smoothing_of_row = smoothing[:, None]
         noise = torch.where(smoothing_of_row > 0, noise / smoothing_of_row.clamp(min=1e-300), 1.0)
-    scales = scales.expand(*batch, axes).reshape(members, axes)
-    return Parameters(epsilon.expand(batch).reshape(members), smoothing, scales), noise
+    return Parameters(each(epsilon), smoothing, each(scales, axes)), noise
+
+
+def _plain_parameters(options: Options, members: int, axes: int) -> Parameters | None:
+    """The usual case, valid single numbers, without the cost of the general one."""
+    given = (options.epsilon, 1.0), (options.smoothing, 0.0), (options.scales, 1.0)
+    numbers = [usual if value is None or is_auto(value) else value for value, usual in given]
+    if options.epsilon is None or options.smoothing is None:
+        return None
+    if not all(type(n) in (float, int) and 0 <= n < 1e300 for n in numbers) or 0 in numbers[::2]:
+        return None
+    shapes = (members,), (members,), (members, axes)
+    return Parameters(*(torch.from_numpy(np.full(s, float(n))) for s, n in zip(shapes, numbers, strict=True)))
 
 
 def _in_column_order(scales: Any, columns: tuple[str, ...]) -> Any:
@@ -72,7 +97,8 @@ def _in_column_order(scales: Any, columns: tuple[str, ...]) -> Any:
 
 
 def check_positive(name: str, values: Tensor, zero_allowed: bool = False) -> None:
-    bad = ~(values.isfinite() & ((values >= 0) if zero_allowed else (values > 0)))
+    numbers = values.detach().numpy()
+    bad = ~(np.isfinite(numbers) & ((numbers >= 0) if zero_allowed else (numbers > 0)))
     if bad.any():
         bound = "at least 0" if zero_allowed else "above 0"
-        raise InputError(f"{name} must be finite and {bound}, but holds {values[bad][0].item()}.")
+        raise InputError(f"{name} must be finite and {bound}, but holds {numbers[bad][0]}.")

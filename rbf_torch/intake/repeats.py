@@ -1,40 +1,50 @@
 """Sites that occur more than once, or so nearly that no kernel can tell them apart."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths, gather_rows, masked, median_point
+from ..ops import axis_lengths, gather_rows, median_point
 from ..solvers import Problem
 
 _SAME_SITE = 1e-10  # relative to each axis's length
 _DISPUTED_SHARE = 0.1
 
 
-def first_at_site(points: Tensor, mask: Tensor | None) -> Tensor | None:
+def first_at_site(
+    points: Tensor, mask: Tensor | None, middle: Tensor | None = None, lengths: Tensor | None = None
+) -> Tensor | None:
     """For each row (members, n), the first row at the same site; None if no site is repeated."""
     members, count, dimensions = points.shape
-    scaled = (points.detach() - median_point(points, mask)) / axis_lengths(points, mask)[:, None]
+    sites = points.detach().numpy()
+    length = (axis_lengths(points, mask) if lengths is None else lengths).numpy()[:, None]
+    length = np.where(length > 0, length, 1.0)
+    offsets = sites - (median_point(points, mask) if middle is None else middle).numpy()
     # Close points are close along any direction, so one sort clears nearly all of them.
-    direction = np.random.default_rng(0).uniform(0.5, 1, dimensions) / dimensions
-    along, order = masked((scaled * points.new_tensor(direction)).sum(-1), mask, torch.nan).sort(1)
-    close = along.diff(dim=1) <= _SAME_SITE
+    along = (offsets @ (_direction(dimensions) / length).transpose(0, 2, 1))[..., 0]
+    along = along if mask is None else np.where(mask.numpy(), along, np.nan)
+    ranked = np.sort(along, 1)
+    close = ranked[:, 1:] - ranked[:, :-1] <= _SAME_SITE
     if not close.any():
         return None
-    pad = torch.nn.functional.pad
-    suspects = torch.zeros_like(order, dtype=torch.bool).scatter_(
-        1, order, pad(close, (1, 0)) | pad(close, (0, 1))
-    )
-    member, row = suspects.nonzero().T
-    groups = _groups(torch.column_stack([member, scaled[member, row]]).cpu().numpy())
+    suspects = np.pad(close, ((0, 0), (1, 0))) | np.pad(close, ((0, 0), (0, 1)))
+    member, row = np.isin(along, ranked[suspects]).nonzero()
+    scaled = offsets[member, row] / length[member, 0]
+    groups = _groups(np.column_stack([member, scaled]))
     first = np.unique(groups, return_index=True)[1][groups]
     if (first == np.arange(len(first))).all():
         return None
     labels = torch.arange(count, device=points.device).repeat(members, 1)
-    labels[member, row] = row[torch.as_tensor(first, device=points.device)]
+    labels.numpy()[member, row] = row[first]
     return labels
+
+
+@cache
+def _direction(dimensions: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.5, 1, dimensions) / dimensions
 
 
 def _groups(points: np.ndarray) -> np.ndarray:

@@ -1,10 +1,9 @@
 """What a fit returns: the model, its report, its file, and the surface that each route builds."""
 
-from .cover import Cover
 from .global_surface import GlobalSurface
 from .model import Model, load
 from .patch_surface import PatchSurface, patch_problem
 from .report import Report
 from .surface import Surface
 
-__all__ = ["Cover", "GlobalSurface", "Model", "PatchSurface", "Report", "Surface", "load", "patch_problem"]
+__all__ = ["GlobalSurface", "Model", "PatchSurface", "Report", "Surface", "load", "patch_problem"]

@@ -1,7 +1,11 @@
 """One sum of kernels over the whole domain."""
 
+from collections.abc import Callable, Sequence
+
+import numpy as np
 from torch import Tensor
 
+from ..ops import Expansion, cpu_loops
 from ..solvers import Parameters, Solution
 from .surface import Surface
 
@@ -12,8 +16,9 @@ class GlobalSurface(Surface):
     @classmethod
     def of(cls, solution: Solution) -> "GlobalSurface":
         state = solution.problem.tensors() | solution.parameters.tensors() | solution.tensors()
-        # Copies, so that a slice does not keep its whole batch alive.
-        return cls(solution.kernel, solution.degree, {name: value.clone() for name, value in state.items()})
+        # Copies of views, so that none keeps a larger tensor alive or shares its entries.
+        own = {name: value if value._base is None else value.clone() for name, value in state.items()}
+        return cls(solution.kernel, solution.degree, own)
 
     @property
     def solution(self) -> Solution:
@@ -22,11 +27,29 @@ class GlobalSurface(Surface):
         solved = (state[name] for name in ("coefficients", "tail", "width", "jitter"))
         return Solution(self.kernel, self.degree, self.problem, parameters, *solved)
 
+    @property
+    def _expansion(self) -> Expansion:
+        return self._derived("expansion", lambda: self.solution.expansion)
+
+    def split(self, points: np.ndarray, centers: np.ndarray | None) -> list[Surface]:
+        state = {name: value for name, value in self.state.items() if name not in ("mask", "center_mask")}
+        if centers is None:
+            centers = np.full_like(points, state["centers"].shape[1]) if "centers" in state else points
+        rows = {"x": points, "y": points, "noise": points, "centers": centers, "coefficients": centers}
+        columns = [_each_cut(value.split(1), rows.get(name)) for name, value in state.items()]
+        return [
+            GlobalSurface(self.kernel, self.degree, dict(zip(state, own, strict=True)))
+            for own in zip(*columns, strict=True)
+        ]
+
+    def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        return self._derived("direct", lambda: self._expansion.direct()) if cpu_loops() else None
+
     def values(self, points: Tensor) -> Tensor:
-        return self.solution.values(points)
+        return self._expansion.values(points)
 
     def gradients(self, points: Tensor) -> Tensor:
-        return self.solution.gradients(points)
+        return self._expansion.gradients(points)
 
     def deviations(self, points: Tensor) -> Tensor:
         return self.solution.deviations(points)
@@ -36,3 +59,10 @@ class GlobalSurface(Surface):
 
     def shown(self, name: str) -> Tensor:
         return self.problem.kernel_centers if name == "centers" else self.state[name]
+
+
+def _each_cut(members: Sequence[Tensor], rows: np.ndarray | None) -> list[Tensor]:
+    """Copies, so that one model does not keep its whole batch alive."""
+    if rows is None or (rows == members[0].shape[1]).all():
+        return [member.clone() for member in members]
+    return [member[:, :count].clone() for member, count in zip(members, rows.tolist(), strict=True)]

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..intake import Layout, choose_device, read_query
-from ..ops import KERNELS, on_sphere, sphere_jacobian, to_lonlat
+from ..intake import Layout, choose_device, plain_array, read_query
+from ..ops import KERNELS, on_sphere, sparing, sphere_jacobian, to_lonlat
 from ..support import InputError, public
 from .contents import VERSION, Contents, check_version
 from .file import read_model, write_model
 from .report import Report
 from .surface import Surface
 
+_FEW = 16
 _ENCODED = ("_layout", "_notes", "report")
 
 
@@ -38,6 +39,8 @@ class Model(torch.nn.Module):
 
     def forward(self, x: Any) -> Any:
         """Values, of shape (*batch, q) or (*batch, q, k)."""
+        if (values := self._few_values(x)) is not None:
+            return values
         return self._answer(x, lambda surface, points: surface.values(self._embedded(points)))
 
     def gradient(self, x: Any) -> Any:
@@ -131,14 +134,32 @@ class Model(torch.nn.Module):
 
     @property
     def _parts(self) -> list[Surface]:
-        return [surface for surface in self._surfaces if isinstance(surface, Surface)]
+        surfaces: Any = self._modules["_surfaces"]
+        return list(surfaces._modules.values())
+
+    def _few_values(self, query: Any) -> Any:
+        """The short path for a few plain points, as an optimiser or a loop asks for them; otherwise None."""
+        layout, points = self._layout, plain_array(query, _FEW)
+        if (
+            points is None
+            or points.shape[1] != layout.dimensions
+            or layout.batch_shape
+            or layout.metric == "lonlat"
+        ):
+            return None
+        direct = self._parts[0].direct()
+        if direct is None:
+            return None
+        values = direct(points) if layout.has_output_axis else direct(points)[:, 0]
+        return torch.from_numpy(values) if type(query) is Tensor else values
 
     def _answer(self, query: Any, ask: Callable[[Surface, Tensor], Tensor]) -> Any:
         parts = self._parts
-        with nullcontext() if isinstance(query, Tensor) else torch.no_grad():
-            points = read_query(query, self._layout, parts[0].problem.x.device)
+        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing():
+            points = read_query(query, self._layout, parts[0].state["x"].device)
             invalid = ~points.isfinite().all(-1)
-            if has_invalid := bool(invalid.any()):
+            # Asking a GPU whether there are any would make it wait.
+            if has_invalid := not points.is_cpu or bool(invalid.any()):
                 points = points.masked_fill(invalid[..., None], 0.0)
             answers = [
                 ask(surface, own) for surface, own in zip(parts, points.chunk(len(parts)), strict=True)
@@ -192,8 +213,6 @@ class Model(torch.nn.Module):
             )
         super()._load_from_state_dict(state, prefix, metadata, *args)
         self.report._forget_errors()
-        for surface in self._parts:
-            vars(surface).pop("_lookup", None)
 
     def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
         """A property of every member, filled up with NaN where their numbers of patches differ."""

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops import sparing
 from ..tuning import TrialLog
 from .surface import Surface
 
@@ -66,7 +67,7 @@ class Report:
     @cached_property
     def _cross_validation(self) -> Tensor:
         figures = []
-        with torch.no_grad():
+        with torch.no_grad(), sparing():
             for surface in self._surfaces:
                 errors = surface.with_scatter(surface.leave_one_out()).flatten(1)
                 rms = errors.square().nanmean(1).sqrt()
@@ -75,7 +76,7 @@ class Report:
 
     @cached_property
     def _residual(self) -> Tensor:
-        with torch.no_grad():
+        with torch.no_grad(), sparing():
             return torch.cat([surface.residuals().abs().amax((1, 2)) for surface in self._surfaces]).cpu()
 
     def _forget_errors(self) -> None:

@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, masked
+from ..ops import Kernel, is_recorded, masked
 from ..solvers import Problem
+
+T = TypeVar("T")
 
 
 class Surface(torch.nn.Module, ABC):
@@ -18,8 +21,7 @@ class Surface(torch.nn.Module, ABC):
     def __init__(self, kernel: Kernel, degree: int, state: dict[str, Tensor]) -> None:
         super().__init__()
         self.kernel, self.degree = kernel, degree
-        for name, value in state.items():
-            self.register_buffer(name, value.contiguous())
+        self._buffers.update({name: value.contiguous() for name, value in state.items()})
 
     @property
     def state(self) -> dict[str, Tensor]:
@@ -47,6 +49,34 @@ class Surface(torch.nn.Module, ABC):
     def shown(self, name: str) -> Tensor:
         """The "epsilon", "centers" or "coefficients" that a user sees, with members first."""
 
+    def split(self, points: np.ndarray, centers: np.ndarray | None) -> "list[Surface]":
+        """A surface for each member, cut to its own numbers of points and centres."""
+        assert len(points) == 1
+        return [self]
+
+    def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Where there is one, a short path from finite points (q, d) to the values (q, k) of the
+        one member.
+        """
+        return None
+
+    def _derived(self, name: str, derive: Callable[[], T]) -> T:
+        """Something worked out from the buffers, and kept until one of them is replaced or changed."""
+        if is_recorded():
+            return derive()
+        buffers: list[Any] = list(self._buffers.values())
+        try:
+            stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
+        except RuntimeError:  # tensors made in inference mode do not count their changes
+            return derive()
+        kept = vars(self).setdefault("_kept", {})
+        if name not in kept or kept[name][0] != stamp:
+            if any(value.requires_grad for value in buffers):
+                return derive()
+            with torch.inference_mode(False), torch.no_grad():
+                kept[name] = stamp, derive(), buffers  # while they live, no other takes their addresses
+        return kept[name][1]
+
     def with_scatter(self, errors: Tensor) -> Tensor:
         """The size of errors (members, q, k) against single measurements, where sites hold pooled means."""
         scatter = self.problem.scatter
@@ -62,11 +92,13 @@ class Surface(torch.nn.Module, ABC):
             changed = fn(value)
             return changed if changed.dtype == value.dtype else value.to(changed.device)
 
+        vars(self).pop("_kept", None)
         return super()._apply(keeping_dtype, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         # A graph can be neither copied nor pickled.
         return {
             **super().__getstate__(),
+            "_kept": {},
             "_buffers": {name: value.detach() for name, value in self.state.items()},
         }

@@ -1,7 +1,7 @@
 """Records of tensors with one leading dimension of members, and rows that are padding."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ def selector(index: Index) -> Callable[[Tensor], Tensor]:
     if count := len(index):
         first, steps = int(index[0]), index[1:] - index[:-1]
         if (steps == 1).all():
-            return lambda values: values[first : first + count]
+            return lambda values: values if count == values.shape[0] else values[first : first + count]
         if not steps.any():
             return lambda values: values[first].expand(count, *values.shape[1:])
     on_device = cache(lambda device: torch.as_tensor(index, device=device))
@@ -31,21 +31,46 @@ class Batch:
     """A record whose tensors are indexed, moved and detached together."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        changed: dict[str, Any] = {}
+        mapped = object.__new__(type(self))  # `replace` would take longer than the tensors do
+        fields = vars(mapped)
         for name, value in vars(self).items():
-            if isinstance(value, Tensor | Batch):
-                changed[name] = function(value) if isinstance(value, Tensor) else value.map(function)
-        return replace(self, **changed)
+            is_batch = isinstance(value, Batch)
+            fields[name] = (
+                value.map(function) if is_batch else function(value) if isinstance(value, Tensor) else value
+            )
+        return mapped
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The members of records of one shape, in one record."""
+        if len(parts) == 1:
+            return parts[0]
+        columns: dict[str, Any] = {
+            name: [getattr(part, name) for part in parts] for name in parts[0].tensors()
+        }
+        return replace(parts[0], **{name: torch.cat(column) for name, column in columns.items()})
 
     def take(self, index: Index) -> Self:
+        if isinstance(index, np.ndarray) and len(index) == 1 == len(self):
+            return self
         return self.map(selector(index))
+
+    def __len__(self) -> int:
+        for value in vars(self).values():
+            if isinstance(value, Batch):
+                return len(value)
+            if isinstance(value, Tensor):
+                return value.shape[0]
+        return 0
+
+    def to(self, device: torch.device) -> Self:
+        return self.map(lambda values: values.to(device))
 
     def detach(self) -> Self:
         return self.map(Tensor.detach)
 
     def tensors(self) -> dict[str, Tensor]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
 
 def masked(values: Tensor, mask: Tensor | None, fill: float) -> Tensor:
@@ -58,3 +83,8 @@ def masked(values: Tensor, mask: Tensor | None, fill: float) -> Tensor:
 def gather_rows(values: Tensor, index: Tensor) -> Tensor:
     """Rows `index` (members, count) of `values` (members, rows, ...)."""
     return values[torch.arange(len(values), device=values.device)[:, None], index]
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`. On CUDA, an inner size of 1 would go to a kernel of PyTorch's that needs a C compiler."""
+    return a * b if a.shape[-1] == 1 else a @ b

@@ -1,174 +1,81 @@
 """The built-in kernels, and the lookup of a kernel by name."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..support import InputError, check_choice
-from .kernel import Formula, Kernel
+from .distances import is_traced
+from .formula import LOG_R, Formula, R, bump, decay, quadric
+from .kernel import Kernel
+
+
+class _TorchMath:
+    sqrt, log = staticmethod(torch.sqrt), staticmethod(torch.log)
+
+    def decay(self, x: Tensor) -> Tensor:
+        return x.neg().exp()
+
+    def at_most(self, x: Tensor, limit: float) -> Tensor:
+        return x.clamp(max=limit)
+
+    def at_least(self, x: Tensor, limit: float) -> Tensor:
+        return x.clamp(min=limit)
+
+    def zero_at_zero(self, x: Tensor, value: Tensor) -> Tensor:
+        return value.masked_fill(x == 0, 0.0)
+
+
+_MATH: Any = _TorchMath()
 
 
 class BuiltIn(Kernel):
-    """A kernel that also has an in-place form, for speed, and an analytic slope."""
+    """A kernel with a formula, from which fused loops can be made."""
 
-    def __init__(
-        self,
-        name: str,
-        function: Formula,
-        *,
-        fill: Formula,
-        slope: Formula,
-        curvature: float = 0.0,
-        min_degree: int = -1,
-        scale_free: bool = False,
-    ) -> None:
-        super().__init__(name, function, min_degree, scale_free)
-        vars(self).update(_fill=fill, _slope=slope, _curvature=curvature)
+    formula: Formula
+
+    def __init__(self, name: str, formula: Formula, min_degree: int = -1, scale_free: bool = False) -> None:
+        super().__init__(name, lambda r: formula.at(r * r, _MATH, r), min_degree, scale_free)
+        vars(self).update(
+            formula=formula,
+            _fill=lambda squared: formula.at(squared, _MATH),
+            _slope=lambda r: formula.slope.at(r * r, _MATH, r),
+            _curvature=formula.slope.at_zero,
+            _peak=formula.at_zero,
+        )
+
+    def _slope_at(self, squared: Tensor) -> Tensor:
+        return super()._slope_at(squared) if is_traced(squared) else self.formula.slope.at(squared, _MATH)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return resolve_kernel, (self.name,)
 
 
-def _decay(t: Tensor) -> Tensor:
-    # exp is 50 times slower where it underflows, and subnormal entries slow the factorisation too.
-    return t.clamp(max=_FAR).neg().exp()
-
-
-def _decay_(t: Tensor) -> Tensor:
-    # exp goes through MKL, which is slow on AMD processors; exp2 is PyTorch's own.
-    return t.mul_(-_LOG2_E).exp2_()
-
-
-def _fill_matern_c2(squared: Tensor) -> Tensor:
-    r = squared.sqrt_().clamp_(max=_FAR)
-    decay = r.mul(-_LOG2_E).exp2_()
-    return torch.addcmul(decay, decay, r, out=r)
-
-
-def _fill_matern_c4(squared: Tensor) -> Tensor:
-    r = squared.clamp_(max=_FAR**2).sqrt()
-    return squared.add_(r, alpha=3).add_(3).mul_(_decay_(r))
-
-
-def _fill_wendland_c2(squared: Tensor) -> Tensor:
-    r = squared.sqrt_().clamp_(max=1)
-    bump = (1 - r).square_().square_()
-    return torch.addcmul(bump, bump, r, value=4, out=r)
-
-
-def _fill_wendland_c4(squared: Tensor) -> Tensor:
-    r = squared.clamp_(max=1).sqrt()
-    return squared.mul_(35).add_(r, alpha=18).add_(3).mul_(r.sub_(1).pow_(3).square_())
-
-
-_FAR = 69.0  # exp(-69) is 1e-30
-_LOG2_E = math.log2(math.e)
-_BUILT_INS = (
-    BuiltIn(
-        "gaussian",
-        lambda r: _decay(r**2),
-        fill=lambda s: _decay_(s.clamp_(max=_FAR)),
-        slope=lambda r: -2 * _decay(r**2),
-        curvature=-2,
-    ),
-    BuiltIn(
-        "matern_c0",
-        _decay,
-        fill=lambda s: _decay_(s.sqrt_().clamp_(max=_FAR)),
-        slope=lambda r: -_decay(r) / r,
-    ),
-    BuiltIn(
-        "matern_c2",
-        lambda r: (1 + r.clamp(max=_FAR)) * _decay(r),
-        fill=_fill_matern_c2,
-        slope=lambda r: -_decay(r),
-        curvature=-1,
-    ),
-    BuiltIn(
-        "matern_c4",
-        lambda r: (3 + 3 * (near := r.clamp(max=_FAR)) + near**2) * _decay(r),
-        fill=_fill_matern_c4,
-        slope=lambda r: -(1 + r.clamp(max=_FAR)) * _decay(r),
-        curvature=-1,
-    ),
-    BuiltIn(
-        "wendland_c2",
-        lambda r: (1 - r).relu() ** 4 * (4 * r + 1),
-        fill=_fill_wendland_c2,
-        slope=lambda r: -20 * (1 - r).relu() ** 3,
-        curvature=-20,
-    ),
-    BuiltIn(
-        "wendland_c4",
-        lambda r: (1 - r).relu() ** 6 * (35 * r**2 + 18 * r + 3),
-        fill=_fill_wendland_c4,
-        slope=lambda r: -56 * (1 - r).relu() ** 5 * (5 * r + 1),
-        curvature=-56,
-    ),
-    BuiltIn(
-        "inverse_multiquadric",
-        lambda r: (1 + r**2).rsqrt(),
-        fill=lambda s: s.add_(1).rsqrt_(),
-        slope=lambda r: -((1 + r**2).rsqrt() ** 3),
-        curvature=-1,
-    ),
-    BuiltIn(
-        "inverse_quadratic",
-        lambda r: 1 / (1 + r**2),
-        fill=lambda s: s.add_(1).reciprocal_(),
-        slope=lambda r: -2 / (1 + r**2) ** 2,
-        curvature=-2,
-    ),
-    BuiltIn(
-        "multiquadric",
-        lambda r: -(1 + r**2).sqrt(),
-        fill=lambda s: s.add_(1).sqrt_().neg_(),
-        slope=lambda r: -(1 + r**2).rsqrt(),
-        curvature=-1,
-        min_degree=0,
-    ),
-    BuiltIn(
-        "linear",
-        lambda r: -r,
-        fill=lambda s: s.sqrt_().neg_(),
-        slope=lambda r: -1 / r,
-        min_degree=0,
-        scale_free=True,
-    ),
-    BuiltIn(
-        "cubic",
-        lambda r: r**3,
-        fill=lambda s: s.mul_(s.sqrt()),
-        slope=lambda r: 3 * r,
-        min_degree=1,
-        scale_free=True,
-    ),
-    BuiltIn(
-        "quintic",
-        lambda r: -(r**5),
-        fill=lambda s: s.mul_(s.sqrt().mul_(s)).neg_(),
-        slope=lambda r: -5 * r**3,
-        min_degree=2,
-        scale_free=True,
-    ),
-    BuiltIn(
-        "thin_plate_spline",
-        lambda r: torch.xlogy(r**2, r),
-        fill=lambda s: s.mul_(s.clamp(min=1e-300).log_()).mul_(0.5),
-        slope=lambda r: 2 * r.log() + 1,
-        min_degree=1,
-        scale_free=True,
-    ),
+BUILT_INS = (
+    BuiltIn("gaussian", decay(2)),
+    BuiltIn("matern_c0", decay(1)),
+    BuiltIn("matern_c2", (1 + R) * decay(1)),
+    BuiltIn("matern_c4", (3 + 3 * R + R**2) * decay(1)),
+    BuiltIn("wendland_c2", (1 + 4 * R) * bump(4)),
+    BuiltIn("wendland_c4", (3 + 18 * R + 35 * R**2) * bump(6)),
+    BuiltIn("inverse_multiquadric", quadric(-0.5)),
+    BuiltIn("inverse_quadratic", quadric(-1)),
+    BuiltIn("multiquadric", -quadric(0.5), min_degree=0),
+    BuiltIn("linear", -R, min_degree=0, scale_free=True),
+    BuiltIn("cubic", R**3, min_degree=1, scale_free=True),
+    BuiltIn("quintic", -(R**5), min_degree=2, scale_free=True),
+    BuiltIn("thin_plate_spline", R**2 * LOG_R, min_degree=1, scale_free=True),
 )
-KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in _BUILT_INS}
+KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in BUILT_INS}
 
 
 def resolve_kernel(kernel: str | Kernel) -> Kernel:
     """The built-in kernel of that name, or the user's own once it has passed a trial call."""
     if not isinstance(kernel, Kernel):
         return KERNELS[check_choice("kernel", kernel, KERNELS)]
+    if isinstance(kernel, BuiltIn):
+        return kernel
     r = torch.tensor([[0.0, 0.5], [1.0, 2.0]], dtype=torch.float64, device="cpu")
     remedy = "It must map a tensor of distances, 0 included, to finite values with torch operations."
     try:

@@ -1,19 +1,23 @@
-"""A batch of fitted sums of kernels, and their values and gradients in tiles of fixed size."""
+"""A batch of fitted sums of kernels, and their values and gradients."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..support import bar
+from .backend import fused
 from .batch import Batch
 from .distances import by_axis, is_traced, squared_distances
 from .kernel import Kernel
+from .matrix import assemble
 from .polynomials import monomial_slopes, monomials
-from .tiling import spans, tile_elements
+from .tiling import map_chunks, tile_elements
 
-_TILES_PER_BLOCK = 32
+FUSED_OUTPUTS = 16  # with more, a matrix product is faster
 
 
 @dataclass(frozen=True)
@@ -31,58 +35,65 @@ class Expansion(Batch):
 
     def values(self, points: Tensor) -> Tensor:
         """(members, q, k) at points (members, q, d)."""
-        return self._in_blocks(points, Expansion._block_values, _TILES_PER_BLOCK, ())
+        return self._at(points, False)
 
     def gradients(self, points: Tensor) -> Tensor:
         """(members, q, k, d) at points (members, q, d)."""
-        return self._in_blocks(points, Expansion._tile_gradients, 1, (points.shape[-1],))
+        return self._at(points, True)
 
-    @property
-    def _tile_height(self) -> int:
+    def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`values` of a single member for a few points in NumPy, with all else prepared once."""
+        tensors = self.tensors().values()
+        loops = fused(self.kernel, *tensors)
+        simple = len(self.centers) == 1 and self.coefficients.shape[2] <= FUSED_OUTPUTS
+        return loops.Direct(self) if loops and simple and not any(t.requires_grad for t in tensors) else None
+
+    def _at(self, points: Tensor, gradients: bool) -> Tensor:
+        members, count, _ = points.shape
+        loops = fused(self.kernel, points, *self.tensors().values())
+        with bar("evaluating", members * count, "points") as advance:
+            if loops and self.coefficients.shape[2] <= FUSED_OUTPUTS:
+                return loops.expand(self, points, gradients, advance)
+            return self.in_tiles(points, gradients, advance)
+
+    def in_tiles(self, points: Tensor, gradients: bool, advance: Callable[[int], object] = int) -> Tensor:
+        """The reference."""
+        members, count, axes = points.shape
         _, width, outputs = self.coefficients.shape
         # With many outputs the product dominates, and it needs tall tiles to run at speed.
-        return max(1, tile_elements(self.centers.device) // width, min(outputs, 512))
+        height = max(1, tile_elements(points.device) // width, min(outputs, 512))
+        threaded = points.is_cpu and bool(fused(None, points, *self.tensors().values()))
 
-    def _in_blocks(
-        self,
-        points: Tensor,
-        block: Callable[["Expansion", Tensor, Tensor], Tensor],
-        tiles: int,
-        trailing: tuple[int, ...],
-    ) -> Tensor:
-        members, count, _ = points.shape
-        _, width, outputs = self.coefficients.shape
-        result = points.new_empty(members, count, outputs, *trailing)
-        with bar("evaluating", members * count, "points") as advance:
-            for group in spans(members, tile_elements(points.device) // max(1, count * width)):
-                part = self.take(group)
-                centers = by_axis((part.centers - part.origin) * part.stretch)
-                for rows in spans(count, self._tile_height * min(tiles, width)):
-                    result[group, rows] = block(part, centers, points[group, rows] - part.origin)
-                    advance((group.stop - group.start) * (rows.stop - rows.start))
-        return result
+        def for_members(group: slice) -> Tensor:
+            part, own = self.take(group), points[group]
+            centers = (part.centers - part.origin) * part.stretch
+            tile = partial(part._tile_gradients if gradients else part._tile_values, centers)
+            tiles = map_chunks(
+                lambda rows: tile(own[:, rows] - part.origin),
+                count,
+                height,
+                threaded,
+                lambda rows: advance(rows * len(own)),
+            )
+            return _joined(tiles, 1)
 
-    def _block_values(self, centers: Tensor, offsets: Tensor) -> Tensor:
-        """What is per point is done once for a block, and its tiles share two buffers."""
-        points, sums = by_axis(offsets * self.stretch), []
-        buffers: tuple[Tensor, ...] = ()
-        traced = is_traced(points, centers, self.coefficients)
-        for tile in points.split(self._tile_height, 2):
-            if traced:
-                squared = squared_distances(tile, centers)
-                matrix = self.kernel._traced(squared) if is_traced(squared) else self.kernel._fill(squared)
-            else:
-                if not buffers or buffers[0].shape[1] != tile.shape[2]:
-                    buffers = tile.new_empty(2, *tile.shape[1:], centers.shape[2]).unbind()
-                matrix = self.kernel._fill(squared_distances(tile, centers, *buffers))
-            sums.append(matrix @ self.coefficients)
-        values = sums[0] if len(sums) == 1 else torch.cat(sums, 1)
+        if not count:
+            return points.new_empty(members, 0, outputs, *[axes] * gradients)
+        return _joined(map_chunks(for_members, members, max(1, height // count)), 0)
+
+    def _tile_values(self, centers: Tensor, offsets: Tensor) -> Tensor:
+        points = offsets * self.stretch
+        if is_traced(points, centers):
+            matrix = self.kernel._traced(squared_distances(by_axis(points), by_axis(centers)))
+        else:
+            matrix = assemble(self.kernel, points, centers)
+        values = matrix @ self.coefficients
         if self.degree < 1:
             return values + self.tail if self.degree == 0 else values
         return values + monomials(offsets / self.width, self.degree) @ self.tail
 
     def _tile_gradients(self, centers: Tensor, offsets: Tensor) -> Tensor:
-        points = by_axis(offsets * self.stretch)
+        points, centers = by_axis(offsets * self.stretch), by_axis(centers)
         slope = self.kernel._slope_at(squared_distances(points, centers))
         columns = []
         for axis in range(len(points)):
@@ -91,3 +102,7 @@ class Expansion(Batch):
             tail = monomial_slopes(offsets / self.width, self.degree, axis) @ self.tail
             columns.append(radial * self.stretch[..., along] + tail / self.width[..., along])
         return torch.stack(columns, -1)
+
+
+def _joined(parts: list[Tensor], dimension: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dimension)

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from ..support import InputError, public
 
-Formula = Callable[[Tensor], Tensor]
-
 
 @public
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Kernel:
     """
 
     name: str
-    function: Formula
+    function: Callable[[Tensor], Tensor]
     min_degree: int = -1
     scale_free: bool = False
 
@@ -55,6 +53,11 @@ class Kernel:
             ) from error
 
     @cached_property
+    def _peak(self) -> float:
+        """φ(0)."""
+        return float(self.function(torch.zeros(1, dtype=torch.float64, device="cpu")))
+
+    @cached_property
     def _curvature(self) -> float:
         """φ''(0), or 0 where φ has a cusp or an infinite second derivative."""
         near, nearer = self._slope(torch.tensor([1e-7, 1e-8], dtype=torch.float64, device="cpu")).tolist()
@@ -68,6 +71,15 @@ class Kernel:
         changed = (self.function(r) - peak).abs() >= peak.abs() / 2
         return float(r[changed][0]) if peak != 0 and changed.any() else 1.0
 
+    @cached_property
+    def _levels_off(self) -> bool:
+        """Whether its fits tend to a spline's as ε falls. Those of a smooth function of r² do not."""
+        r = torch.tensor([0.1, 0.7], dtype=torch.float64, device="cpu")
+        try:
+            return not torch.allclose(self.function(r), self.function(-r))
+        except Exception:  # nobody promised that it takes negative distances
+            return False
+
     def _guard(self, squared: Tensor) -> tuple[Tensor, Tensor]:
         """Where r counts as zero, and r with those entries replaced, so that no derivative meets 1/0."""
         at_zero = squared <= (1e-16 if self._curvature else 0.0)
@@ -76,8 +88,9 @@ class Kernel:
     def _traced(self, squared: Tensor) -> Tensor:
         """φ from squared distances, twice differentiable at zero too."""
         at_zero, r = self._guard(squared)
-        peak = self.function(squared.new_zeros(1))
-        return torch.where(at_zero, peak + self._curvature / 2 * squared, self.function(r))
+        return torch.where(
+            at_zero, self.function(squared.new_zeros(1)) + self._curvature / 2 * squared, self.function(r)
+        )
 
     def _slope_at(self, squared: Tensor) -> Tensor:
         """φ'(r) / r from squared distances, with its limit at zero where there is one."""

@@ -1,66 +1,90 @@
 """Measures and orders of sets of points. Points are (members, count, axes) throughout."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .backend import fused
 from .batch import gather_rows, masked
 from .distances import by_axis, squared_distances
 from .tiling import spans, tile_elements
 
 
-def _thinned(points: Tensor, mask: Tensor | None) -> Tensor:
-    """Enough rows for a median, with NaN on padding."""
-    return masked(points.detach(), mask, torch.nan)[:, :: 1 + points.shape[1] // 50_000]
+def _on_host(points: Tensor, mask: Tensor | None) -> np.ndarray:
+    """(members, axes, rows), with NaN on padding, and no more rows than a median needs."""
+    step = 1 + points.shape[1] // 50_000
+    rows = points.numpy(force=True)[:, ::step]
+    rows = rows if mask is None else np.where(mask.numpy(force=True)[:, ::step, None], rows, np.nan)
+    return np.ascontiguousarray(rows.transpose(0, 2, 1))
+
+
+def _ranked(values: np.ndarray, share: float = 0.5) -> np.ndarray:
+    """The value that this share of each row's numbers precedes, rounding down. NaN does not count."""
+    rows = np.sort(values.reshape(-1, values.shape[-1]))
+    if not math.isnan(rows[:, -1].sum()):
+        return rows[:, int((rows.shape[1] - 1) * share)].reshape(values.shape[:-1])
+    position = (((rows == rows).sum(1) - 1) * share).astype(int)
+    return rows[np.arange(len(rows)), position].reshape(values.shape[:-1])
 
 
 def median_point(points: Tensor, mask: Tensor | None) -> Tensor:
-    """An origin (members, 1, axes) that outliers cannot drag away from the data."""
-    return _thinned(points, mask).nanmedian(1, keepdim=True).values
+    """An origin (members, 1, axes) that outliers cannot drag away from the data. It is on the host."""
+    return torch.from_numpy(_ranked(_on_host(points, mask))[:, None])
 
 
 def mean_point(points: Tensor, mask: Tensor | None) -> Tensor:
     return masked(points, mask, torch.nan).nanmean(1, keepdim=True)
 
 
-def axis_lengths(points: Tensor, mask: Tensor | None, constant: float = 1.0) -> Tensor:
+def axis_lengths(points: Tensor, mask: Tensor | None, middle: Tensor | None = None) -> Tensor:
     """A typical length (members, axes) for each axis: its standard deviation, unless outliers inflate it.
 
-    An axis that varies by no more than rounding gets the length `constant`.
+    It is on the host, and NaN for an axis that varies by no more than rounding.
     """
-    middle = median_point(points, mask)
-    gaps = (_thinned(points, mask) - middle).abs()
-    usual_gap = gaps.masked_fill(gaps <= 1e-14 * middle.abs(), torch.nan).nanmedian(1).values
-    offsets = points.detach() - middle
-    deviation = mean_point((offsets - mean_point(offsets, mask)) ** 2, mask)[:, 0].sqrt()
-    return torch.minimum(deviation, 10 * usual_gap).nan_to_num(constant)
+    rows = _on_host(points, mask)
+    centre = _ranked(rows)[..., None] if middle is None else middle.numpy().transpose(0, 2, 1)
+    offsets = rows - centre
+    gaps = np.abs(offsets)
+    gaps[gaps <= 1e-14 * np.abs(centre)] = np.nan
+    total, count = (np.add.reduce, rows.shape[2]) if mask is None else (np.nansum, (rows == rows).sum(2))
+    deviation = np.sqrt(total(np.square(offsets - (total(offsets, 2) / count)[..., None]), 2) / count)
+    return torch.from_numpy(np.minimum(deviation, 10 * _ranked(gaps)))
 
 
-def spacing_and_radius(points: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The median distance to the nearest other site, and the radius of the data, for each member.
+def spacing_and_radius(points: Tensor, mask: Tensor | None) -> np.ndarray:
+    """(2, members): the median distance to the nearest other site, and the radius of the data.
 
     Rotation changes neither, and a few outliers in position change them little.
     """
-    members, count, _ = points.shape
-    axes = by_axis(points)
-    nearest = points.new_empty(members, count)
-    tile = tile_elements(points.device)
-    for group in spans(members, tile // count**2):
-        for rows in spans(count, tile // count):
-            squared = squared_distances(axes[:, group, rows], axes[:, group])
-            # Padding repeats a real site, so it changes no minimum.
-            nearest[group, rows] = torch.threshold_(squared, 0.0, torch.inf).amin(-1).sqrt()
-    spacing = masked(nearest, mask, torch.nan).nanmedian(1).values
+    points, mask = points.detach().cpu(), None if mask is None else mask.cpu()
+    spacing = _ranked(masked(nearest_distances(points, points, apart=True), mask, torch.nan).numpy())
+    rows = _on_host(points, mask)
+    inner, reach = ~np.isnan(rows[:, :1]), rows[:, 0]
+    for _ in range(3):  # the mean of the nearer half, which leaves the outliers behind
+        middle = np.where(inner, rows, 0).sum(2, keepdims=True) / inner.sum(2, keepdims=True)
+        reach = np.sqrt(np.square(rows - middle).sum(1))
+        inner = (reach <= 1.001 * _ranked(reach)[:, None])[:, None]
+    return np.where(np.isinf(spacing), 1.0, [spacing, np.maximum(_ranked(reach, 0.9), spacing)])
 
-    middle = mean_point(points, mask)
-    for _ in range(2):  # the mean of the nearer half, which leaves the outliers behind
-        reach = masked((points - middle).norm(dim=-1), mask, torch.nan)
-        middle = mean_point(points, reach <= 1.001 * reach.nanmedian(1, keepdim=True).values)
-    radius = masked((points - middle).norm(dim=-1), mask, torch.nan).nanquantile(0.9, dim=1)
-    alone = spacing.isinf()
-    return spacing.masked_fill(alone, 1.0), torch.maximum(radius, spacing).masked_fill(alone, 1.0)
+
+def nearest_distances(points: Tensor, sites: Tensor, apart: bool = False) -> Tensor:
+    """From each point (members, q) to its nearest site; with `apart`, to the nearest that is elsewhere.
+
+    Padding repeats a real site, so it changes no minimum.
+    """
+    if loops := fused(None, points, sites):
+        return loops.nearest(points, sites, apart)
+    (members, count, _), width = points.shape, sites.shape[1]
+    rows, columns, tile = by_axis(points), by_axis(sites), tile_elements(points.device)
+    nearest = points.new_empty(members, count)
+    for group in spans(members, tile // (count * width)):
+        for band in spans(count, tile // width):
+            squared = squared_distances(rows[:, group, band], columns[:, group])
+            nearest[group, band] = (torch.threshold_(squared, 0.0, torch.inf) if apart else squared).amin(-1)
+    return nearest.sqrt_()
 
 
 def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:

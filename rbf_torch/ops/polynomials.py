@@ -11,7 +11,7 @@ def term_count(dimensions: int, degree: int) -> int:
     return comb(dimensions + degree, dimensions) if degree >= 0 else 0
 
 
-def _terms(dimensions: int, degree: int) -> list[tuple[int, ...]]:
+def terms_of(dimensions: int, degree: int) -> list[tuple[int, ...]]:
     """Each monomial as the axes it multiplies. Model files depend on this order."""
     return [t for order in range(degree + 1) for t in combinations_with_replacement(range(dimensions), order)]
 
@@ -25,14 +25,41 @@ def _product(points: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 def monomials(points: Tensor, degree: int) -> Tensor:
     """All monomials up to `degree` at points (..., d), as (..., terms)."""
-    columns = [_product(points, term) for term in _terms(points.shape[-1], degree)]
+    columns = [_product(points, term) for term in terms_of(points.shape[-1], degree)]
     return torch.stack(columns, -1) if columns else points[..., :0]
 
 
 def monomial_slopes(points: Tensor, degree: int, axis: int) -> Tensor:
     """The derivative of `monomials` along one axis."""
     columns = []
-    for term in _terms(points.shape[-1], degree):
+    for term in terms_of(points.shape[-1], degree):
         at = term.index(axis) if axis in term else 0
         columns.append(term.count(axis) * _product(points, term[:at] + term[at + 1 :]))
     return torch.stack(columns, -1) if columns else points[..., :0]
+
+
+def orthonormalise(columns: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, R and a mask of the independent columns, by Gram-Schmidt applied twice.
+
+    Unlike LAPACK's QR it is vectorised over members, and it sets a dependent column of Q to zero.
+    """
+    members, _, count = columns.shape
+    if count == 1:  # the usual tail, in fewer operations
+        length = columns.norm(dim=1, keepdim=True)
+        r = length.masked_fill(length == 0, 1.0)
+        return columns / r, r, length[:, 0] > 0
+    q = columns.mT.clone(memory_format=torch.contiguous_format)
+    r = columns.new_zeros(members, count, count)
+    independent = columns.new_zeros(members, count, dtype=torch.bool)
+    floor = tolerance * q.norm(dim=-1)
+    for j in range(count):
+        column = q[:, j : j + 1]
+        for _ in range(2 if j else 0):
+            overlap = (q[:, :j] * column).sum(-1)
+            column -= (overlap[..., None] * q[:, :j]).sum(1, keepdim=True)
+            r[:, :j, j] += overlap
+        length = column[:, 0].norm(dim=-1)
+        independent[:, j] = length > floor[:, j]
+        r[:, j, j] = torch.where(independent[:, j], length, 1.0)
+        column *= (independent[:, j] / r[:, j, j])[:, None, None]
+    return q.mT, r, independent

@@ -115,6 +115,7 @@ def _surrogate(
     surrogate = Surrogate()
     surrogate.observe(unit(tried), modelled)
     mean, deviation = surrogate.predict(unit(epsilons))
+    surrogate.observe(unit(tried), settings._observed(modelled))
     return (
         modelled[0],
         mean[0],

@@ -8,7 +8,7 @@ from ..intake import Job, Size
 from ..models import GlobalSurface
 from ..solvers import Parameters, Solution, System, solve
 from ..tuning import TrialLog, tune
-from .diagnostics import check_noise, check_solved, miss_message, unintended_misses, value_range
+from .diagnostics import check_noise, check_solved, judged, miss_message, value_range
 from .patches import PATCH_DIMENSIONS
 from .route import Built, Route, Tuned
 
@@ -33,15 +33,14 @@ class Dense(Route):
         parameters = runs.replacing(job.given, plan)
         built: Built = []
         misses = np.zeros(len(problem))
-        for position in np.unique(runs.kernel):
+        for position in sorted(set(runs.kernel.tolist())):
             (members,) = (runs.kernel == position).nonzero()
             kernel = plan.kernels[position]
             system = System.of(problem.take(members), kernel, plan.degree_for(kernel))
             solution = self._solution(system, parameters.take(members), client)
-            failed = ~solution.coefficients.sum((1, 2)).isfinite().cpu().numpy()
+            failed, missed = judged(solution, value_range(solution.problem))
             check_solved(failed, members, len(problem) if plan.one_kernel else -1, kernel.name, job.notices)
-            if problem.centers is None:
-                misses[members] = unintended_misses(solution, value_range(solution.problem)).cpu().numpy()
+            misses[members] = missed * (problem.centers is None)
             built.append((members, GlobalSurface.of(solution)))
         job.notices.add("miss", misses.nonzero()[0], lambda member: miss_message(misses[member]))
         check_noise(problem, runs, plan, job.notices)

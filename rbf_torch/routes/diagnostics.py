@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, gather_rows, masked, mean_point
+from ..ops import KERNELS, gather_rows, masked, mean_point, selector
 from ..solvers import Problem, Solution
 from ..support import FitError, Notices
 from ..tuning import Objective, Plan, Runs
@@ -13,6 +13,7 @@ _NOTABLE_MISS = 1e-3  # of the range of y
 _NOTABLE_NOISE = 0.05  # of the standard deviation of y
 _NOISE_EVIDENCE = 4.0  # in log-likelihood
 _NOISE_POINTS = 200
+_NOISE_LEVELS = (0, 1, 8, 64)  # smoothings of the linear kernel, in spacings
 
 
 def check_solved(failed: np.ndarray, members: np.ndarray, total: int, kernel: str, notices: Notices) -> None:
@@ -29,23 +30,31 @@ def check_solved(failed: np.ndarray, members: np.ndarray, total: int, kernel: st
 def value_range(problem: Problem) -> Tensor:
     """(members, k), and never below the rounding of the values."""
     y = problem.y.detach()
-    spread = masked(y, problem.mask, -torch.inf).amax(1) - masked(y, problem.mask, torch.inf).amin(1)
-    return torch.maximum(spread, 1e-9 * y.abs().amax(1))
+    lowest, highest = (
+        y if problem.mask is None else torch.where(problem.mask[..., None], y, y[:, :1])
+    ).aminmax(dim=1)
+    return torch.maximum(highest - lowest, 1e-9 * highest.abs())
 
 
-def unintended_misses(solution: Solution, ranges: Tensor) -> Tensor:
-    """Each member's largest miss at the data beyond what smoothing explains, if notable; otherwise zero."""
-    solution, ranges = solution.detach(), ranges.expand(len(solution.problem), -1)
-    misses = torch.zeros_like(solution.jitter)
-    estimate = solution.jitter[:, None] * solution.coefficients.abs().amax(1)
-    suspects = (10 * estimate > _NOTABLE_MISS * ranges).any(1).nonzero()[:, 0]
+def judged(solution: Solution, ranges: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Which members failed, and each one's largest miss beyond what smoothing explains, if that is
+    notable.
+    """
+    figures = torch.cat([solution.jitter[:, None], solution.coefficients.abs().amax(1), ranges], 1).numpy(
+        force=True
+    )
+    outputs = ranges.shape[1]
+    worst = (figures[:, :1] * figures[:, 1:-outputs] / np.maximum(figures[:, -outputs:], 1e-300)).max(1)
+    misses, (suspects,) = np.zeros(len(worst)), (10 * worst > _NOTABLE_MISS).nonzero()
     if len(suspects):
-        part = solution.take(suspects.cpu().numpy())
+        part = solution.detach().take(suspects)
         problem = part.problem
         smoothing = part.parameters.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
         miss = part.values(problem.x) + smoothing[..., None] * part.coefficients - problem.y
-        misses[suspects] = notable_misses(masked(miss, problem.mask, 0.0), ranges[suspects])
-    return misses
+        misses[suspects] = (
+            notable_misses(masked(miss, problem.mask, 0.0), selector(suspects)(ranges)).cpu().numpy()
+        )
+    return np.isnan(worst), misses
 
 
 def notable_misses(residuals: Tensor, ranges: Tensor) -> Tensor:
@@ -78,10 +87,9 @@ def check_noise(problem: Problem, runs: Runs, plan: Plan, notices: Notices) -> N
     sample, trial = _central_points(problem.take(members), runs.scales[members]), runs[members]
     trial.member, trial.kernel[:], trial.epsilon[:] = np.arange(len(members)), 0, 1.0
     objective = Objective(sample, Plan((KERNELS["linear"],)), trial.scales)
-    scores = []
-    for multiple in (0, 1, 8, 64):
-        trial.smoothing = multiple * objective.extent(trial)[0]
-        scores.append(objective.scores("likelihood", trial).clip(1e-300))
+    trials = trial[np.tile(trial.member, len(_NOISE_LEVELS))]
+    trials.smoothing = np.outer(_NOISE_LEVELS, objective.extent(trial)[0]).ravel()
+    scores = objective.scores("likelihood", trials).clip(1e-300).reshape(len(_NOISE_LEVELS), -1)
     evidence = objective.counts * np.log(scores[0] / np.min(scores, 0))
     noisy = (evidence > _NOISE_EVIDENCE) & (scores[0] > _NOTABLE_NOISE * deviation.cpu().numpy()[members])
     text = (

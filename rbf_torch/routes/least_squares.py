@@ -56,8 +56,7 @@ def _solve_on_cluster(system: System, parameters: Parameters, client: Any) -> So
     with torch.no_grad(), bar("least squares", len(problem) * count, "rows") as advance:
         for member in spans(len(problem), 1):
             single, own = system.take(member), parameters.take(member)
-            rest = single.basis.split(single.problem.y)[1]
-            work = ((_rows_of(single, rows), own, rest[:, rows]) for rows in ranges)
+            work = ((_rows_of(single, rows), own) for rows in ranges)
 
             def counted(parts: Iterator[Reduced]) -> Iterator[Reduced]:
                 for part, rows in zip(parts, ranges, strict=True):
@@ -77,4 +76,5 @@ def _rows_of(system: System, rows: slice) -> System:
 
     whole: Problem = system.problem
     problem = replace(whole, x=cut(whole.x), y=cut(whole.y), mask=cut(whole.mask), noise=cut(whole.noise))
-    return replace(system, problem=problem, basis=replace(system.basis, values=cut(system.basis.values)))
+    basis = replace(system.basis, values=cut(system.basis.values))
+    return replace(system, problem=problem, basis=basis, rest=cut(system.rest))

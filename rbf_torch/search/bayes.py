@@ -4,11 +4,13 @@ import sys
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..ops import spans
 from ..support import InputError, check_choice, public
 from .local import walk
 from .task import Search, Task, check_count
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 _KNEE = 0.5  # log scores further than this above the best are compressed
 _FINEST_GAP = 0.003
 _WIDE_GAP = 0.13  # of the interval
+_MOST_OBSERVED = 96
+_AROUND_VALLEY = 5
 _NEARBY = np.array([0.01, 0.02, 0.035, 0.06])
 
 
@@ -63,7 +67,10 @@ class BayesSearch(Search):
         finishing = self.steps * 2 // 3
         if finishing < 5:
             return None
-        finish = replace(self, starts=3 * self.candidates, steps=finishing - 3, random_starts=False, log=True)
+        opening = 3 if self.candidates == 1 else 2  # steps' worth of starting trials
+        finish = replace(
+            self, starts=opening * self.candidates, steps=finishing - opening, random_starts=False, log=True
+        )
         return replace(self, steps=self.steps - finishing), finish
 
     def _run(self, task: Task) -> None:
@@ -85,21 +92,27 @@ class BayesSearch(Search):
                     f"the surrogate failed ({error!r}); went on locally from the best trial"
                 )
                 return
-            going = np.ones(len(members), dtype=bool)
-            if self.early_stop and step >= 2 * task.axes - 1:
-                going = ~(gain < task.tolerance) | np.isinf(task.best_score[members])
+            going, last = np.ones(len(members), dtype=bool), np.zeros(len(members), dtype=bool)
+            if self.early_stop:
+                gain[np.isinf(task.best_score[members])] = np.inf
                 if task.one_valley and task.axes == 1:
-                    going |= _may_hide_the_valley(tried[..., 0], self._modelled(scores))
-                task.reasons[members[~going]] = "converged"
-            if task.hopeless is not None and step >= 2 * task.axes:
+                    gain[_may_hide_the_valley(tried[..., 0], self._modelled(scores))] = np.inf
+                if step >= 2 * task.axes - 1 or (task.located and self.candidates > 1):
+                    going = ~(gain < task.tolerance)
+                # In a round valley, what is left to gain falls with the square of the trials along an axis.
+                last = (gain < task.tolerance * self.candidates**2) & (task.axes == 1) & (self.candidates > 1)
+                task.reasons[members[last | ~going]] = "converged"
+            if task.hopeless is not None and step * self.candidates >= 2 * task.axes:
                 going &= ~task.hopeless(task.best_score)[members]
-            members, tried, scores, picks = (part[going] for part in (members, tried, scores, picks))
+            members, tried, scores, picks, last = (
+                part[going] for part in (members, tried, scores, picks, last)
+            )
+            if len(members):
+                found = task.evaluate(members, task.point_at(members, picks, self.log))
+                tried, scores = np.concatenate([tried, picks], 1), np.concatenate([scores, found], 1)
+                members, tried, scores = members[~last], tried[~last], scores[~last]
             if not len(members):
                 return
-            tried = np.concatenate([tried, picks], 1)
-            scores = np.concatenate(
-                [scores, task.evaluate(members, task.point_at(members, picks, self.log))], 1
-            )
 
     def _design(self, axes: int, rng: np.random.Generator) -> np.ndarray:
         count = self.starts if axes == 1 else self.starts + 3
@@ -117,6 +130,9 @@ class BayesSearch(Search):
         best = values.min(1, keepdims=True)
         return best + _KNEE * np.arcsinh((values - best) / _KNEE)
 
+    def _observed(self, modelled: np.ndarray) -> np.ndarray:
+        return _rounded_gaps(modelled) if self.log_score else modelled
+
     def _propose(
         self,
         surrogate: "Surrogate",
@@ -128,29 +144,60 @@ class BayesSearch(Search):
         """The next trials (members, candidates, axes), and the relative gain expected of the first."""
         rows, values = np.arange(len(tried)), self._modelled(scores)
         best = tried[rows, values.argmin(1)]
-        values = _rounded_gaps(values) if self.log_score else values
-        pool = _candidate_pool(best, rng)
+        values = self._observed(values)
         if one_valley and tried.shape[2] == 1 and self.early_stop:
             left = np.where(tried < best[:, None], tried, 0).max(1, keepdims=True)
             right = np.where(tried > best[:, None], tried, 1).min(1, keepdims=True)
-            pool = left + (right - left) * np.linspace(0, 1, 21)[:, None]
-        for pick in range(self.candidates):
-            surrogate.observe(tried, values)
-            merit = improvement = surrogate.log_expected_improvement(pool, self.xi)
-            if self.acquisition == "pi":
-                merit = surrogate.log_probability_of_improvement(pool, self.xi)
-            elif self.acquisition == "ucb":
-                merit = surrogate.confidence_bound(pool)
-            if np.isnan(merit).any():
-                raise FloatingPointError("the acquisition function gave NaN")
-            repeated = (np.abs(pool[:, :, None] - tried[:, None]).max(3) < 1e-9).any(2)
-            if pick == 0:
-                gain = np.exp(np.where(repeated, -np.inf, improvement).max(1))
-            chosen = pool[rows, np.where(repeated, -np.inf, merit).argmax(1)][:, None]
-            tried = np.concatenate([tried, chosen], 1)
-            if pick + 1 < self.candidates:  # believe the surrogate, so that the next pick goes elsewhere
-                values = np.concatenate([values, surrogate.predict(chosen)[0]], 1)
-        return tried[:, -self.candidates :], gain if self.log_score else gain / scores.min(1).clip(1e-300)
+            pool = left + (right - left) * np.linspace(0, 1, max(21, 3 * self.candidates))[:, None]
+            # Far trials say little about the valley, and the flattest of them are mostly rounding noise.
+            seen = np.abs(tried[..., 0] - best).argsort(1, kind="stable")[:, :_AROUND_VALLEY]
+        else:
+            pool, seen = _candidate_pool(best, rng, self.candidates), _telling(values)
+        surrogate.observe(tried[rows[:, None], seen], values[rows[:, None], seen])
+        merit = improvement = surrogate.log_expected_improvement(pool, self.xi)
+        if self.acquisition == "pi":
+            merit = surrogate.log_probability_of_improvement(pool, self.xi)
+        elif self.acquisition == "ucb":
+            merit = surrogate.confidence_bound(pool)
+        if np.isnan(merit).any():
+            raise FloatingPointError("the acquisition function gave NaN")
+        room = reduce(np.minimum, (_apart(pool, tried[:, part]).min(0) for part in spans(tried.shape[1], 64)))
+        gain = np.exp(np.where(room < 1e-9, -np.inf, improvement).max(1))
+        picks = _best_apart(pool, merit, room, self.candidates)
+        return picks, gain if self.log_score else gain / scores.min(1).clip(1e-300)
+
+
+def _apart(pool: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The distances (points, members, places) from each of some points, along the axis where they are
+    largest.
+    """
+    return reduce(np.maximum, np.abs(pool.transpose(2, 0, 1)[:, None] - points.T[..., None]))
+
+
+def _best_apart(pool: np.ndarray, merit: np.ndarray, room: np.ndarray, count: int) -> np.ndarray:
+    """The best `count` places of the pool. Each rules out those around it, up to half its way to a trial.
+
+    Once none is left, the place that is farthest from all the trials comes next.
+    """
+    rows, picks = np.arange(len(pool)), []
+    open_places = room >= 1e-9
+    for _ in range(count):
+        best = np.where(open_places, merit, -np.inf).argmax(1)
+        best = np.where(open_places[rows, best], best, room.argmax(1))
+        picks.append(pool[rows, best])
+        distances = _apart(pool, picks[-1][:, None])[0]
+        open_places &= distances > room[rows, best, None] / 2
+        room = np.minimum(room, distances)
+    return np.stack(picks, 1)
+
+
+def _telling(values: np.ndarray) -> np.ndarray:
+    """As many trials as the surrogate can afford: the best, and ever fewer of the worse ones."""
+    if (count := values.shape[1]) <= _MOST_OBSERVED:
+        return np.arange(count)
+    steps = np.arange(_MOST_OBSERVED)
+    ranks = steps + (count - _MOST_OBSERVED) * steps**2 // (_MOST_OBSERVED - 1) ** 2
+    return values.argsort(1, kind="stable")[:, ranks]
 
 
 def _may_hide_the_valley(tried: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -181,10 +228,10 @@ def _lattice(count: int, axes: int) -> np.ndarray:
     return np.stack([steps / count, steps * 0.6180339887 % 1], 1)[:, :axes]
 
 
-def _candidate_pool(best: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _candidate_pool(best: np.ndarray, rng: np.random.Generator, picks: int) -> np.ndarray:
     """Where the acquisition function is scored: all over the cube, and finely around each best point."""
     members, axes = best.shape
-    count = 40 if axes == 1 else 120
+    count = max(40 if axes == 1 else 120, 3 * picks)
     spread = (_lattice(count, axes) + rng.random(axes) / count) % 1
     if axes == 1:
         spread, directions = np.concatenate([spread, [[0.0], [1.0]]]), np.array([[1.0], [-1.0]])

@@ -21,9 +21,10 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-_LENGTH_SCALES = (0.06, 0.12, 0.25, 0.5, 1.0)
+_LENGTH_SCALES = np.array([0.06, 0.12, 0.25, 0.5, 1.0])
 _NOISE = 1e-5
 _CONFIDENCE = 4.0  # UCB's β: two standard deviations
+_built = threading.local()
 _building = threading.Lock()  # BoTorch's settings are shared between threads
 
 
@@ -74,13 +75,15 @@ class Surrogate:
     def observe(self, points: np.ndarray, values: np.ndarray) -> None:
         """Condition on `values` (members, trials), to be minimised, at `points` (members, trials, axes)."""
         self.offset = values.mean(1, keepdims=True)
-        inputs, centred = torch.from_numpy(points), torch.from_numpy(values - self.offset)
-        self.length, self.spread = _most_likely(inputs, centred)
-        inputs, self.targets = inputs / self.length, -centred / self.spread  # BoTorch maximises
-        if self.model is None:
-            self.model = _build(inputs, self.targets)
-        else:
-            cast(Any, self.model).set_train_data(inputs, self.targets, strict=False)
+        length, spread = _most_likely(points, values - self.offset)
+        scaled = length, spread, points / length, (self.offset - values) / spread  # BoTorch maximises
+        self.length, self.spread, inputs, self.targets = map(torch.from_numpy, scaled)
+        # Building a model takes longer than a step, so each thread keeps one for each number of axes.
+        models = vars(_built)
+        self.model = models.get(key := str(points.shape[2])) or models.setdefault(
+            key, _build(inputs, self.targets)
+        )
+        cast(Any, self.model).set_train_data(inputs, self.targets, strict=False)
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation (members, candidates) in the units of the observed values."""
@@ -131,15 +134,16 @@ def _build(inputs: Tensor, targets: Tensor) -> DenseGP:
     return model.requires_grad_(False).eval()
 
 
-def _most_likely(points: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+def _most_likely(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The length scale (members, 1, 1) and standard deviation (members, 1) that explain `values` best."""
-    lengths = points.new_tensor(_LENGTH_SCALES)
-    r = (points[:, None, :, None] - points[:, None, None]).norm(dim=-1) * (5**0.5 / lengths[:, None, None])
-    correlation = (1 + r + r * r / 3) * (-r).exp()
-    correlation.diagonal(dim1=2, dim2=3).add_(_NOISE)
-    lower = torch.linalg.cholesky(correlation)
-    variance = (
-        solve_triangular(lower, values[:, None, :, None], upper=False).square().mean((2, 3)).clamp(min=1e-200)
-    )
-    choice = (variance.log() / 2 + lower.diagonal(dim1=2, dim2=3).log().mean(2)).argmin(1, keepdim=True)
-    return lengths[choice][..., None], variance.gather(1, choice).sqrt()
+    members, count, _ = points.shape
+    gaps = np.sqrt(np.square(points[:, :, None] - points[:, None]).sum(-1))
+    r = gaps[:, None] * (5**0.5 / _LENGTH_SCALES[:, None, None])
+    # With the values as a last row, the factor's last row holds them whitened.
+    bordered = np.full((members, len(_LENGTH_SCALES), count + 1, count + 1), 1e200)
+    bordered[..., :-1, :-1] = (1 + r + r * r / 3) * np.exp(-r) + _NOISE * np.eye(count)
+    bordered[..., -1, :-1] = values[:, None]
+    lower = np.linalg.cholesky(bordered)
+    variance = np.maximum(np.square(lower[..., -1, :-1]).mean(2), 1e-200)
+    choice = (np.log(variance) / 2 + np.log(lower.diagonal(0, 2, 3)[..., :-1]).mean(2)).argmin(1)
+    return _LENGTH_SCALES[choice, None, None], np.sqrt(variance[np.arange(members), choice, None])

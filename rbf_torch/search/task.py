@@ -17,7 +17,8 @@ class Task:
     `objective` takes members (a,) and points (a, candidates, axes), and gives scores (a, candidates).
     `hopeless` takes every member's best score, and marks those that are not worth more trials.
     `tolerance` is the relative gain for which another trial is not worth its cost, and `one_valley`
-    says that the minimum lies between the neighbours of the best trial.
+    says that the minimum lies between the neighbours of the best trial. `located` says that an earlier
+    search drew the box, so that the starting trials may be enough.
     """
 
     objective: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -28,6 +29,7 @@ class Task:
     hopeless: Callable[[np.ndarray], np.ndarray] | None = None
     tolerance: float = 0.003
     one_valley: bool = False
+    located: bool = False
     best: np.ndarray = field(init=False)
     best_score: np.ndarray = field(init=False)
     reasons: np.ndarray = field(init=False)

@@ -1,11 +1,11 @@
 """Factorise a batch of kernel systems once, then read solutions, scores and variances from the factor."""
 
 from .basis import Basis
-from .batched import read_factors
+from .batched import Reader, candidates_for, read_factors, read_table
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, Reduced, block_rows, merge, reduce_rows
 from .problem import Parameters, Problem
-from .scores import SCORES, jitter_miss, likelihood_slopes, pooled_error, score
+from .scores import SCORES, error_sums, score_from, score_sums
 from .solution import Solution, solve
 from .system import Factor, System
 
@@ -17,16 +17,18 @@ __all__ = [
     "LeastSquares",
     "Parameters",
     "Problem",
+    "Reader",
     "Reduced",
     "Solution",
     "System",
     "block_rows",
-    "jitter_miss",
-    "likelihood_slopes",
+    "candidates_for",
+    "error_sums",
     "merge",
-    "pooled_error",
     "read_factors",
+    "read_table",
     "reduce_rows",
-    "score",
+    "score_from",
+    "score_sums",
     "solve",
 ]

@@ -5,34 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..ops import Batch, masked, monomials
+from ..ops import Batch, masked, monomials, orthonormalise, product
 from .problem import Problem
 
 _DEPENDENT = 1e-9  # relative size below which a monomial adds nothing to those before it
 _FLAT = 1e-6  # the same for a linear tail, where it covers a line or a plane rounded to float32
-
-
-def orthonormalise(columns: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
-    """Q, R and a mask of the independent columns, by Gram-Schmidt applied twice.
-
-    Unlike LAPACK's QR it is vectorised over members, and it sets a dependent column of Q to zero.
-    """
-    members, _, count = columns.shape
-    q = columns.mT.clone(memory_format=torch.contiguous_format)
-    r = columns.new_zeros(members, count, count)
-    independent = columns.new_zeros(members, count, dtype=torch.bool)
-    floor = tolerance * q.norm(dim=-1)
-    for j in range(count):
-        column = q[:, j : j + 1]
-        for _ in range(2 if j else 0):
-            overlap = (q[:, :j] * column).sum(-1)
-            column -= (overlap[..., None] * q[:, :j]).sum(1, keepdim=True)
-            r[:, :j, j] += overlap
-        length = column[:, 0].norm(dim=-1)
-        independent[:, j] = length > floor[:, j]
-        r[:, j, j] = torch.where(independent[:, j], length, 1.0)
-        column *= (independent[:, j] / r[:, j, j])[:, None, None]
-    return q.mT, r, independent
 
 
 @dataclass(frozen=True)
@@ -44,20 +21,27 @@ class Basis(Batch):
     transform: Tensor  # (members, terms, terms); monomials @ transform gives `values`
     width: Tensor  # (members, 1, d); monomials are of (x − origin) / width
     determined: Tensor  # (members, terms)
+    freedom: Tensor  # (members,); points less determined terms
 
     @classmethod
     def on(cls, problem: Problem, degree: int) -> "Basis":
+        counts = problem.counts
+        if degree < 1:  # a constant or nothing, which needs no orthogonalising
+            (members, count, _), terms, share = problem.x.shape, degree + 1, counts.rsqrt().view(-1, 1, 1)
+            values = masked(share.expand(members, count, terms), problem.mask, 0.0).contiguous()
+            transform, determined = (
+                share.expand(members, terms, terms),
+                counts.new_ones(members, terms, dtype=torch.bool),
+            )
+            return cls(degree, values, transform, torch.ones_like(problem.origin), determined, counts - terms)
         offsets = problem.x.detach() - problem.origin
-        if degree < 1:
-            width = torch.ones_like(problem.origin)
-        else:
-            width = offsets.abs().amax(1, keepdim=True)
-            # An axis that varies by rounding alone is constant.
-            width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
+        width = offsets.abs().amax(1, keepdim=True)
+        # An axis that varies by rounding alone is constant.
+        width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
         columns = masked(monomials(offsets / width, degree), problem.mask, 0.0)
         values, r, determined = orthonormalise(columns, _FLAT if degree == 1 else _DEPENDENT)
         transform = torch.linalg.solve_triangular(r, torch.diag_embed(determined.to(r.dtype)), upper=True)
-        return cls(degree, values, transform, width, determined)
+        return cls(degree, values, transform, width, determined, counts - determined.sum(1))
 
     def at(self, offsets: Tensor) -> Tensor:
         """The basis at other points, given relative to the origin."""
@@ -66,4 +50,4 @@ class Basis(Batch):
     def split(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The least-squares polynomial's coefficients, and what it leaves of y."""
         trend = self.values.mT @ y
-        return trend, y - self.values @ trend
+        return trend, y - product(self.values, trend)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import chunk_members, map_chunks
+from ..ops import LANES_UP_TO, chunk_members, in_lanes, map_chunks, thread_count
 from ..support import bar
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, block_rows
@@ -18,64 +18,98 @@ from .system import Factor, System
 Reader = Callable[[Factor, np.ndarray], tuple[Tensor, ...]]
 
 _BOOSTS = (1.0, 4.0, 16.0, 1e2, 1e3, 1e5)
-_SMALL = 300  # below this size LAPACK keeps to one core
+_ONE_THREAD = 700  # rows; LAPACK gains nothing from threads below this
+_SIDE_BY_SIDE = 2000  # up to here, a thread for each member is better still, if there are enough members
+_LANE_POINTS = 2**18  # of all the members in one call of the fused loop
 
 
-def factorise(system: System, parameters: Parameters, boost: float = 1.0) -> Factor:
+def candidates_for(rows: int) -> int:
+    """How many trials of this size cost little more than one: those that fill the lanes, or a pair
+    of cores.
+    """
+    return 4 if rows <= LANES_UP_TO else 2 if rows <= _SIDE_BY_SIDE else 1
+
+
+def factorise(system: System, parameters: Parameters, boost: float = 1.0, keep: bool = False) -> Factor:
     if system.problem.centers is not None:
         return LeastSquares(system, parameters, boost)
-    solver = Saddle if system.basis.degree < system.kernel.min_degree else Interpolation
-    return solver(system, parameters, boost)
+    if system.basis.degree < system.kernel.min_degree:
+        return Saddle(system, parameters, boost)
+    return Interpolation(system, parameters, boost, keep)
 
 
 @torch.no_grad()
 def read_factors(
-    system: System, parameters: Parameters, read: Reader, members: np.ndarray | None = None
+    system: System,
+    parameters: Parameters,
+    read: Reader,
+    members: np.ndarray | None = None,
+    keep: bool = False,
 ) -> tuple[Tensor, ...]:
     """Factorise member `members[i]` with `parameters[i]` for each i, and join what `read` takes from them.
 
     `read` also gets the positions i that a factor holds. A member that no jitter saves reads as NaN.
-    Unless one fails, the device is waited for once.
+    Only a factor that is asked to `keep` itself gives variances. Unless one fails, the device is waited for
+    once.
     """
-    owners = np.arange(len(parameters)) if members is None else members
     pending = np.arange(len(parameters))
     results: list[Tensor] = []
     for boost in _BOOSTS:
-        succeeded, *readings = _attempt(system, parameters, read, owners, pending, boost)
-        if not results:
-            results = readings
-        else:
-            for result, reading in zip(results, readings, strict=True):
-                result[torch.as_tensor(pending, device=result.device)] = reading
-        pending = pending[~succeeded.cpu().numpy()]
+        soundness, *readings = _attempt(system, parameters, read, members, pending, boost, keep)
+        results = _replaced(results, pending, readings) if results else readings
+        pending = pending[~np.isfinite(soundness.cpu().numpy()[:, 0])]
         if not len(pending):
             return tuple(results)
-    for result in results:
-        result[torch.as_tensor(pending, device=result.device)] = torch.nan
-    return tuple(results)
+    return tuple(_replaced(results, pending, [result.new_full((), torch.nan) for result in results]))
+
+
+@torch.no_grad()
+def read_table(system: System, parameters: Parameters, read: Reader, members: np.ndarray) -> np.ndarray:
+    """The same for columns (members, count) of figures, which come to the host side by side in one
+    transfer.
+    """
+    pending = np.arange(len(parameters))
+    for boost in _BOOSTS:
+        rows = torch.cat(_attempt(system, parameters, read, members, pending, boost, False), 1).cpu().numpy()
+        if boost == _BOOSTS[0]:
+            table = rows
+        table[pending] = rows
+        pending = pending[~np.isfinite(rows[:, 0])]
+        if not len(pending):
+            break
+    table[pending] = np.nan
+    return table[:, 1:]
+
+
+def _replaced(results: list[Tensor], rows: np.ndarray, readings: list[Tensor]) -> list[Tensor]:
+    index = torch.as_tensor(rows, device=results[0].device)
+    return [result.index_put((index,), reading) for result, reading in zip(results, readings, strict=True)]
 
 
 def _attempt(
     system: System,
     parameters: Parameters,
     read: Reader,
-    owners: np.ndarray,
+    members: np.ndarray | None,
     pending: np.ndarray,
     boost: float,
+    keep: bool,
 ) -> list[Tensor]:
     def work(chunk: slice) -> tuple[Tensor, ...]:
         positions = pending[chunk]
-        factor = factorise(system.take(owners[positions]), parameters.take(positions), boost)
-        return factor.succeeded, *read(factor, positions)
+        own = system.take(positions if members is None else members[positions])
+        factor = factorise(own, parameters.take(positions), boost, keep)
+        readings = read(factor, positions)  # first, so that the fused loop runs once, as far as it must
+        return factor.soundness, *readings
 
-    problem = system.problem
-    device, rows, width = problem.x.device, problem.x.shape[1], problem.kernel_centers.shape[1]
-    size = chunk_members(device, min(rows, block_rows(width)) * (width + problem.y.shape[-1]))
-    threaded = device.type == "cpu" and rows < _SMALL
-    parts = []
-    several = len(pending) > size
-    with bar("solving", len(pending), "systems") if several else nullcontext(int) as advance:
-        for part in map_chunks(work, len(pending), size, threaded):
-            parts.append(part)
-            advance(len(part[0]))
-    return [torch.cat(column) for column in zip(*parts, strict=True)]
+    problem, count = system.problem, len(pending)
+    (_, rows, outputs), width = problem.y.shape, problem.kernel_centers.shape[1]
+    by_cholesky = problem.centers is None and system.basis.degree >= system.kernel.min_degree
+    if by_cholesky and not keep and in_lanes(system.kernel, outputs, problem.x):
+        size, threaded = _LANE_POINTS // rows, False  # it has its own threads
+    else:
+        size = chunk_members(problem.x.device, min(rows, block_rows(width)) * (width + outputs))
+        threaded = problem.x.is_cpu and rows <= (_SIDE_BY_SIDE if count >= thread_count() else _ONE_THREAD)
+    with bar("solving", count, "systems") if count > size else nullcontext(int) as advance:
+        parts = map_chunks(work, count, size, threaded, advance)
+    return list(parts[0]) if len(parts) == 1 else [torch.cat(column) for column in zip(*parts, strict=True)]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..ops import masked, mean_point, spans
+from ..ops import masked, mean_point, spans, threads_for
 from ..support import bar
 from .problem import Parameters
 from .system import EPS, Factor, System
@@ -55,11 +55,9 @@ def _least_ridge(system: System) -> float:
     return 1e-9 if kernel.scale_free and system.basis.degree >= 2 * kernel.min_degree else 10 * EPS
 
 
-def reduce_rows(system: System, parameters: Parameters, rest: Tensor) -> Reduced:
-    """Reduce the rows of `system`, whose detrended values are `rest`, to a triangle."""
-    return merge(
-        (matrix, values, values.new_zeros(())) for _, matrix, values in _blocks(system, parameters, rest)
-    )
+def reduce_rows(system: System, parameters: Parameters) -> Reduced:
+    """Reduce the rows of `system` to a triangle."""
+    return merge((matrix, values, values.new_zeros(())) for _, matrix, values in _blocks(system, parameters))
 
 
 def merge(parts: Iterable[Reduced]) -> Reduced:
@@ -69,7 +67,8 @@ def merge(parts: Iterable[Reduced]) -> Reduced:
         if merged is not None:
             matrix, values = torch.cat([merged[0], matrix], 1), torch.cat([merged[1], values], 1)
             left = left + merged[2]
-        packed, reflectors = torch.geqrf(matrix)
+        with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 10):
+            packed, reflectors = torch.geqrf(matrix)
         rotated = torch.ormqr(packed, reflectors, values, transpose=True)
         size = reflectors.shape[-1]
         merged = packed[:, :size].triu(), rotated[:, :size], left + rotated[:, size:].square().sum(1)
@@ -77,14 +76,16 @@ def merge(parts: Iterable[Reduced]) -> Reduced:
     return merged
 
 
-def _blocks(system: System, parameters: Parameters, rest: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    count = rest.shape[1]
+def _blocks(system: System, parameters: Parameters) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    count = system.rest.shape[1]
     size = block_rows(system.problem.kernel_centers.shape[1])
     with bar("least squares", count, "rows") as advance:
         for rows in spans(count, size):
             weights = row_weights(system, rows)
-            matrix = design(system, system.basis.values[:, rows], system.matrix(parameters, rows))
-            yield rows, matrix.mul_(weights), rest[:, rows] * weights
+            matrix = design(
+                system, system.basis.values[:, rows], system.kernel_at(system.problem.x[:, rows], parameters)
+            )
+            yield rows, matrix.mul_(weights), system.rest[:, rows] * weights
             advance(rows.stop - rows.start)
 
 
@@ -95,22 +96,29 @@ class LeastSquares(Factor):
         self, system: System, parameters: Parameters, boost: float, reduced: Reduced | None = None
     ) -> None:
         self.system, self.parameters = system, parameters
-        self.trend, self.rest = system.basis.split(system.problem.y)
+        self.trend, self.rest = system.trend, system.rest
         self.terms = self.trend.shape[1]
         if reduced is None and self.rest.shape[1] <= block_rows(system.problem.kernel_centers.shape[1]):
             # A single block goes through one QR together with the ridge.
-            ((_, matrix, values),) = _blocks(system, parameters, self.rest)
+            ((_, matrix, values),) = _blocks(system, parameters)
             left = values.new_zeros(())
         else:
-            matrix, values, left = reduced or reduce_rows(system, parameters, self.rest)
+            matrix, values, left = reduced or reduce_rows(system, parameters)
         size = matrix[..., self.terms :].square().sum((1, 2))
-        self.jitter = boost * _least_ridge(system) ** 2 * torch.where(size > 0, size, 1.0)
+        self._jitter = boost * _least_ridge(system) ** 2 * torch.where(size > 0, size, 1.0)
         self.ridge = ridge_diagonal(system, parameters, self.jitter)
         zeros = values.new_zeros(*self.ridge.shape, values.shape[-1])
         parts = [(torch.cat([matrix, torch.diag_embed(self.ridge)], 1), torch.cat([values, zeros], 1), left)]
         self.upper, rotated, self.misfit = merge(parts)
         self.unknowns = solve_triangular(self.upper, rotated, upper=True)
-        self.succeeded = self.unknowns.sum((1, 2)).isfinite()
+
+    @property
+    def jitter(self) -> Tensor:
+        return self._jitter
+
+    @property
+    def soundness(self) -> Tensor:
+        return self.unknowns.sum((1, 2))[:, None]
 
     @cached_property
     def solution(self) -> tuple[Tensor, Tensor]:
@@ -139,7 +147,7 @@ class LeastSquares(Factor):
 
     def _residuals_and_free_shares(self) -> tuple[Tensor, Tensor]:
         residuals, free = [], []
-        for rows, matrix, values in _blocks(self.system, self.parameters, self.rest):
+        for rows, matrix, values in _blocks(self.system, self.parameters):
             residuals.append((values - matrix @ self.unknowns) / row_weights(self.system, rows))
             free.append(1 - self._leverage(matrix))
         return torch.cat(residuals, 1), torch.cat(free, 1)
@@ -152,4 +160,5 @@ class LeastSquares(Factor):
         )
 
     def _leverage(self, matrix: Tensor) -> Tensor:
-        return solve_triangular(self.upper.mT, matrix.mT, upper=False).square_().sum(1)
+        with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 30):
+            return solve_triangular(self.upper.mT, matrix.mT, upper=False).square_().sum(1)

@@ -26,14 +26,11 @@ class Problem(Batch):
     emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
     scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
 
-    def __len__(self) -> int:
-        return len(self.x)
-
     @property
     def counts(self) -> Tensor:
         """The number of real points in each member."""
         if self.mask is None:
-            return self.x.new_full((len(self),), self.x.shape[1])
+            return self.x.new_full(self.x.shape[:1], self.x.shape[1])
         return self.mask.sum(1).to(self.x.dtype)
 
     @property
@@ -67,9 +64,6 @@ class Parameters(Batch):
     epsilon: Tensor  # (members,)
     smoothing: Tensor  # (members,)
     scales: Tensor  # (members, d)
-
-    def __len__(self) -> int:
-        return len(self.epsilon)
 
     @property
     def stretch(self) -> Tensor:

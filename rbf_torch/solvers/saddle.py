@@ -5,10 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops import masked
-from .interpolation import diagonal_shift, entry_size
+from ..ops import entry_size, masked, threads_for
 from .problem import Parameters
-from .system import EPS, Factor, System
+from .system import Factor, System
 
 
 def bordered(matrix: Tensor, tail: Tensor, determined: Tensor) -> Tensor:
@@ -20,25 +19,32 @@ def bordered(matrix: Tensor, tail: Tensor, determined: Tensor) -> Tensor:
 def lu_factor(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """One at a time on the CPU, where torch's batched LU can hang once a thread count has been set."""
     groups = matrices.split(1 if matrices.device.type == "cpu" else len(matrices))
-    factors, pivots, info = zip(*map(torch.linalg.lu_factor_ex, groups), strict=True)
+    with threads_for(matrices.shape[1] ** 3 / 30):
+        factors, pivots, info = zip(*map(torch.linalg.lu_factor_ex, groups), strict=True)
     return torch.cat(factors), torch.cat(pivots), torch.cat(info)
 
 
 class Saddle(Factor):
     def __init__(self, system: System, parameters: Parameters, boost: float) -> None:
         self.system, self.parameters = system, parameters
-        matrix = system.matrix(parameters)
-        size = entry_size(matrix)
+        matrix = system.kernel_at(system.problem.x, parameters)
         self.count = matrix.shape[1]
-        self.jitter = boost * 0.1 * EPS * system.problem.counts * size
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal_shift(system, parameters, self.jitter, size))
+        self._jitter, shift = system.shifted(parameters, boost).diagonal(entry_size(matrix))
+        matrix.diagonal(dim1=1, dim2=2).add_(shift)
         whole = bordered(matrix, system.basis.values, system.basis.determined)
-        self.factor, self.pivots, info = lu_factor(whole)
-        self.succeeded = (info == 0) & self.solution[0].sum((1, 2)).isfinite()
+        self.factor, self.pivots, self.info = lu_factor(whole)
+
+    @property
+    def jitter(self) -> Tensor:
+        return self._jitter
+
+    @property
+    def soundness(self) -> Tensor:
+        return (self.solution[0].sum((1, 2)) / (self.info == 0))[:, None]
 
     @cached_property
     def solution(self) -> tuple[Tensor, Tensor]:
-        trend, rest = self.system.basis.split(self.system.problem.y)
+        trend, rest = self.system.trend, self.system.rest
         both = self._solve(torch.cat([rest, torch.zeros_like(trend)], 1))
         return masked(both[:, : self.count], self.system.problem.mask, 0.0), both[:, self.count :] + trend
 
@@ -51,14 +57,12 @@ class Saddle(Factor):
         system = self.system
         tail = system.basis.at(points - system.problem.origin)
         columns = torch.cat([system.kernel_at(points, self.parameters), tail], -1).mT
-        peak = (
-            system.kernel.function(points.new_zeros(1))
-            + self.parameters.smoothing[:, None] * self.usual_noise
-        )
+        peak = system.kernel._peak + self.parameters.smoothing[:, None] * self.usual_noise
         return (peak - (columns * self._solve(columns)).sum(1)).abs()
 
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
         raise AssertionError("an indefinite system has no likelihood; the options refuse this score")
 
     def _solve(self, columns: Tensor) -> Tensor:
-        return torch.linalg.lu_solve(self.factor, self.pivots, columns)
+        with threads_for(self.count**2 * columns.shape[2] / 15):
+            return torch.linalg.lu_solve(self.factor, self.pivots, columns)

@@ -1,82 +1,63 @@
-"""Scores of a factorised batch. Each is positive, in y's units, and lower when better."""
+"""Scores of a factorised batch. Each is positive, in y's units, and lower when better.
 
+A score is a few sums on the device, and arithmetic on the host, where small steps cost less.
+"""
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Expansion, masked, squared_distances
-from .interpolation import Interpolation
+from ..ops import Expansion, product
 from .problem import Problem
 from .system import Factor
 
 SCORES = ("likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max")
-_TINY = 1e-150
 
 
-def score(name: str, factor: Factor, held_out: Problem | None = None) -> Tensor:
+def score_sums(name: str, factor: Factor, held_out: Problem | None = None) -> tuple[Tensor, ...]:
+    """Columns (members, count) from which `score_from` makes the score."""
     if name == "likelihood":
-        return _likelihood(factor)
+        quadratic, log_determinant = factor.likelihood_terms()
+        return factor.freedom[:, None], log_determinant[:, None], quadratic
     if held_out is None:
-        problem, errors = factor.system.problem, factor.leave_one_out()[0]
-    else:
-        problem, errors = held_out, _expansion(factor).values(held_out.x) - held_out.y
-    return pooled_error(name, errors, problem)
+        return error_sums(name, factor.leave_one_out()[0], factor.system.problem)
+    return error_sums(name, _expansion(factor).values(held_out.x) - held_out.y, held_out)
 
 
-def pooled_error(name: str, errors: Tensor, problem: Problem) -> Tensor:
-    """The RMS or the largest of each member's errors (members, n, k), as the score's `name` says."""
-    errors = masked(errors, problem.mask, torch.nan)
-    counted = ~errors.isnan()
+def error_sums(name: str, errors: Tensor, problem: Problem) -> tuple[Tensor, ...]:
+    """Of errors (members, n, k), among which NaN stands for a point that cannot be left out."""
+    weights = errors == errors
+    weights = weights if problem.mask is None else weights & problem.mask[..., None]
     if name.endswith("max"):
-        worst = errors.abs().masked_fill(~counted, -1.0).amax((1, 2))
-        return worst.masked_fill(worst < 0, torch.nan)
-    weights = counted if problem.emphasis is None else counted * problem.emphasis[..., None]
-    return ((errors.square() * weights).nansum((1, 2)) / weights.sum((1, 2))).sqrt()
+        return (torch.where(weights, errors.abs(), -1.0).amax((1, 2))[:, None],)
+    weights = weights if problem.emphasis is None else weights * problem.emphasis[..., None]
+    return (errors.square() * weights).nansum((1, 2))[:, None], weights.sum((1, 2), dtype=errors.dtype)[
+        :, None
+    ]
 
 
-def _likelihood(factor: Factor) -> Tensor:
-    """The restricted likelihood, with each column's variance profiled out, as exp(−log L / count) / √(2πe).
+@np.errstate(all="ignore")
+def score_from(name: str, sums: np.ndarray) -> np.ndarray:
+    """The likelihood is the restricted one, with each column's variance profiled out, as exp(−log L / count)
+    / √(2πe).
 
     That is the geometric mean of the standard deviations with which each point follows from those before.
     """
-    quadratic, log_determinant = factor.likelihood_terms()
+    if name.endswith("max"):
+        return np.where(sums[:, 0] < 0, np.nan, sums[:, 0])
+    if name.endswith("rms"):
+        return np.sqrt(sums[:, 0] / sums[:, 1])
+    freedom, log_determinant, quadratic = sums[:, 0], sums[:, 1], sums[:, 2:]
     varying = quadratic > 0  # a column that the tail fits exactly says nothing
-    log_variance = ((quadratic / factor.freedom[:, None]).clamp(min=_TINY**2).log() * varying).sum(1)
-    log_variance = torch.where(varying.any(1), log_variance / varying.sum(1), -torch.inf)
-    return ((log_variance + log_determinant / factor.freedom) / 2).exp()
-
-
-def likelihood_slopes(factor: Interpolation) -> tuple[Tensor, Tensor]:
-    """Derivatives of log(likelihood score) by each axis's log stretch (members, d) and by log smoothing."""
-    system, problem = factor.system, factor.system.problem
-    quadratic = factor.likelihood_terms()[0]
-    varying = quadratic > 0
-    pull = (
-        factor.solution[0]
-        * (varying / (quadratic.clamp(min=_TINY**2) * varying.sum(1, True))).sqrt()[:, None]
-    )
-    # The derivative of the score by each entry of the matrix.
-    by_entry = factor.inverse().baddbmm_(pull * factor.freedom[:, None, None], pull.mT, alpha=-1)
-    diagonal = masked(by_entry.diagonal(dim1=1, dim2=2), problem.mask, 0.0)
-    by_smoothing = (diagonal if problem.noise is None else diagonal * problem.noise).sum(1)
-
-    axes = system.stretched(problem.x, factor.parameters)
-    squared = squared_distances(axes, axes)
-    by_entry.mul_(system.kernel._slope_at(squared)).masked_fill_(squared == 0, 0.0)
-    # Σᵢⱼ wᵢⱼ (zᵢ − zⱼ)², for all axes with one product.
-    points = axes.permute(1, 2, 0)
-    by_stretch = 2 * (points * (points * by_entry.sum(2, keepdim=True) - by_entry @ points)).sum(1)
-    return by_stretch / (2 * factor.freedom[:, None]), by_smoothing * factor.parameters.smoothing / (
-        2 * factor.freedom
-    )
-
-
-def jitter_miss(factor: Factor) -> Tensor:
-    """By how much the jitter alone moves each member's interpolant off its data."""
-    return factor.jitter * factor.solution[0].abs().amax((1, 2))
+    log_variance = (np.log(np.maximum(quadratic / freedom[:, None], 1e-300)) * varying).sum(1)
+    log_variance = np.where(varying.any(1), log_variance / varying.sum(1), -np.inf)
+    return np.exp((log_variance + log_determinant / freedom) / 2)
 
 
 def _expansion(factor: Factor) -> Expansion:
     problem, basis = factor.system.problem, factor.system.basis
     coefficients, tail = factor.solution
     geometry = problem.kernel_centers, problem.origin, factor.parameters.stretch, basis.width
-    return Expansion(factor.system.kernel, basis.degree, *geometry, coefficients, basis.transform @ tail)
+    return Expansion(
+        factor.system.kernel, basis.degree, *geometry, coefficients, product(basis.transform, tail)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, Expansion, Kernel, masked, selector, spans, tile_elements
+from ..ops import Batch, Expansion, Kernel, masked, product, selector, spans, tile_elements
 from ..support import bar
 from .batched import read_factors
 from .problem import Parameters, Problem
@@ -32,7 +32,7 @@ class Solution(Batch):
         """From a factor's `solution`, whose tail is in the orthonormal basis."""
         basis = system.basis
         coefficients, tail = with_graph(system, parameters, jitter, coefficients, tail)
-        tail = basis.transform @ tail
+        tail = product(basis.transform, tail)
         return cls(
             system.kernel, basis.degree, system.problem, parameters, coefficients, tail, basis.width, jitter
         )
@@ -74,7 +74,7 @@ class Solution(Batch):
                     advance(rows.stop - rows.start)
             return (spread[..., None] * scale,)
 
-        return read_factors(self._system(), self.parameters, read)[0]
+        return read_factors(self._system(), self.parameters, read, keep=True)[0]
 
     def _system(self) -> System:
         return System.of(self.problem.detach(), self.kernel, self.degree)

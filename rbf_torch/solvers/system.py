@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..ops import Batch, Kernel, by_axis, spans, squared_distances, tile_elements
+from ..ops import Batch, Kernel, Systems, assemble
 from .basis import Basis
 from .problem import Parameters, Problem
 
@@ -20,45 +20,30 @@ class System(Batch):
     problem: Problem
     kernel: Kernel
     basis: Basis
-    squared: Tensor | None = None  # distances from points to centres, with the scales applied
+    trend: Tensor  # the least-squares polynomial of y, in the basis
+    rest: Tensor  # what it leaves of y
 
     @classmethod
     def of(cls, problem: Problem, kernel: Kernel, degree: int) -> "System":
-        return cls(problem, kernel, Basis.on(problem, degree))
+        basis = Basis.on(problem, degree)
+        return cls(problem, kernel, basis, *basis.split(problem.y.detach()))
 
     def stretched(self, points: Tensor, parameters: Parameters) -> Tensor:
-        return by_axis((points - self.problem.origin) * parameters.stretch)
+        return (points - self.problem.origin) * parameters.stretch
 
     def kernel_at(self, points: Tensor, parameters: Parameters) -> Tensor:
-        """The kernel between other points and the centres."""
+        """The kernel between points and the centres."""
         centers = self.stretched(self.problem.kernel_centers, parameters)
-        return self.kernel._fill(squared_distances(self.stretched(points, parameters), centers))
+        return assemble(self.kernel, self.stretched(points, parameters), centers)
 
-    def matrix(self, parameters: Parameters, rows: slice = slice(None), upper_only: bool = False) -> Tensor:
-        """The kernel between some of the points and the centres, built in tiles that fit the cache."""
-        x, centers = self.problem.x[:, rows], self.problem.kernel_centers
-        members, count, width = *x.shape[:2], centers.shape[1]
-        factor = parameters.epsilon.square()[:, None, None]
-        if self.squared is None:
-            left, right = (
-                by_axis((p - self.problem.origin) / parameters.scales[:, None]) for p in (x, centers)
-            )
-
-        matrix, size = x.new_empty(members, count, width), tile_elements(x.device)
-        for group in spans(members, size // (count * width)):
-            for band in spans(count, size // width):
-                columns = slice(band.start if upper_only else 0, None)
-                tile = matrix[group, band, columns]
-                # Both ways round alike, so that a final fit is exactly the trial that won.
-                if self.squared is None:
-                    squared_distances(left[:, group, band], right[:, group, columns], tile).mul_(
-                        factor[group]
-                    )
-                else:
-                    torch.mul(self.squared[:, rows][group, band, columns], factor[group], out=tile)
-                if (filled := self.kernel._fill(tile)) is not tile:
-                    tile.copy_(filled)
-        return matrix
+    def shifted(self, parameters: Parameters, boost: float) -> Systems:
+        """The interpolation systems, with the smoothing and `boost` times the least jitter."""
+        problem, shift = self.problem, parameters.smoothing[:, None]
+        shift = shift if problem.noise is None else shift * problem.noise
+        points = self.stretched(problem.x, parameters)
+        return Systems(
+            self.kernel, points, self.basis.values, self.rest, shift, problem.mask, boost * 0.1 * EPS
+        )
 
 
 class Factor(ABC):
@@ -66,8 +51,16 @@ class Factor(ABC):
 
     system: System
     parameters: Parameters
-    jitter: Tensor  # (members,); the regularisation that rounding calls for
-    succeeded: Tensor  # (members,)
+
+    @property
+    @abstractmethod
+    def jitter(self) -> Tensor:
+        """The regularisation (members,) that rounding calls for."""
+
+    @property
+    @abstractmethod
+    def soundness(self) -> Tensor:
+        """A number (members, 1) that is finite where the factorisation succeeded."""
 
     @property
     @abstractmethod
@@ -89,7 +82,7 @@ class Factor(ABC):
     @property
     def freedom(self) -> Tensor:
         """Points less polynomial terms."""
-        return self.system.problem.counts - self.system.basis.determined.sum(1)
+        return self.system.basis.freedom
 
     @property
     def usual_noise(self) -> Tensor:

@@ -7,8 +7,7 @@ operations, and lends its graph to the numbers that they gave.
 import torch
 from torch import Tensor
 
-from ..ops import is_traced, masked, squared_distances
-from .interpolation import diagonal_shift, entry_size
+from ..ops import by_axis, entry_size, is_traced, masked, squared_distances, threads_for
 from .least_squares import design, ridge_diagonal, row_weights
 from .problem import Parameters
 from .saddle import bordered, lu_factor
@@ -23,7 +22,7 @@ def with_graph(
     inputs = [*problem.tensors().values(), *parameters.tensors().values()]
     if not is_traced(*inputs):
         return coefficients, tail
-    points, centers = (system.stretched(x, parameters) for x in (problem.x, problem.kernel_centers))
+    points, centers = (by_axis(system.stretched(x, parameters)) for x in (problem.x, problem.kernel_centers))
     matrix = system.kernel._traced(squared_distances(points, centers))
     polynomials = masked(system.basis.at(problem.x - problem.origin), problem.mask, 0.0)
     solver = _interpolate if problem.centers is None else _least_squares
@@ -36,7 +35,9 @@ def _interpolate(
 ) -> tuple[Tensor, Tensor]:
     y = system.problem.y
     count, terms = polynomials.shape[1:]
-    shift = diagonal_shift(system, parameters, jitter, entry_size(matrix.detach())).expand(-1, count)
+    shift = (
+        system.shifted(parameters, 0.0).diagonal(entry_size(matrix.detach()))[1] + jitter[:, None]
+    ).expand(-1, count)
     whole = bordered(matrix + torch.diag_embed(shift), polynomials, system.basis.determined)
     factor, pivots, _ = lu_factor(whole)
     both = torch.linalg.lu_solve(factor, pivots, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1))
@@ -49,6 +50,7 @@ def _least_squares(
     count, terms = polynomials.shape[1:]
     weights = row_weights(system)
     ridge = torch.diag_embed(ridge_diagonal(system, parameters, jitter))
-    q, r = torch.linalg.qr(torch.cat([design(system, polynomials, matrix) * weights, ridge], 1))
+    with threads_for(count * matrix.shape[2] ** 2 / 10):
+        q, r = torch.linalg.qr(torch.cat([design(system, polynomials, matrix) * weights, ridge], 1))
     both = torch.linalg.solve_triangular(r, q[:, :count].mT @ (system.problem.y * weights), upper=True)
     return both[:, terms:], both[:, :terms]

@@ -4,7 +4,7 @@ Nothing here imports torch, so that the command line starts quickly.
 """
 
 from .atomic import replacing
-from .errors import FitError, FitWarning, InputError, check_choice, listing, require
+from .errors import FitError, FitWarning, InputError, check_choice, listing, require, warn
 from .names import public
 from .notices import Notices
 from .progress import bar, showing
@@ -21,4 +21,5 @@ __all__ = [
     "replacing",
     "require",
     "showing",
+    "warn",
 ]

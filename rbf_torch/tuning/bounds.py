@@ -31,6 +31,6 @@ def smoothing_bounds(objective: Objective, runs: Runs) -> np.ndarray:
             size = (kernel.function(2 * r) - 4 * kernel.function(r)).abs().numpy()
             bounds[rows] = size * [1e-3, 10]
         else:
-            peak = abs(float(kernel.function(torch.zeros(1, dtype=torch.float64, device="cpu")))) or 1.0
+            peak = abs(kernel._peak) or 1.0
             bounds[rows] = [1e-8 * peak, 5 * peak]
     return bounds

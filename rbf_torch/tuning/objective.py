@@ -1,6 +1,5 @@
 """Scores of candidate parameters on a batch of problems: the bridge from the host to the device."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,34 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import (
-    Kernel,
-    by_axis,
-    masked,
-    mean_point,
-    spacing_and_radius,
-    spans,
-    squared_distances,
-    tile_elements,
-)
+from ..ops import Kernel, masked, mean_point, spacing_and_radius
 from ..solvers import (
-    Basis,
     Factor,
     Interpolation,
     LeastSquares,
     Problem,
+    Reader,
     System,
-    jitter_miss,
-    likelihood_slopes,
-    pooled_error,
-    read_factors,
-    score,
+    error_sums,
+    read_table,
+    score_from,
+    score_sums,
 )
 from .plan import Plan
 from .runs import Runs
 from .subsets import hold_out
 
-_CACHED_DISTANCES = 2**25  # entries; beyond this, distances cost little beside the factorisations
 _SCORED_COLUMNS = 64
 _TOLERATED_MISS = 1e-5  # relative to the spread of y
 
@@ -47,6 +35,7 @@ class Objective:
 
     def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray, last_held: int = 0) -> None:
         self.plan, self.scales = plan, scales
+        self._problem_scales = scales
         y, unit = _normalised(problem, plan)
         self.problem, self.unit = replace(problem, y=y), unit.cpu().numpy()
         self.held_out: Problem | None = None
@@ -55,7 +44,7 @@ class Objective:
         elif last_held:
             rows = torch.arange(y.shape[1], device=y.device).expand(len(y), -1)
             self.problem, self.held_out = map(self.problem.rows, rows.tensor_split([-last_held], 1))
-        self._bases: dict[int, Basis] = {}
+        self._systems: dict[int, System] = {}
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -67,75 +56,78 @@ class Objective:
         return self._extent[0, runs.member], self._extent[1, runs.member]
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
-        def read(factor: Factor, members: np.ndarray) -> Tensor:
-            if self.plan.score == "auto" and name == "loo_rms" and isinstance(factor, LeastSquares):
-                return pooled_error(name, factor.steady_errors(), factor.system.problem)[:, None]
-            value = score(name, factor, None if self.held_out is None else self.held_out.take(members))
-            if self.plan.score == "auto" and isinstance(factor, Interpolation):
-                value = value * _miss_penalty(factor)
-            return value[:, None]
+        auto = self.plan.score == "auto"
+        penalised = auto and self.problem.centers is None and self.plan.is_definite
 
-        return self._read(read, runs, 1)[:, 0] * self.unit[runs.member]
+        def read(factor: Factor, members: np.ndarray) -> tuple[Tensor, ...]:
+            if auto and name == "loo_rms" and isinstance(factor, LeastSquares):
+                return error_sums(name, factor.steady_errors(), factor.system.problem)
+            sums = score_sums(name, factor, None if self.held_out is None else self.held_out.take(members))
+            return (*sums, _jitter_miss(factor)) if penalised else sums
+
+        if not len(runs):
+            return np.empty(0)
+        table = self._read(read, runs)
+        scores = (
+            score_from(name, table[:, :-1]) * _miss_penalty(table[:, -1])
+            if penalised
+            else score_from(name, table)
+        )
+        return scores * self.unit[runs.member]
+
+    def misses(self, runs: Runs) -> np.ndarray:
+        """By how much the jitter moves each fit off its data, as a share of the spread of y."""
+        return self._read(lambda factor, _: (_jitter_miss(factor),), runs)[:, 0] if len(runs) else np.empty(0)
 
     def miss_penalties(self, runs: Runs) -> np.ndarray:
-        return self._read(lambda factor, _: _miss_penalty(factor)[:, None], runs, 1)[:, 0]
+        return _miss_penalty(self.misses(runs))
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""
 
-        def read(factor: Factor, _: np.ndarray) -> Tensor:
+        def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
             assert isinstance(factor, Interpolation)
-            value = score("likelihood", factor)
-            by_stretch, by_smoothing = likelihood_slopes(factor)
-            return torch.column_stack([value, by_smoothing, by_stretch])
+            by_stretch, by_smoothing = factor.factored.slopes()
+            return by_smoothing[:, None], by_stretch, *score_sums("likelihood", factor)
 
-        table = self._read(read, runs, 2 + runs.scales.shape[1])
-        return table[:, 0] * self.unit[runs.member], table[:, 1], table[:, 2:]
+        slopes, sums = np.split(self._read(read, runs), [1 + runs.scales.shape[1]], 1)
+        slopes = slopes / (2 * sums[:, :1])
+        return score_from("likelihood", sums) * self.unit[runs.member], slopes[:, 0], slopes[:, 1:]
 
-    def _read(self, read: Callable[[Factor, np.ndarray], Tensor], runs: Runs, columns: int) -> np.ndarray:
-        table = np.empty((len(runs), columns))
-        for position in np.unique(runs.kernel):
-            rows = runs.kernel == position
-            table[rows] = self._read_kernel(read, self.plan.kernels[position], runs[rows])
-        return table
+    def _read(self, read: Reader, runs: Runs) -> np.ndarray:
+        """`read` gets a factor, and the members that it holds."""
+        kernels = sorted(set(runs.kernel.tolist()))
+        if len(kernels) == 1:
+            return self._read_kernel(read, self.plan.kernels[kernels[0]], runs)
+        parts = [self._read_kernel(read, self.plan.kernels[k], runs[runs.kernel == k]) for k in kernels]
+        return np.concatenate(parts)[runs.kernel.argsort(kind="stable").argsort()]
 
-    def _read_kernel(
-        self, read: Callable[[Factor, np.ndarray], Tensor], kernel: Kernel, runs: Runs
-    ) -> np.ndarray:
+    def _read_kernel(self, read: Reader, kernel: Kernel, runs: Runs) -> np.ndarray:
         degree = self.plan.degree_for(kernel)
-        if degree not in self._bases:
-            self._bases[degree] = Basis.on(self.problem, degree)
-        squared = self._squared if np.array_equal(runs.scales, self.scales[runs.member]) else None
-        system = System(self.problem, kernel, self._bases[degree], squared)
+        if degree not in self._systems:
+            self._systems[degree] = System.of(self.problem, kernel, degree)
+        system = replace(self._systems[degree], kernel=kernel)
         parameters = runs.parameters(self.problem.x.device)
-        (table,) = read_factors(system, parameters, lambda f, at: (read(f, runs.member[at]),), runs.member)
-        return table.cpu().numpy()
+        return read_table(system, parameters, lambda factor, at: read(factor, runs.member[at]), runs.member)
 
     def _scaled(self, points: Tensor) -> Tensor:
-        return (points - self.problem.origin) / points.new_tensor(self.scales)[:, None]
+        return (points - self.problem.origin) / points.new_tensor(self._problem_scales)[:, None]
 
     @cached_property
     def _extent(self) -> np.ndarray:
         problem = self.problem
         mask = problem.mask if problem.centers is None else problem.center_mask
-        return torch.stack(spacing_and_radius(self._scaled(problem.kernel_centers), mask)).cpu().numpy()
-
-    @cached_property
-    def _squared(self) -> Tensor | None:
-        rows, columns = (by_axis(self._scaled(x)) for x in (self.problem.x, self.problem.kernel_centers))
-        members, count, width = *rows.shape[1:], columns.shape[2]
-        if members * count * width > _CACHED_DISTANCES:
-            return None
-        squared, tile = rows.new_empty(members, count, width), tile_elements(rows.device)
-        for group in spans(members, tile // (count * width)):
-            for band in spans(count, tile // width):
-                squared_distances(rows[:, group, band], columns[:, group], squared[group, band])
-        return squared
+        return spacing_and_radius(self._scaled(problem.kernel_centers), mask)
 
 
-def _miss_penalty(factor: Factor) -> Tensor:
+def _jitter_miss(factor: Factor) -> Tensor:
+    """By how much the jitter alone moves each member's interpolant off its data."""
+    return (factor.solution[0].abs().amax((1, 2)) * factor.jitter)[:, None]
+
+
+def _miss_penalty(miss: np.ndarray) -> np.ndarray:
     """Jitter is smoothing that nobody asked for: a fit must not win by leaning on it."""
-    return (1 + (jitter_miss(factor) / _TOLERATED_MISS) ** 2) ** 0.25
+    return np.sqrt(np.hypot(1, miss / _TOLERATED_MISS))
 
 
 def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:

@@ -22,9 +22,8 @@ class Runs:
 
     @classmethod
     def starting_at(cls, given: Parameters, kernels: int = 1, reason: str = "nothing to tune") -> "Runs":
-        epsilon, smoothing, scales = (value.detach().cpu().numpy() for value in given.tensors().values())
-        member = np.tile(np.arange(len(given)), kernels)
-        kernel = np.repeat(np.arange(kernels), len(given))
+        epsilon, smoothing, scales = (value.numpy(force=True) for value in given.tensors().values())
+        kernel, member = np.divmod(np.arange(kernels * len(epsilon)), len(epsilon))
         unscored, reasons = np.full(len(member), np.inf), np.full(len(member), reason, dtype=object)
         return cls(member, kernel, epsilon[member], smoothing[member], scales[member], unscored, reasons)
 
@@ -45,6 +44,8 @@ class Runs:
 
     def replacing(self, given: Parameters, plan: Plan) -> Parameters:
         """The tuned parameters, beside the user's own tensors for the rest, which may carry a graph."""
+        if not (plan.tune_epsilon or plan.tune_smoothing or plan.tune_scales):
+            return given
         tuned = self.parameters(given.epsilon.device)
         return Parameters(
             tuned.epsilon if plan.tune_epsilon else given.epsilon,

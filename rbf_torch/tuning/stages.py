@@ -17,6 +17,7 @@ _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's o
 _NEGLIGIBLE = 0.05  # in log-likelihood
 _ROUGH = 0.02  # the gain at which locating a valley stops
 _STRIDES = 6
+_WIDEST_FINISH = 20.0
 
 
 @dataclass
@@ -50,18 +51,28 @@ class Stages:
                 self._search(part, name, search, "search", named, hopeless=_rivals(self, runs, rows), **hints)
                 runs[rows] = part
 
-    def finish(self, runs: Runs, name: str, search: Search, reach: float) -> None:
-        """Search ε alone, within a factor of `reach` of where it is."""
+    def finish(self, runs: Runs, name: str, search: Search, reach: float) -> np.ndarray:
+        """Search ε alone, within a factor of `reach` of where it is. Returns the bounds (rows, 2)."""
         box = runs.epsilon[:, None] * [1 / reach, reach]
+        # Where the likelihood has levelled off it says little, and the best ε often lies where that ends.
+        kernels = self.objective.plan.kernels
+        shoulder = (
+            np.array([k._half_width * k._levels_off for k in kernels])[runs.kernel]
+            / self.objective.extent(runs)[1]
+        )
+        box[:, 1] = np.maximum(box[:, 1], shoulder)
+        box[:, 0] = np.maximum(box[:, 0], box[:, 1] / _WIDEST_FINISH)
         if search.bounds is not None:
             box = box.clip(*search.bounds)
         # Larger problems pay more for each trial, and so ask more of it.
         tolerance = min(0.1, 0.001 * max(1, self.objective.problem.x.shape[1] / 300) ** 4)
-        self._search(runs, name, search, "finish", {"epsilon": box}, tolerance=tolerance)
+        self._search(runs, name, search, "finish", {"epsilon": box}, tolerance=tolerance, located=True)
+        return box
 
-    def go_beyond(self, runs: Runs, name: str, located: np.ndarray, reach: float) -> None:
+    def go_beyond(self, runs: Runs, name: str, box: np.ndarray, reach: float) -> None:
         """Where a finish ended near its rim, keep going for as long as each stride gains a tenth."""
-        moved = np.log(runs.epsilon / located) / np.log(reach)
+        lower, upper = np.log(box).T
+        moved = (2 * np.log(runs.epsilon) - lower - upper) / (upper - lower).clip(1e-9)
         (rows,) = (np.abs(moved) > 0.7).nonzero()
         for _ in range(_STRIDES):
             if not len(rows):
@@ -75,7 +86,27 @@ class Stages:
             rows = rows[gain > 1.1]
 
     def polish(self, runs: Runs, iterations: int) -> None:
-        """Gradient steps on the likelihood, in the logarithms of all that is free."""
+        """Gradient steps on the likelihood, in the logarithms of all that is free.
+
+        Noise and a short scale can explain the same roughness, and whichever has it first keeps it.
+        So where both are free, a second descent starts from the other end of the smoothing's range.
+        """
+        plan = self.objective.plan
+        if not (plan.tune_scales and plan.tune_smoothing):
+            self._descend(runs, iterations)
+            return
+        count, (lower, upper) = len(runs), smoothing_bounds(self.objective, runs).T
+        both, little, much = (
+            runs[np.tile(np.arange(count), 2)],
+            lower**0.6 * upper**0.4,
+            lower**0.2 * upper**0.8,
+        )
+        both.smoothing[count:] = np.where(runs.smoothing < np.sqrt(little * much), much, little)
+        values = self._descend(both, iterations).reshape(2, count)
+        runs[:] = both[np.arange(count) + count * values.argmin(0)]
+
+    def _descend(self, runs: Runs, iterations: int) -> np.ndarray:
+        """Returns the negative log posteriors."""
         objective, plan = self.objective, self.objective.plan
         usual = np.log(objective.scales[runs.member])
         start = np.log(np.column_stack([runs.epsilon, runs.smoothing.clip(1e-300), runs.scales]))
@@ -108,6 +139,7 @@ class Stages:
 
         descend(function, start, box[..., 0], box[..., 1], iterations, _NEGLIGIBLE)
         runs[:] = best
+        return best_value
 
     def drop_idle_smoothing(self, runs: Runs) -> None:
         """Interpolate where the likelihood gives no evidence of noise."""

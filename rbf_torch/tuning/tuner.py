@@ -26,10 +26,10 @@ MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
 
 def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs:
     """One row for each member, in order."""
-    problem = problem.detach()
     start = starting_runs(problem, given, plan)
     if not plan.has_choices and (problem.centers is None or not plan.tune_epsilon):
         return start
+    problem = problem.detach()
     start.reason = reasons_to_skip(problem, plan)
     (searched,) = (start.reason == "").nonzero()
     chosen = start[:]
@@ -52,7 +52,7 @@ def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs
 def starting_runs(problem: Problem, given: Parameters, plan: Plan) -> Runs:
     start = Runs.starting_at(given)
     if plan.tune_scales:
-        start.scales = axis_lengths(problem.x, problem.mask).cpu().numpy()
+        start.scales = axis_lengths(problem.x, problem.mask).nan_to_num(1.0).numpy()
     return start
 
 
@@ -78,8 +78,13 @@ def choose(problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeO
         _normalise_scale_free(whole.objective, runs)
         halves = plan.search._in_two_stages() if isinstance(plan.search, BayesSearch) else None
         if by_likelihood and plan.score == "auto" and halves:
+            # ε alone can be located on few points; kernels, noise and scales need more to tell them apart.
+            alone = len(plan.kernels) == 1 and not (plan.tune_smoothing or plan.tune_scales)
+            size = _PILOT // 5 if alone and problem.x.shape[1] <= _PILOT else _PILOT
             sample = (
-                subsample(problem, _PILOT, plan.seed) if problem.x.shape[1] > _PILOT * 4 // 3 else problem
+                subsample(problem, size, plan.seed)
+                if problem.x.shape[1] > max(size * 4 // 3, _PILOT // 2)
+                else problem
             )
             pilot = whole if sample is problem else Stages(make(sample, plan, start.scales), log, advance)
             runs = _locate_then_finish(runs, pilot, whole, *halves)
@@ -121,9 +126,9 @@ def _locate_then_finish(
     unfinished = whole.shaped(runs) & ~(plan.tune_smoothing & (runs.smoothing > 0))
     if unfinished.any():
         part = runs[unfinished]
-        whole.finish(part, "loo_rms", finish, _REACH)
+        box = whole.finish(part, "loo_rms", finish, _REACH)
         if pilot is not whole:  # all the points can resolve a narrower kernel than a sample of them
-            whole.go_beyond(part, "loo_rms", runs.epsilon[unfinished], _REACH)
+            whole.go_beyond(part, "loo_rms", box, _REACH)
         part.score *= handicap(part)
         runs[unfinished] = part
     contested = ~unfinished & (np.bincount(runs.member)[runs.member] > 1)

@@ -12,7 +12,7 @@ import rbf_torch as rt
 from rbf_torch.ops.built_in import KERNELS
 from rbf_torch.solvers import batched
 from rbf_torch.solvers.problem import Parameters, Problem
-from rbf_torch.solvers.scores import likelihood_slopes, score
+from rbf_torch.solvers.scores import score_sums
 from rbf_torch.solvers.solution import Solution
 from rbf_torch.solvers.system import System
 
@@ -82,13 +82,13 @@ def test_solvers_keep_to_a_cuda_device_and_never_read_from_it(kernel, degree, ce
         factor = batched.factorise(system, parameters)
         solution = Solution.of(system, parameters, *factor.solution, factor.jitter)
         results = [
-            score("loo_rms", factor),
-            score("holdout_max", factor, problem),
+            *score_sums("loo_rms", factor),
+            *score_sums("holdout_max", factor, problem),
             factor.variance(problem.x),
         ]
         results += [solution.values(problem.x), solution.gradients(problem.x)]
         if degree >= 0:
-            results += [score("likelihood", factor), *(() if centers else likelihood_slopes(factor))]
+            results += [*score_sums("likelihood", factor), *(() if centers else factor.factored.slopes())]
     assert {str(result.device) for result in results} == {"cuda:0"}
 
 
@@ -109,26 +109,25 @@ def test_a_step_waits_for_the_device_once_for_any_number_of_chunks(rng):
             return function(*args, **kwargs or {})
 
     def reads(members, steps):
-        x = rng.random((members, 320, 2))
+        x = rng.random((members, 420, 2))
         with Reads() as mode:
             search = rt.BayesSearch(steps=steps, early_stop=False)
             rt.fit(x, smooth(x), kernel="matern_c0", score="likelihood", search=search)
         return mode.count
 
     reads(1, 1)
-    # Whether all succeeded, which waits, and then the scores, which are ready.
-    assert reads(1, 6) - reads(1, 2) == reads(12, 6) - reads(12, 2) == 2 * 4
+    assert reads(1, 6) - reads(1, 2) == reads(12, 6) - reads(12, 2) == 4
 
 
 def test_running_out_of_memory_halves_the_chunk(rng, monkeypatch):
     x, factorise, sizes = rng.random((9, 20, 2)), batched.factorise, []
     expected = rt.sweep(x, smooth(x), [3.0], kernel="gaussian")
 
-    def small_card(system, parameters, boost):
+    def small_card(system, parameters, *rest):
         sizes.append(len(parameters))
         if len(parameters) > limit:
             raise torch.OutOfMemoryError
-        return factorise(system, parameters, boost)
+        return factorise(system, parameters, *rest)
 
     monkeypatch.setattr(batched, "factorise", small_card)
     limit = 2

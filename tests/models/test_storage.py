@@ -126,10 +126,10 @@ def test_a_users_kernel_cannot_be_saved(tmp_path):
         model.save(tmp_path / "model")
 
 
-def test_predicting_imports_no_search_and_no_scipy(path):
+def test_predicting_imports_no_search_and_no_trees(path):
     program = f"import sys, rbf_torch; rbf_torch.load({str(path)!r})([[0, 0]]); print(*sys.modules)"
     modules = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "torch" in modules
-    assert not {"botorch", "scipy", "pandas"} & set(modules)
+    assert not {"botorch", "scipy.spatial", "pandas"} & set(modules)

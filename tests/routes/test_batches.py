@@ -8,6 +8,7 @@ from reference import rounding, smooth
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
+from rbf_torch.intake import groups
 from rbf_torch.solvers import batched
 
 
@@ -131,3 +132,22 @@ def test_omitted_rows_may_differ_between_members(rng, route):
     single = rt.fit(x[0, 9:], y[0, 9:], kernel="matern_c2", **route)
     assert_allclose(batch(x[1])[0], single(x[1]), atol=rounding(single))
     assert batch.report.cv_rmse[0].item() == pytest.approx(single.report.cv_rmse, abs=rounding(single))
+
+
+def test_a_batch_of_patch_fits_is_one_batch(rng, monkeypatch):
+    calls, factorise = [], batched.factorise
+    monkeypatch.setattr(batched, "factorise", lambda *arguments: calls.append(1) or factorise(*arguments))
+    x = rng.random((40, 200, 2))
+    rt.fit(x, franke(x), kernel="matern_c2", method="patches")
+    assert len(calls) < 40
+
+
+def test_fit_many_checks_its_data_sets_together_and_names_the_bad_one(rng, monkeypatch):
+    calls, prepare = [], groups.prepare
+    monkeypatch.setattr(groups, "prepare", lambda *arguments: calls.append(1) or prepare(*arguments))
+    datasets = [(x, smooth(x)) for x in (rng.random((n, 2)) for n in range(40, 50))]
+    assert [len(model.points) for model in rt.fit_many(datasets, kernel="cubic")] == list(range(40, 50))
+    assert len(calls) == 1
+    datasets[7][1][5] = np.nan
+    with pytest.raises(rt.InputError, match="Data set 7: y has NaN or infinity in row 5"):
+        rt.fit_many(datasets)

@@ -33,8 +33,7 @@ def test_interpolates_and_is_accurate_between_the_data(name, rng, device):
     model = rt.fit(x, smooth(x), method="patches", device=device)
     assert model.report.method == "patches"
     assert len(model.epsilon) > 1
-    # Between boreholes the kernel is so flat that the search uses up the miss that it tolerates.
-    assert_allclose(model(x), smooth(x), atol=1e-4 if name == "boreholes" else 1e-5)
+    assert_allclose(model(x), smooth(x), atol=1e-5)
     assert rms(model(queries) - smooth(queries)) < (0.02 if name == "boreholes" else 0.001)
     assert rms(model(1.1 * queries - 0.05) - smooth(1.1 * queries - 0.05)) < 0.02
     assert np.isfinite(model(np.vstack([100 * queries - 50, 1e12 * queries]))).all()

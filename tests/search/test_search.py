@@ -175,3 +175,13 @@ def test_descent_finds_the_minimum_of_each_member_in_its_box():
 def test_bad_search_options_are_named(kind, options):
     with pytest.raises(rt.InputError, match=next(iter(options))):
         kind(**options)
+
+
+def test_many_candidates_are_distinct_and_need_one_look_at_the_surrogate(data, monkeypatch):
+    sizes, observe = [], Surrogate.observe
+    monkeypatch.setattr(Surrogate, "observe", lambda self, x, y: sizes.append(y.size) or observe(self, x, y))
+    search = rt.BayesSearch(candidates=500, steps=3, early_stop=False)
+    trials = rt.fit(*data, kernel="gaussian", score="loo_rms", search=search).report.trials
+    assert len({trial.epsilon for trial in trials}) == len(trials) == 5 + 3 * 500
+    assert len(sizes) == 3
+    assert max(sizes) < 100

@@ -6,9 +6,8 @@ from reference import PHI, rms, smooth
 from scipy.spatial.distance import cdist
 
 import rbf_torch as rt
-from rbf_torch.intake.job import prepare
+from rbf_torch.fitting import _job
 from rbf_torch.intake.options import Options
-from rbf_torch.routes import choose_route
 from rbf_torch.tuning.objective import Objective
 from rbf_torch.tuning.runs import Runs
 
@@ -77,11 +76,10 @@ def test_std_is_the_kriging_deviation_scaled_by_leave_one_out(kernel, degree, rn
 @pytest.mark.parametrize("kernel", ["gaussian", "matern_c0", "cubic"])
 def test_slopes_of_the_likelihood_equal_differences(kernel, rng):
     x = rng.random((30, 3))
-    job = prepare(
+    job = _job(
         x,
         rng.random((30, 2)),
         Options(kernel=kernel, epsilon=2.0, smoothing=0.1, score="likelihood"),
-        choose_route,
     )
     runs = Runs.starting_at(job.given)
     objective = Objective(job.problem, job.plan, runs.scales)

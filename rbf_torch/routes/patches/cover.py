@@ -7,7 +7,7 @@ So every place lies in some ball, and every site in a ball belongs to that patch
 import numpy as np
 import torch
 
-from ...models import Cover
+from ...ops import Cover
 from ...support import bar
 from .sites import Sites, core_size
 

@@ -1,6 +1,7 @@
-"""One search for all the patches of a data set, scored on a sample of them."""
+"""One search for all the patches of each data set, scored on a sample of them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,13 +17,21 @@ _CANDIDATES = 1000
 _MANY_GAPS = 0.2  # of the sampled patches
 
 
+@dataclass(frozen=True)
 class Sample:
     """Patches around some of the sites: half where the values are least like a plane, half at random."""
 
-    def __init__(self, problem: Problem, sites: Sites, size: int, seed: int) -> None:
+    problem: Problem
+    radii: np.ndarray
+    spans_gap: np.ndarray
+    floor: float  # scores below this are rounding
+
+    @classmethod
+    def of(cls, problem: Problem, sites: Sites, size: int, seed: int) -> "Sample":
         count = min(max(10, _SAMPLED_ENTRIES // size**2), 96, 1 + 2 * len(sites.points) // size)
         # Ranked by distance from the middle, so that the order of the rows does not matter.
-        reach = np.square(sites.points - sites.points.mean(0)).sum(1)
+        offsets = sites.points - sites.points.mean(0)
+        reach = np.einsum("nd,nd->n", offsets, offsets)
         ranks = np.random.default_rng(seed).choice(
             len(reach), min(_CANDIDATES, 10 * count, len(reach)), replace=False
         )
@@ -31,32 +40,23 @@ class Sample:
             centres[1::3] = (centres + np.roll(centres, 1, 0))[1::3] / 2
         index, radii, spans_gap = sites.patches(centres, size)
         patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
-        self.ranges = value_range(problem)
-        rest = Basis.on(patches, 1).split(patches.y)[1] / self.ranges.clamp(min=1e-300)
+        ranges = value_range(problem)
+        rest = Basis.on(patches, 1).split(patches.y)[1] / ranges.clamp(min=1e-300)
         roughness = rest.square().sum((1, 2)).cpu().numpy()
         roughness[: -(-count // 2)] = np.inf
         rows = np.sort((-roughness).argsort(kind="stable")[:count])
-        self.radii = radii[rows]
-        self.spans_gap = spans_gap[rows] & (spans_gap[rows].mean() >= _MANY_GAPS)
         # Only the middle of a patch is ever used, so its rim must not decide the score.
         distances = np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1)
         relative = distances / distances.max(1, keepdims=True).clip(1e-300)
         emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
         inwards = torch.as_tensor((-distances).argsort(1, kind="stable"), device=problem.x.device)
-        self.problem = replace(patches.take(rows), emphasis=emphasis).rows(inwards)
-        self.usual_radius = float(np.median(self.radii))
+        sample = replace(patches.take(rows), emphasis=emphasis).rows(inwards)
+        gaps = spans_gap[rows] & (spans_gap[rows].mean() >= _MANY_GAPS)
+        return cls(sample, radii[rows], gaps, 1e-12 * float(ranges.max()))
 
-    def tune(self, start: Runs, plan: Plan, log: TrialLog, relative: bool) -> Runs:
-        """With `relative`, ε is that of a patch of the usual radius, and others' go inversely with theirs."""
-        factors = self.usual_radius / self.radii if relative else np.ones(len(self.radii))
-        floor = 1e-12 * float(self.ranges.max())
-        return choose(
-            self.problem,
-            start,
-            plan,
-            log,
-            lambda patches, own, scales: _Pooled(patches, own, scales, factors, floor, self.spans_gap),
-        )
+    @property
+    def usual_radius(self) -> float:
+        return float(np.median(self.radii))
 
     def fitted_share(self, runs: Runs, plan: Plan) -> float:
         """The fits' degrees of freedom per point: 1 for interpolation, and near 0 where noise dominates."""
@@ -68,32 +68,42 @@ class Sample:
         return 1 - float((runs.smoothing[0] * noise / variance).nanmean())
 
 
+def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog, relative: bool) -> Runs:
+    """With `relative`, ε is that of a patch of the usual radius, and others' go inversely with theirs."""
+    patches = Problem.joined([sample.problem for sample in samples])
+    return choose(patches, start, plan, log, partial(_Pooled, samples=samples, relative=relative))
+
+
 class _Pooled(Objective):
-    """An objective with a single member, whose score is pooled over the patches.
+    """An objective whose members each pool their score over a sample of patches.
 
     Their points run inwards, so a patch that spans a gap can be scored on its inner half, from the outer.
     """
 
     def __init__(
-        self,
-        patches: Problem,
-        plan: Plan,
-        scales: np.ndarray,
-        factors: np.ndarray,
-        floor: float,
-        spans_gap: np.ndarray,
+        self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample], relative: bool
     ) -> None:
-        super().__init__(patches, plan, scales.repeat(len(patches), 0))
-        self.factors, self.floor, self.spans_gap = factors, floor, spans_gap
+        self.sizes = np.array([len(sample.radii) for sample in samples])
+        self.firsts = self.sizes.cumsum() - self.sizes
+        super().__init__(patches, plan, scales)
+        self._problem_scales = scales.repeat(self.sizes, 0)
+        self.factors = np.concatenate(
+            [(sample.usual_radius / sample.radii) ** relative for sample in samples]
+        )
+        self.floors = np.repeat([sample.floor for sample in samples], self.sizes)
+        self.spans_gap = np.concatenate([sample.spans_gap for sample in samples])
         self.across_gaps = None
-        if plan.score == "auto" and spans_gap.any():
-            self.across_gaps = Objective(patches, plan, self.scales, last_held=patches.x.shape[1] // 2)
+        if plan.score == "auto" and self.spans_gap.any():
+            self.across_gaps = Objective(
+                patches, plan, self._problem_scales, last_held=patches.x.shape[1] // 2
+            )
             self.likelihood_ranks_kernels = False  # it hears only the many close neighbours
-        self.counts = np.array([float(patches.x.shape[0] * patches.x.shape[1])])
+        self.counts = self.sizes * float(patches.x.shape[1])
 
     def extent(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-        spacing, radius = np.median(self._extent * self.factors, 1)
-        return np.full(len(runs), spacing), np.full(len(runs), radius)
+        parts = np.split(self._extent * self.factors, self.firsts[1:], 1)
+        spacing, radius = np.array([np.median(part, 1) for part in parts])[runs.member].T
+        return spacing, radius
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
         each = self._for_each_patch(runs)
@@ -106,29 +116,32 @@ class _Pooled(Objective):
             scores[~rows] = super().scores(name, each[~rows])
         else:
             scores = super().scores(name, each)
-        scores = scores.reshape(len(runs), -1)
+        floors = self.floors[each.member]
         if name == "likelihood":
-            return np.exp(np.log(scores.clip(self.floor)).mean(1))
+            return np.exp(self._mean(np.log(scores.clip(floors)), runs))
         # Where rounding is all that separates kernels, a definite one is cheaper to solve.
-        scores += (
-            1e3 * self.floor * np.array([k.min_degree >= 0 for k in self.plan.kernels])[runs.kernel, None]
-        )
-        return scores.max(1) if name.endswith("max") else np.sqrt(np.square(scores).mean(1))
+        scores += 1e3 * floors * np.array([k.min_degree >= 0 for k in self.plan.kernels])[each.kernel]
+        if name.endswith("max"):
+            return np.maximum.reduceat(scores, self._starts(runs))
+        return np.sqrt(self._mean(np.square(scores), runs))
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        parts = super().slopes(self._for_each_patch(runs))
-        scores, by_smoothing, by_stretch = (part.reshape(len(runs), -1, *part.shape[1:]) for part in parts)
-        counted = scores > self.floor
-        pooled = np.exp(np.log(scores.clip(self.floor)).mean(1))
-        return (
-            pooled,
-            np.where(counted, by_smoothing, 0).mean(1),
-            np.where(counted[..., None], by_stretch, 0).mean(1),
-        )
+        each = self._for_each_patch(runs)
+        scores, by_smoothing, by_stretch = super().slopes(each)
+        floors = self.floors[each.member]
+        slopes = self._mean(np.where((scores > floors)[:, None], np.c_[by_smoothing, by_stretch], 0), runs)
+        return np.exp(self._mean(np.log(scores.clip(floors)), runs)), slopes[:, 0], slopes[:, 1:]
+
+    def _starts(self, runs: Runs) -> np.ndarray:
+        return self.sizes[runs.member].cumsum() - self.sizes[runs.member]
+
+    def _mean(self, values: np.ndarray, runs: Runs) -> np.ndarray:
+        return (np.add.reduceat(values, self._starts(runs)).T / self.sizes[runs.member]).T
 
     def _for_each_patch(self, runs: Runs) -> Runs:
-        each = runs[np.arange(len(runs)).repeat(len(self.factors))]
-        each.member = np.tile(np.arange(len(self.factors)), len(runs))
+        sizes = self.sizes[runs.member]
+        each = runs[np.arange(len(runs)).repeat(sizes)]
+        each.member = np.arange(len(each)) + (self.firsts[runs.member] - self._starts(runs)).repeat(sizes)
         shaped = np.array([not kernel.scale_free for kernel in self.plan.kernels])[each.kernel]
         each.epsilon *= np.where(shaped, self.factors[each.member], 1.0)
         return each

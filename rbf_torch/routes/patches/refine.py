@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...ops import selector
 from ...solvers import Factor, Interpolation, Parameters, Problem, Solution, System, read_factors
 from ...tuning import Objective, Plan, Runs
 
 _SETTLED = 1e-8  # of the range of y; a patch that predicts this well has nothing to gain
+_MET = 3e-6  # of the range of y
 _STRIDE = 1.6
 _ROUNDS = 12
 _EVIDENCE = 1.0  # in log-likelihood, for leaving the shared ε
@@ -17,16 +19,22 @@ _SCAN = 2.0 ** np.r_[-12:0:2, 1:5, 6:13:2]
 
 
 def solve_patches(
-    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarm: float
+    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarms: np.ndarray
 ) -> Solution:
-    """`plan` has one kernel, and says whether ε may move. An error above `alarm` calls for a wide search."""
+    """`plan` has one kernel, and says whether ε may move.
+
+    An error above its alarm calls for a wide search.
+    """
     kernel = plan.kernels[0]
     system = System.of(patches, kernel, plan.degree_for(kernel))
 
-    def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
+    def read(factor: Factor, at: np.ndarray) -> tuple[Tensor, ...]:
         error = torch.full_like(factor.jitter, torch.inf)
         if isinstance(factor, Interpolation):
-            error = (factor.last_errors(6).abs() / ranges.clamp(min=1e-300)).amax((1, 2))
+            error = (
+                factor.factored.sequential_errors[:, -6:].abs()
+                / selector(at)(ranges)[:, None].clamp(min=1e-300)
+            ).amax((1, 2))
         return *factor.solution, factor.jitter, error
 
     *solved, errors = read_factors(system, parameters, read)
@@ -36,7 +44,8 @@ def solve_patches(
         start, objective = runs.epsilon.copy(), Objective(patches.take(unsettled).detach(), plan, runs.scales)
         _walk(objective, runs)
         if plan.score == "auto":
-            _rescue(objective, runs, alarm)
+            _rescue(objective, runs, alarms[unsettled])
+            _meet_the_data(objective, runs, selector(unsettled)(ranges).amax(1).cpu().numpy())
         moved = runs.epsilon != start
         if moved.any():
             rows = torch.as_tensor(unsettled[moved], device=errors.device)
@@ -68,19 +77,31 @@ def _walk(objective: Objective, runs: Runs) -> None:
         rows = rows[runs.epsilon[rows] == start[rows]]
 
 
-def _rescue(objective: Objective, runs: Runs, alarm: float) -> None:
+def _rescue(objective: Objective, runs: Runs, alarms: np.ndarray) -> None:
     """Scan ε where a patch is unlike the sample: at a sharp feature, or where a cluster meets sparse points.
 
     There the likelihood has several valleys, and the nearest can miss the data or swing far beyond it.
     """
     runs.score = _tried(objective, "loo_rms", runs, 1.0).score
-    (rows,) = (runs.score > alarm).nonzero()
+    (rows,) = (runs.score > alarms).nonzero()
     if not len(rows):
         return
     trials = _tried(objective, "loo_rms", runs[rows.repeat(len(_SCAN))], np.tile(_SCAN, len(rows)))
     best = trials[np.arange(len(rows)) * len(_SCAN) + trials.score.reshape(len(rows), -1).argmin(1)]
     better = best.score < runs.score[rows] / 2
     runs[rows[better]] = best[better]
+
+
+def _meet_the_data(objective: Objective, runs: Runs, ranges: np.ndarray) -> None:
+    """Narrow each kernel until its jitter no longer moves the patch off its points."""
+    rows = np.arange(len(runs))
+    for _ in range(_ROUNDS):
+        rows = rows[objective.misses(runs[rows]) * objective.unit[rows] > _MET * ranges[rows]]
+        if not len(rows):
+            break
+        runs.epsilon[rows] = (runs.epsilon[rows] * _STRIDE**0.5).clip(
+            *objective.plan.search.bounds or (0, None)
+        )
 
 
 def _tried(objective: Objective, name: str, runs: Runs, factors: np.ndarray | float) -> Runs:

@@ -1,6 +1,6 @@
 """The patch route: tune on a sample of patches, cover the data, and solve every patch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,49 +9,30 @@ from torch import Tensor
 
 from ...intake import Job, Size
 from ...models import PatchSurface, patch_problem
-from ...ops import chunk_members, spans
+from ...ops import Cover, chunk_members, selector, spans
 from ...solvers import Parameters, Problem
 from ...support import Notices, bar, listing
-from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, starting_runs
+from ...tuning import Plan, Runs, TrialLog
 from ..cluster import run_all, worker_count
 from ..diagnostics import (
     check_noise,
     check_solved,
+    judged,
     miss_message,
     notable_misses,
-    unintended_misses,
     value_range,
 )
-from ..route import Built, Route, Tuned
+from ..route import Built, Route
 from .cover import cover_over
-from .pooled import Sample
 from .refine import solve_patches
-from .sites import Sites
+from .tuning import Member, TunedPatches, grouped, tune_patches
 
 PATCH_DIMENSIONS = 4  # beyond this, patches need too many points to overlap
-_SIZES = {1: 20, 2: 48, 3: 100, 4: 160}  # points in a patch, by the dimension of the data
-_MODEST = 50_000  # up to this many points, larger patches cost too little to matter
-_LARGEST = 400
-_NOISE_DOMINATES = 0.35  # degrees of freedom per point below which patches grow
 _ALARM = np.array([1e-3, 0.25])  # of the range of y: the limits on the error at which a patch stands out
-
-
-@dataclass
-class _Tuned:
-    sites: Sites
-    runs: Runs
-    size: int
-    usual_radius: float | None  # None where all patches start from the same ε
-
-
-@dataclass
-class _AllTuned(Tuned):
-    members: list[_Tuned]
+_CHUNK_POINTS = 2**18
 
 
 class Patches(Route):
-    """Patches are the batch on this route, so the members of a batch take their turns."""
-
     name = "patches"
     local = True
 
@@ -62,124 +43,94 @@ class Patches(Route):
     def shortage(self, size: Size) -> tuple[str, str]:
         return f"A patch fit of {size.points:,} points", "least squares with centers="
 
-    def tune(self, job: Job, log: TrialLog) -> _AllTuned:
-        runs, members, plan = Runs.starting_at(job.given), [], job.plan
-        for member in range(len(job.problem)):
-            problem, given = _member(job, member)
-            own_log = log.about(np.array([member]))
-            tuned = _tune(problem.detach(), given, plan, own_log, job.layout.metric == "lonlat")
-            plan = replace(plan, kernels=(plan.kernels[tuned.runs.kernel[0]],))  # one kernel for the batch
-            runs[member : member + 1] = tuned.runs
-            runs.member[member], runs.kernel[member] = member, job.plan.kernels.index(plan.kernels[0])
-            members.append(tuned)
-        return _AllTuned(runs, members)
+    def tune(self, job: Job, log: TrialLog) -> TunedPatches:
+        return tune_patches(job, log)
 
-    def solve(self, job: Job, tuned: _AllTuned, client: Any) -> Built:
+    def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Built:
+        """The patches of all the members that share a size are one batch."""
         plan = replace(job.plan, kernels=(job.plan.kernels[tuned.runs.kernel[0]],))
-        built: Built = []
-        for member, own in enumerate(tuned.members):
-            (problem, given), notices = _member(job, member), Notices()
-            surface = _solve(problem, own.runs.replacing(given, plan), plan, own, client, notices)
-            if member not in job.notices.members:
-                check_noise(problem, own.runs, plan, notices)
-            job.notices.extend(notices, [member])
-            built.append((np.array([member]), surface))
-        return built
+        shared, surfaces = tuned.runs.replacing(job.given, plan), {}
+        for group in grouped(tuned.members, lambda member: member.size):
+            covers = [cover_over(member.sites, member.size) for member in group]
+            states = _solve_group(job, group, covers, shared, tuned.runs, plan, client)
+            for member, cover, state in zip(group, covers, states, strict=True):
+                own = shared.take(slice(member.position, member.position + 1))
+                state |= {name: value.to(own.epsilon.device) for name, value in vars(cover).items()}
+                state |= member.problem.tensors() | {"smoothing": own.smoothing, "scales": own.scales}
+                surfaces[member.position] = _checked_surface(state, member, plan, job.notices)
+        check_noise(job.problem, tuned.runs, plan, job.notices)
+        return [(np.array([position]), surfaces[position]) for position in range(len(surfaces))]
 
 
-def _member(job: Job, member: int) -> tuple[Problem, Parameters]:
-    own = slice(member, member + 1)
-    problem = job.problem.take(own)
-    return problem if problem.mask is None else problem.compacted(problem.mask), job.given.take(own)
+def _solve_group(
+    job: Job,
+    group: list[Member],
+    covers: list[Cover],
+    shared: Parameters,
+    runs: Runs,
+    plan: Plan,
+    client: Any,
+) -> list[dict[str, Tensor]]:
+    """For each member, the tensors that have a row for each of its patches."""
+    whole, size, device = job.problem, group[0].size, job.problem.x.device
+    found = [
+        m.sites.patches(c.balls.numpy(), size, c.radii.numpy()) for m, c in zip(group, covers, strict=True)
+    ]
+    counts = [len(rows) for rows, _, _ in found]
+    owners = np.repeat([member.position for member in group], counts)
+    index = torch.as_tensor(np.concatenate([rows for rows, _, _ in found]), device=device)
+    parameters = shared.take(owners)
+    if plan.tune_epsilon and not plan.kernels[0].scale_free:
+        factors = [
+            (m.usual_radius / radii) ** m.relative for m, (_, radii, _) in zip(group, found, strict=True)
+        ]
+        epsilon = parameters.epsilon * parameters.epsilon.new_tensor(np.concatenate(factors))
+        parameters = replace(parameters, epsilon=epsilon.clamp(*plan.search.bounds or (0, None)))
 
-
-def _tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, on_sphere: bool) -> _Tuned:
-    offsets = (problem.x - problem.origin)[0].cpu().numpy()
-    sphere_centre = -problem.origin[0, 0].cpu().numpy() if on_sphere else None
-    start = starting_runs(problem, given, plan)
-    sites = Sites(offsets, start.scales[0], sphere_centre)
-    lean = 64 if on_sphere else _SIZES[sites.dimensions]
-    size = min(len(offsets), lean * 5 // 3 if len(offsets) <= _MODEST and sites.dimensions <= 2 else lean)
-    if not plan.has_choices and not start.smoothing[0]:
-        return _Tuned(sites, start, size, None)
-    sample = Sample(problem, sites, size, plan.seed)
-    if reason := reasons_to_skip(problem, plan)[0]:
-        start.reason[0] = reason
-        settle(
-            sample.problem.take(np.array([np.abs(sample.radii - sample.usual_radius).argmin()])), start, plan
-        )
-        return _Tuned(sites, start, size, sample.usual_radius if plan.tune_epsilon else None)
-
-    # Noise and signal keep their proportions whatever the density, so a smoothing fit shares one ε.
-    relative = plan.tune_epsilon and not (plan.tune_smoothing or start.smoothing[0])
-    runs = sample.tune(start, plan, log, relative)
-    if plan.tune_scales:
-        # The patches were round before the scales were known. The product keeps ε's range as it was.
-        start.scales = (
-            runs.scales / np.exp(np.log(runs.scales / start.scales).mean())
-            if plan.tune_epsilon
-            else runs.scales
-        )
-        sites = Sites(offsets, start.scales[0], sphere_centre)
-    grown = runs.smoothing[0] > 0 and sample.fitted_share(runs, plan) < _NOISE_DOMINATES
-    if grown:
-        size = min(len(offsets), 5 * lean, _LARGEST)
-    elif plan.tune_smoothing and not runs.smoothing[0]:
-        relative = plan.tune_epsilon
-        plan = replace(plan, tune_smoothing=False)
-    elif not plan.tune_scales:
-        return _Tuned(sites, runs, size, sample.usual_radius if relative else None)
-    sample = Sample(problem, sites, size, plan.seed)
-    runs = sample.tune(start, plan, log, relative)
-    return _Tuned(sites, runs, size, sample.usual_radius if relative else None)
-
-
-def _solve(
-    problem: Problem, shared: Parameters, plan: Plan, tuned: _Tuned, client: Any, notices: Notices
-) -> PatchSurface:
-    kernel, device, sites = plan.kernels[0], problem.x.device, tuned.sites
-    cover = cover_over(sites, tuned.size)
-    rows, radii, _ = sites.patches(cover.balls.numpy(), tuned.size, cover.radii.numpy())
-    index, count = torch.as_tensor(rows, device=device), len(rows)
-    epsilon = shared.epsilon.expand(count)
-    if tuned.usual_radius is not None and not kernel.scale_free:
-        epsilon = (epsilon * epsilon.new_tensor(tuned.usual_radius / radii)).clamp(
-            *plan.search.bounds or (0, None)
-        )
-    parameters = Parameters(epsilon, shared.smoothing.expand(count), shared.scales.expand(count, -1))
-
-    ranges = value_range(problem)
-    alarm = float(np.clip(5 * tuned.runs.score[0], *_ALARM * float(ranges.max())))
-    step = 16 * chunk_members(device, tuned.size * (tuned.size + problem.y.shape[-1]))
-    chunks = list(
-        spans(count, step if client is None else min(step, -(-count // (4 * worker_count(client)))))
-    )
+    ranges = value_range(whole)
+    alarms = np.clip(5 * runs.score, *np.outer(_ALARM, ranges.amax(1).cpu().numpy()))
+    step = max(_CHUNK_POINTS // size, chunk_members(device, size * (size + whole.y.shape[-1])))
+    step = step if client is None else min(step, -(-len(index) // (4 * worker_count(client))))
     work = (
-        (patch_problem(problem, index[chunk]), parameters.take(chunk), plan, ranges, alarm)
-        for chunk in chunks
+        (
+            patch_problem(whole, index[chunk], owners[chunk]),
+            parameters.take(chunk),
+            plan,
+            selector(owners[chunk])(ranges),
+            alarms[owners[chunk]],
+        )
+        for chunk in spans(len(index), step)
     )
     parts = []
-    with bar("solving", count, "patches") as advance:
+    with bar("solving", len(index), "patches") as advance:
         for part in run_all(_solve_chunk, work, device, client):
             parts.append(part)
             advance(len(part["epsilon"]))
-    state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]} | {"index": index}
+    columns = [
+        [value] if len(group) == 1 else map(Tensor.clone, value.split(counts)) for value in state.values()
+    ]
+    return [dict(zip(state, own, strict=True)) for own in zip(*columns, strict=True)]
 
-    failed, misses = state.pop("failed").cpu().numpy(), state.pop("misses")
-    check_solved(np.array([failed.all()]), np.array([0]), 1, kernel.name, notices)
+
+def _checked_surface(state: dict[str, Tensor], member: Member, plan: Plan, notices: Notices) -> PatchSurface:
+    kernel, own = plan.kernels[0], np.array([member.position])
+    verdict = state.pop("verdict").cpu().numpy()
+    failed, misses = verdict[:, 0] > 0, verdict[:, 1]
+    check_solved(np.array([failed.all()]), own, 1, kernel.name, notices)
     if failed.any():
         text = (
             f"Patches {listing(failed.nonzero()[0])} could not be factorised, and give their mean value. "
             "Try another kernel, or some smoothing."
         )
-        notices.add("patches", [0], lambda _: text)
-    state |= {name: value.to(device) for name, value in vars(cover).items()}
-    state |= problem.tensors() | {"index": index, "smoothing": shared.smoothing, "scales": shared.scales}
+        notices.add("patches", own, lambda _: text)
     surface = PatchSurface(kernel, plan.degree_for(kernel), state)
-    if (miss := float(misses.max())) and not shared.smoothing[0]:
-        miss = _blended_miss(surface, index[misses > 0].unique(), ranges)
+    if (miss := float(misses.max())) and not state["smoothing"][0]:
+        miss = _blended_miss(
+            surface, selector(misses.nonzero()[0])(state["index"]).unique(), value_range(member.problem)
+        )
     if miss:
-        notices.add("miss", [0], lambda _: miss_message(miss))
+        notices.add("miss", own, lambda _: miss_message(miss))
     return surface
 
 
@@ -191,17 +142,15 @@ def _blended_miss(surface: PatchSurface, rows: Tensor, ranges: Tensor) -> float:
 
 
 def _solve_chunk(
-    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarm: float
+    patches: Problem, parameters: Parameters, plan: Plan, ranges: Tensor, alarms: np.ndarray
 ) -> dict[str, Tensor]:
-    solution = solve_patches(patches, parameters, plan, ranges, alarm)
-    state = solution.tensors() | {
-        "epsilon": solution.parameters.epsilon,
-        "misses": unintended_misses(solution, ranges),
-    }
-    failed = ~solution.coefficients.sum((1, 2)).isfinite()
-    if failed.any():
+    solution = solve_patches(patches, parameters, plan, ranges, alarms)
+    unsolved, misses = judged(solution, ranges)
+    state = solution.tensors() | {"epsilon": solution.parameters.epsilon}
+    if unsolved.any():
+        failed = torch.as_tensor(unsolved, device=ranges.device)
         mean = torch.zeros_like(solution.tail)
         mean[:, :1] = patches.y.mean(1, keepdim=True)
         state["coefficients"] = solution.coefficients.masked_fill(failed[:, None, None], 0.0)
         state["tail"] = torch.where(failed[:, None, None], mean, solution.tail)
-    return state | {"failed": failed}
+    return state | {"verdict": torch.as_tensor(np.c_[unsolved, misses], device=ranges.device)}

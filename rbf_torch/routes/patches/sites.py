@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...ops import by_axis, make_tree, monomials, spans, squared_distances
+from ...ops import by_axis, make_tree, monomials, spans, squared_distances, thread_count
 
 _FLAT = 1e-7  # relative thickness below which the data lies in a line or a plane
 _THIN = 0.02  # a quadratic that stays this small on a patch's points is one they know nothing of
@@ -18,7 +18,7 @@ class Sites:
     """Points (n, d) in the coordinates of the cover: scaled, and without directions that they do not span."""
 
     def __init__(self, offsets: np.ndarray, scales: np.ndarray, sphere_centre: np.ndarray | None) -> None:
-        self.sphere_centre = sphere_centre
+        self.offsets, self.sphere_centre = offsets, sphere_centre
         self.projection = np.diag(1 / scales)
         if sphere_centre is None:
             self.projection = _spanned_directions(offsets / scales) / scales[:, None]
@@ -29,7 +29,7 @@ class Sites:
     def nearest(self, centres: np.ndarray, ranks: int | list[int]) -> tuple[np.ndarray, np.ndarray]:
         ranks = list(range(1, ranks + 1)) if isinstance(ranks, int) else ranks
         found = [
-            self.tree.query(centres[part], ranks, workers=torch.get_num_threads())
+            self.tree.query(centres[part], ranks, workers=thread_count())
             for part in spans(len(centres), _CHUNK // max(ranks))
         ]
         return np.concatenate([part[0] for part in found]), np.concatenate(

@@ -1,12 +1,16 @@
 """Overlapping balls, and the weights that blend their fits."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, is_traced, make_tree
+from .built_in import KERNELS
+from .distances import is_traced
+from .point_sets import make_tree
 
 _WEIGHT = KERNELS["wendland_c2"]
 
@@ -47,13 +51,41 @@ class Cover:
 
 
 class Lookup:
-    """Finds the balls that hold each of many places. Balls of like radius share a tree."""
+    """Finds the balls that hold each of many places."""
 
     def __init__(self, cover: Cover) -> None:
-        balls, self.radii = cover.balls.cpu().numpy(), cover.radii.cpu().numpy()
+        self.balls, self.radii = cover.balls.cpu().numpy(), cover.radii.cpu().numpy()
+
+    @cached_property
+    def groups(self) -> list[tuple[np.ndarray, Any, float]]:
+        """Balls of like radius share a k-d tree."""
         bands = np.floor(2 * np.log2(self.radii.max() / self.radii))
         groups = [(bands == band).nonzero()[0] for band in np.unique(bands)]
-        self.groups = [(members, make_tree(balls[members]), self.radii[members].max()) for members in groups]
+        return [(members, make_tree(self.balls[members]), self.radii[members].max()) for members in groups]
+
+    @cached_property
+    def boxes(self) -> tuple[Tensor, Tensor]:
+        """For the fused loop: a full binary tree of boxes (nodes, 2, r) with its root at 1, and its leaves'
+        balls.
+        """
+        count, axes = self.balls.shape
+        leaves = 1 << (count - 1).bit_length()
+        order = np.arange(leaves) * count // leaves  # some balls stand twice
+        for level in range(leaves.bit_length() - 1):
+            order = order.reshape(1 << level, -1)
+            sample = self.balls[order[:, :: 1 + order.shape[1] // 8]]
+            along = self.balls[order, np.ptp(sample, axis=1).argmax(1)[:, None]]
+            order = np.take_along_axis(order, along.argpartition(order.shape[1] // 2, axis=1), 1)
+        order = order.ravel()
+        boxes = np.zeros((2 * leaves, 2, axes))
+        boxes[leaves:] = self.balls[order, None] + self.radii[order, None, None] * [[-1], [1]]
+        for level in reversed(range(leaves.bit_length() - 1)):
+            parents, children = boxes[1 << level : 2 << level], boxes[2 << level : 4 << level]
+            parents[:, 0] = np.minimum(children[::2, 0], children[1::2, 0])
+            parents[:, 1] = np.maximum(children[::2, 1], children[1::2, 1])
+        once = np.full(leaves, -1, dtype=np.int32)
+        once[np.unique(order, return_index=True)[1]] = np.arange(count)
+        return torch.from_numpy(boxes), torch.from_numpy(once)
 
     def pairs(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Patches in ascending order, and for each entry the row of a place inside that patch's ball."""

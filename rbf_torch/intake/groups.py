@@ -1,0 +1,161 @@
+"""Separate data sets of any sizes, grouped and padded into batches, and checked a group at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import spans
+from ..solvers import candidates_for
+from ..support import InputError
+from .arrays import HOST, choose_device, to_tensor
+from .data import Data, check_same_order, read_data
+from .job import Job, prepare
+from .layout import Layout
+from .options import Options, is_auto
+from .size import Chooser, Size
+
+_MOST_PADDING = 1.3  # the largest data set of a batch over its smallest
+_BATCH_ENTRIES = 2**24  # of all the matrices of a batch; a batch is also the unit of work for a cluster
+
+
+@dataclass(frozen=True)
+class Group:
+    job: Job
+    positions: list[int]  # of its members among the data sets
+    layouts: list[Layout]
+
+
+def prepare_groups(pairs: list[Any], options: Options, choose_route: Chooser, workers: int) -> list[Group]:
+    epsilons = _epsilons(options, len(pairs))
+    devices = [choose_device(options.device, *pair) if _is_pair(pair) else HOST for pair in pairs]
+    sets = []
+    for position, pair in enumerate(_fetched(pairs)):
+        with _naming(position):
+            sets.append(_read(pair, options, devices[position]))
+
+    def job_for(positions: list[int]) -> Job:
+        own = options
+        if epsilons is not None:
+            own = replace(options, epsilon=epsilons[positions if len(positions) > 1 else positions[0]])
+        return prepare(_stacked([sets[position] for position in positions]), own, choose_route)
+
+    try:
+        return [
+            Group(job_for(positions), positions, [sets[position].layout for position in positions])
+            for positions in _grouped(sets, options, choose_route, workers)
+        ]
+    except InputError:
+        for position in range(len(sets)):  # to name the first that is at fault
+            with _naming(position):
+                job_for([position])
+        raise
+
+
+@contextmanager
+def _naming(position: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Data set {position}: {error}") from None
+
+
+def _is_pair(pair: Any) -> bool:
+    return isinstance(pair, tuple | list) and len(pair) == 2
+
+
+def _epsilons(options: Options, count: int) -> Tensor | None:
+    if is_auto(options.epsilon) or (epsilons := to_tensor("epsilon", options.epsilon, HOST)).ndim == 0:
+        return None
+    if epsilons.shape != (count,):
+        raise InputError(f"epsilon has shape {tuple(epsilons.shape)}: give one number, or {count}, one each.")
+    return epsilons
+
+
+def _fetched(pairs: list[Any]) -> list[Any]:
+    """The pairs with their GPU tensors on the host, after one read for each device and dtype."""
+    pairs = [list(pair) if _is_pair(pair) else pair for pair in pairs]
+    places: dict[Any, list[tuple[list[Any], int]]] = {}
+    for pair in filter(_is_pair, pairs):
+        for side, value in enumerate(pair):
+            if isinstance(value, Tensor) and value.is_cuda and value.layout == torch.strided:
+                places.setdefault((value.device, value.dtype, value.requires_grad), []).append((pair, side))
+    for alike in places.values():
+        tensors = [pair[side] for pair, side in alike]
+        parts = torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([t.numel() for t in tensors])
+        for (pair, side), part in zip(alike, parts, strict=True):
+            pair[side] = part.view(pair[side].shape)
+    return pairs
+
+
+def _read(pair: Any, options: Options, device: torch.device) -> Data:
+    if not _is_pair(pair):
+        raise InputError("It must be a pair (x, y).")
+    data = read_data(pair[0], pair[1], options.metric, device)
+    check_same_order(pair[0], options.smoothing, "smoothing")
+    if data.layout.batch_shape:
+        raise InputError(f"x has the batch shape {data.layout.batch_shape}. Pass its members one by one.")
+    return data
+
+
+def _grouped(sets: list[Data], options: Options, choose_route: Chooser, workers: int) -> list[list[int]]:
+    """Data sets that can share a batch: alike in kind, and near enough in size that padding costs little."""
+    sizes, tunes = [_count(data, options.nan_policy) for data in sets], options.tunes
+    per_point = not isinstance(options.smoothing, str | Real)
+    alike: dict[Any, list[list[int]]] = {}
+    for position in sorted(range(len(sets)), key=sizes.__getitem__):
+        data, count = sets[position], sizes[position]
+        (_, rows, axes), outputs = data.x.shape, data.y.shape[2]
+        kind: Any = axes, outputs, data.device, data.layout.columns, rows * per_point, candidates_for(count)
+        kind += data.x.requires_grad, data.y.requires_grad
+        if options.centers is None:
+            size = Size(1, count, axes + (options.metric == "lonlat"), outputs, tunes, data.device)
+            kind = kind if choose_route(options.method, size).route == "dense" else position
+        elif _may_interpolate(options.centers, count):
+            kind = position
+        buckets = alike.setdefault(kind, [])
+        if not buckets or count > _MOST_PADDING * sizes[buckets[-1][0]] + 8:
+            buckets.append([])
+        buckets[-1].append(position)
+    share = len(sets) if workers == 1 else -(-len(sets) // (2 * workers))
+    return [
+        bucket[part]
+        for buckets in alike.values()
+        for bucket in buckets
+        for part in spans(len(bucket), min(share, _BATCH_ENTRIES // max(1, sizes[bucket[-1]]) ** 2))
+    ]
+
+
+def _count(data: Data, nan_policy: str) -> int:
+    keep = data.present
+    if nan_policy == "omit":
+        keep = (
+            keep & np.isfinite(data.x.detach().numpy()).all(-1) & np.isfinite(data.y.detach().numpy()).all(-1)
+        )
+    return int(keep.sum())
+
+
+def _may_interpolate(centers: Any, count: int) -> bool:
+    """Whether these may be all of a data set's points, which takes it down another route."""
+    centers = centers.item() if getattr(centers, "ndim", None) == 0 else centers
+    if isinstance(centers, Real):
+        return (
+            max(1, float(centers) if isinstance(centers, Integral) else count * float(centers) + 0.5) >= count
+        )
+    return not hasattr(centers, "__len__") or len(centers) == count
+
+
+def _stacked(sets: list[Data]) -> Data:
+    if len(sets) == 1:
+        return sets[0]
+    counts = np.array([data.x.shape[1] for data in sets])[:, None]
+    real = np.arange(counts.max()) < counts
+    rows = counts.cumsum(0) - counts + np.arange(counts.max()) * real
+    x, y = (torch.cat([getattr(data, name) for data in sets], 1)[0][torch.from_numpy(rows)] for name in "xy")
+    present = real & np.concatenate([data.present[0] for data in sets])[rows]
+    return replace(sets[0], x=x, y=y, present=present)

@@ -1,0 +1,145 @@
+"""Many small expansions on overlapping patches, blended into one function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..support import bar
+from .backend import fused
+from .cover import Cover, Lookup
+from .expansion import FUSED_OUTPUTS, Expansion
+from .kernel import Kernel
+from .tiling import map_chunks, spans, tile_elements
+
+
+def take_rows(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, several times faster."""
+    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The patches of one data set. Each is an expansion about its last point. Points are (q, d)."""
+
+    kernel: Kernel
+    degree: int
+    cover: Cover
+    x: Tensor  # (n, d)
+    origin: Tensor  # (1, d), of the cover
+    index: Tensor  # (patches, m)
+    stretch: Tensor  # (patches, 1, d)
+    width: Tensor
+    coefficients: Tensor
+    tail: Tensor
+
+    def values(self, points: Tensor) -> Tensor:
+        return self._at(points, False)
+
+    def gradients(self, points: Tensor) -> Tensor:
+        return self._at(points, True)
+
+    def _at(self, points: Tensor, gradients: bool) -> Tensor:
+        loops = fused(self.kernel, points, self.x, self.stretch, self.coefficients, self.tail)
+        if loops and self.coefficients.shape[2] <= FUSED_OUTPUTS:
+            with bar("evaluating", len(points), "points") as advance:
+                return loops.blend(self, points, gradients, advance)
+        return self.by_blocks(points, gradients)
+
+    def by_blocks(self, points: Tensor, gradients: bool) -> Tensor:
+        """The reference."""
+        if gradients:
+            return self._in_slabs(points, self._gradients)
+        return self.mean_of(lambda patches, own: self._expansion(patches).values(own), points)
+
+    def mean_of(self, ask: Callable[[Tensor, Tensor], Tensor], points: Tensor) -> Tensor:
+        """Blend any answers (p, g, k) that patches (p,) give at their points (p, g, d)."""
+        return self._in_slabs(points, partial(self._mean, ask))
+
+    @property
+    def patches_at_once(self) -> int:
+        return max(1, 24 * tile_elements(self.x.device) // self.coefficients[0].numel())
+
+    @cached_property
+    def lookup(self) -> Lookup:
+        if not 0 <= self.index.min() <= self.index.max() < len(self.x):  # the fused loop would not check
+            raise IndexError("A patch names a row that the data does not have.")
+        return Lookup(self.cover)
+
+    def _expansion(self, patches: Tensor) -> Expansion:
+        parts = self.index, self.stretch, self.width, self.coefficients, self.tail
+        index, *solved = (part.index_select(0, patches) for part in parts)
+        centers = take_rows(self.x, index)
+        return Expansion(self.kernel, self.degree, centers, centers[:, -1:].detach(), *solved)
+
+    def _in_slabs(self, points: Tensor, blend: Callable[[Tensor], Tensor]) -> Tensor:
+        """Slabs of neighbouring points meet few patches, and each of them many times."""
+        size = max(tile_elements(points.device) // 8, 2**16)
+        if len(points) <= size:
+            return torch.cat(
+                map_chunks(lambda slab: blend(points[slab]), len(points), size) or [blend(points)]
+            )
+        host = points.detach().cpu().numpy()
+        order = torch.as_tensor(host[:, host[::97].std(0).argmax()].argsort(), device=points.device)
+        with bar("evaluating", len(points), "points") as advance:
+            slabs = map_chunks(
+                lambda slab: blend(points[order[slab]]), len(points), size, points.is_cpu, advance
+            )
+        return torch.cat(slabs)[order.argsort()]
+
+    def _mean(self, ask: Callable[[Tensor, Tensor], Tensor], points: Tensor) -> Tensor:
+        places = self.cover.place(points - self.origin)[0]
+        sums, totals = (
+            points.new_zeros(len(points), self.coefficients.shape[2]),
+            points.new_zeros(len(points)),
+        )
+        for patches, rows, real in self._blocks(places):
+            weights = self.cover.weights(take_rows(places, rows), patches) * real
+            answers = ask(patches, take_rows(points, rows))
+            sums.index_add_(0, rows.flatten(), (weights[..., None] * answers).flatten(0, 1))
+            totals.index_add_(0, rows.flatten(), weights.flatten())
+        return sums / totals[:, None]
+
+    def _gradients(self, points: Tensor) -> Tensor:
+        cover, columns = self.cover, self.coefficients.shape[2] + 1
+        places, shrink = cover.place(points - self.origin)
+        # Sums over the patches of w·(s, 1) and of its gradient, for the quotient rule.
+        sums, slopes = (
+            points.new_zeros(len(points), columns),
+            points.new_zeros(len(points), columns, points.shape[1]),
+        )
+        for patches, rows, real in self._blocks(places):
+            expansion, own, own_places = (
+                self._expansion(patches),
+                take_rows(points, rows),
+                take_rows(places, rows),
+            )
+            weights = cover.weights(own_places, patches)[..., None]
+            weight_slopes = (
+                cover.weight_slopes(own_places, patches) * take_rows(shrink, rows)
+            ) @ cover.projection.T
+            values = pad(expansion.values(own), (0, 1), value=1.0) * real[..., None]
+            gradients = pad(expansion.gradients(own), (0, 0, 0, 1)) * real[..., None, None]
+            product = weights[..., None] * gradients + values[..., None] * weight_slopes[:, :, None]
+            sums.index_add_(0, rows.flatten(), (weights * values).flatten(0, 1))
+            slopes.index_add_(0, rows.flatten(), product.flatten(0, 1))
+        total = sums[:, -1:, None]
+        return (slopes[:, :-1] - sums[:, :-1, None] / total * slopes[:, -1:]) / total
+
+    def _blocks(self, places: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Patches (p,), the rows (p, g) of the places in each, and which of those are not padding."""
+        patches, rows = self.lookup.pairs(places.detach().cpu().numpy())
+        starts = np.flatnonzero(np.diff(patches, prepend=-1))
+        counts = np.diff(starts, append=len(patches))
+        classes = np.ceil(np.sqrt(counts / 1.5))  # patches with like counts go together
+        for members in (np.flatnonzero(classes == size_class) for size_class in np.unique(classes)):
+            steps = np.arange(counts[members].max())
+            for part in spans(len(members), self.patches_at_once * 48 // max(48, len(steps))):
+                group = members[part]
+                real = steps < counts[group, None]
+                block = patches[starts[group]], rows[starts[group, None] + steps * real], real
+                yield tuple(torch.as_tensor(array, device=places.device) for array in block)

@@ -1,0 +1,8 @@
+"""The operations as fused, vectorised Numba loops. Importing this imports Numba, but compiles nothing."""
+
+from .expansion import Direct, expand
+from .matrix import assemble, nearest
+from .patches import blend
+from .systems import InLanes
+
+__all__ = ["Direct", "InLanes", "assemble", "blend", "expand", "nearest"]

@@ -1,0 +1,182 @@
+"""Finding the patches that hold a point, evaluating them and blending them, in one pass."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .compiling import Loop, part
+from .expansion import answer_at, answer_work, finish_layout, power_table
+from .matrix import fill
+from .radial import CODES
+from .vectors import WIDE, Doubles, Rows, Wides, as_doubles
+
+if TYPE_CHECKING:
+    from ..blend import Blend
+
+_KEPT = 128  # patches that a thread keeps laid out for the next points
+_WEIGHT = CODES["wendland_c2"]
+
+
+@part
+def _next_leaf(boxes: Doubles, leaves: int, rank: int, place: Doubles, node: int) -> int:
+    """The first leaf after `node` (0 at the start) whose box holds the place, or 0."""
+    enter = node == 0
+    node += enter
+    while True:
+        if enter:
+            for axis in range(rank):
+                enter &= (boxes[2 * node * rank + axis] <= place[axis]) & (
+                    place[axis] <= boxes[(2 * node + 1) * rank + axis]
+                )
+        if enter and node >= leaves:
+            return node
+        if enter:
+            node *= 2
+            continue
+        while node & 1:
+            node >>= 1
+        if not node:
+            return 0
+        node, enter = node + 1, True
+
+
+@Loop
+def _blend(
+    code: int, count: int, axes: int, outputs: int, terms: int, powers: Rows, rank: int, leaves: int,
+    boxes: Doubles, leaf_balls: Rows, balls: Doubles, radii: Doubles, projection: Doubles, box: Doubles,
+    origin: Doubles, x: Doubles, index: Rows, stretch: Doubles,
+    width: Doubles, coefficients: Doubles, tail: Doubles,
+    gradients: bool, order: Rows, points: Doubles, result: Doubles, work: Wides, start: int, stop: int,
+) -> None:  # fmt: skip
+    room = (count + WIDE - 1) // WIDE * (axes + outputs)
+    weight = work + _KEPT * room
+    owners = as_doubles(weight + 2)
+    place = owners + _KEPT
+    shrink, values = place + rank, place + 2 * rank
+    sums, slopes = values + outputs, values + 2 * outputs + 1  # the sums end with that of the weights
+    slope_sums = slopes + outputs * axes
+    spare = weight + 3 + (_KEPT + 2 * rank + (outputs + 1) * (2 * axes + 2)) // WIDE
+    for slot in range(_KEPT):
+        owners[slot] = -1.0
+    for item in range(start, stop):
+        point = points + order[item] * axes
+        for along in range(rank):
+            projected = 0.0
+            for axis in range(axes):
+                projected += (point[axis] - origin[axis]) * projection[axis * rank + along]
+            inside = min(max(projected, box[along]), box[rank + along])
+            beyond = 0.0 if projected == inside else math.tanh((projected - inside) / box[2 * rank + along])
+            place[along], shrink[along] = inside + box[2 * rank + along] * beyond, 1 - beyond * beyond
+        for output in range(outputs + 1):
+            sums[output] = 0.0
+        for entry in range((outputs + 1) * axes):
+            slope_sums[entry] = 0.0
+        leaf = _next_leaf(boxes, leaves, rank, place, 0)
+        while leaf:
+            patch, leaf = leaf_balls[leaf - leaves], _next_leaf(boxes, leaves, rank, place, leaf)
+            squared = 0.0 if patch >= 0 else 1.0
+            for along in range(rank if patch >= 0 else 0):
+                gap = (place[along] - balls[patch * rank + along]) / radii[patch]
+                squared += gap * gap
+            if not squared < 1:
+                continue
+            own, blocks = index + patch * count, work + patch % _KEPT * room
+            last = x + own[count - 1] * axes
+            if owners[patch % _KEPT] != patch:
+                owners[patch % _KEPT] = patch
+                for row in range((count + WIDE - 1) // WIDE * WIDE):
+                    site, entry = (
+                        x + own[min(row, count - 1)] * axes,
+                        row // WIDE * (axes + outputs) * WIDE + row % WIDE,
+                    )
+                    for axis in range(axes):
+                        as_doubles(blocks)[entry + axis * WIDE] = site[axis]
+                finish_layout(
+                    last,
+                    stretch + patch * axes,
+                    coefficients + patch * count * outputs,
+                    count,
+                    axes,
+                    outputs,
+                    blocks,
+                )
+            answer_at(
+                code, count, axes, outputs, terms, powers,
+                blocks, last, stretch + patch * axes, width + patch * axes,
+                tail + patch * terms * outputs, point, values, count > 0, slopes, gradients, spare,
+            )  # fmt: skip
+            weight[0] = weight[1] = squared
+            fill(_WEIGHT, count < 0, weight, 1)
+            share = as_doubles(weight)[0]
+            for output in range(outputs):
+                sums[output] += share * values[output]
+            sums[outputs] += share
+            if gradients:
+                fill(_WEIGHT, gradients, weight + 1, 1)
+                for axis in range(axes):
+                    pull = 0.0
+                    for along in range(rank):
+                        pull += (
+                            (place[along] - balls[patch * rank + along])
+                            * shrink[along]
+                            * projection[axis * rank + along]
+                        )
+                    pull *= as_doubles(weight + 1)[0] / (radii[patch] * radii[patch])
+                    for output in range(outputs):
+                        slope_sums[output * axes + axis] += (
+                            share * slopes[output * axes + axis] + pull * values[output]
+                        )
+                    slope_sums[outputs * axes + axis] += pull
+        for output in range(outputs):
+            value, at = sums[output] / sums[outputs], order[item] * outputs + output
+            if not gradients:
+                result[at] = value
+            for axis in range(axes if gradients else 0):
+                change = slope_sums[output * axes + axis] - value * slope_sums[outputs * axes + axis]
+                result[at * axes + axis] = change / sums[outputs]
+
+
+def _nearby_order(points: np.ndarray) -> np.ndarray:
+    """Cell by cell of a grid, so that one point after another meets the same patches.
+
+    Results do not depend on it.
+    """
+    if len(points) < 1000:
+        return np.arange(len(points), dtype=np.int32)
+    side, keys = int(65535 ** (1 / points.shape[1])), np.zeros(len(points), dtype=np.uint16)
+    with np.errstate(all="ignore"):
+        for column in points.T:
+            lower, upper = np.quantile(column[:: 1 + len(column) // 2000], [0.002, 0.998])
+            keys = keys * side + ((column - lower) * (side / (upper - lower))).clip(0, side - 1).astype(
+                np.uint16
+            )
+    return keys.argsort(kind="stable").astype(np.int32)
+
+
+def blend(patches: "Blend", points: Tensor, gradients: bool, advance: Callable[[int], object]) -> Tensor:
+    cover, (boxes, leaf_balls) = patches.cover, patches.lookup.boxes
+    (total, count, outputs), (axes, rank) = patches.coefficients.shape, cover.projection.shape
+    terms, powers = power_table(axes, patches.degree)
+    shaped = (
+        (cover.balls, (total, rank)), (cover.radii, (total,)),
+        (cover.projection, (axes, rank)), (cover.box, (3, rank)),
+        (patches.origin, (1, axes)), (patches.x, (len(patches.x), axes)),
+        (patches.index.int(), (total, count)),
+        (patches.stretch, (total, 1, axes)), (patches.width, (total, 1, axes)),
+        (patches.coefficients, (total, count, outputs)), (patches.tail, (total, terms, outputs)),
+    )  # fmt: skip
+    assert points.shape[1] == axes and all(tensor.shape == shape for tensor, shape in shaped)
+    result = points.new_empty(len(points), outputs, *[axes] * gradients)
+    _blend(
+        CODES[patches.kernel.name], count, axes, outputs,
+        terms, powers, rank, len(leaf_balls), boxes, leaf_balls,
+        *(tensor.contiguous() for tensor, _ in shaped),
+        gradients, torch.from_numpy(_nearby_order(points.detach().numpy())), points.contiguous(), result,
+        items=len(points), cost=2**rank * (100 + 2 * count), advance=advance,
+        work=_KEPT * (1 + (count + WIDE) * (axes + outputs)) + 8 * WIDE + 3 * answer_work(axes, outputs),
+    )  # fmt: skip
+    return result

@@ -1,0 +1,134 @@
+"""The kernels' formulas as vector instructions. LLVM cannot vectorise libm, so exp and log are our own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from ..built_in import BUILT_INS
+from ..formula import Formula
+from .vectors import call_llvm, instructions
+
+CODES = {kernel.name: code for code, kernel in enumerate(BUILT_INS)}
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 spare bits
+_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in the lowest bits
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def _instruction(name: str, swapped: bool = False) -> Any:
+    def apply(self: "_Number", other: Any) -> "_Number":
+        a, b = self.value, other.value if isinstance(other, _Number) else self.value.type(float(other))
+        emit = getattr(self.builder, name)
+        return _Number(self.builder, emit(*((b, a) if swapped else (a, b)), flags=("contract",)))
+
+    return apply
+
+
+@dataclass
+class _Number:
+    """A vector whose arithmetic emits instructions."""
+
+    builder: Any
+    value: Any
+
+    __add__ = __radd__ = _instruction("fadd")
+    __mul__ = __rmul__ = _instruction("fmul")
+    __sub__, __rsub__ = _instruction("fsub"), _instruction("fsub", swapped=True)
+    __truediv__, __rtruediv__ = _instruction("fdiv"), _instruction("fdiv", swapped=True)
+
+
+class _VectorMath:
+    def __init__(self, builder: Any, kind: Any) -> None:
+        self.builder, self.reals, self.integers = builder, kind, ir.VectorType(ir.IntType(64), kind.count)
+
+    def sqrt(self, x: _Number) -> _Number:
+        return _Number(self.builder, call_llvm(self.builder, "sqrt", x.value))
+
+    def decay(self, x: _Number) -> _Number:
+        """2ᵏ exp(t), with |t| at most half of log 2, where 14 terms of the series leave 4e-18."""
+        shifted = x * -math.log2(math.e) + (_ROUNDER + 1023)
+        k = shifted - (_ROUNDER + 1023)
+        t = (k * -_LN2_HIGH - x) + k * -_LN2_LOW
+        squared = t * t
+        # Even and odd terms are two chains, each half as long to wait for.
+        even, odd = (_horner(squared, [1 / math.factorial(n) for n in range(m, 14, 2)]) for m in (2, 3))
+        power = self.builder.shl(self._bits(shifted), self.integers(52))
+        return (1.0 + (t + squared * (even + t * odd))) * self._real(power)
+
+    def log(self, x: _Number) -> _Number:
+        """k log 2 + 2 artanh((m − 1) / (m + 1)), with m between √½ and √2. x must be a normal number."""
+        builder, integers = self.builder, self.integers
+        biased = builder.add(self._bits(x), integers((1023 << 52) - _ROOT_HALF_BITS))
+        m = self._real(builder.add(builder.and_(biased, integers(2**52 - 1)), integers(_ROOT_HALF_BITS)))
+        exponent = builder.or_(builder.lshr(biased, integers(52)), integers((1023 + 52) << 52))
+        k = self._real(exponent) - (2.0**52 + 1023)
+        f = (m - 1.0) / (m + 1.0)
+        squared = f * f
+        series = _horner(squared, [2 / n for n in range(3, 22, 2)])
+        value = k * _LN2_HIGH + (2.0 * f + (f * squared * series + k * _LN2_LOW))
+        return self._where(x, "<", math.inf, value.value, x.value)
+
+    def at_most(self, x: _Number, limit: float) -> _Number:
+        return self._where(x, ">", limit, self.reals(limit), x.value)
+
+    def at_least(self, x: _Number, limit: float) -> _Number:
+        return self._where(x, "<", limit, self.reals(limit), x.value)
+
+    def zero_at_zero(self, x: _Number, value: _Number) -> _Number:
+        return self._where(x, "==", 0.0, self.reals(0.0), value.value)
+
+    def _where(self, x: _Number, comparison: str, limit: float, yes: Any, no: Any) -> _Number:
+        holds = self.builder.fcmp_ordered(comparison, x.value, self.reals(limit))
+        return _Number(self.builder, self.builder.select(holds, yes, no))
+
+    def _bits(self, x: _Number) -> Any:
+        return self.builder.bitcast(x.value, self.integers)
+
+    def _real(self, bits: Any) -> _Number:
+        return _Number(self.builder, self.builder.bitcast(bits, self.reals))
+
+
+def _horner(x: _Number, coefficients: Sequence[float]) -> Any:
+    value: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def _switch(formulas: Sequence[Formula]) -> Any:
+    """One branch per vector is always predicted, and lets one compiled loop serve every kernel."""
+
+    def chosen(_: Any, code: Any, squared: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = values[1].type
+            result, end = cgutils.alloca_once(builder, kind), builder.append_basic_block()
+            switch = builder.switch(values[0], end)
+            for number, formula in enumerate(formulas):
+                switch.add_case(number, block := builder.append_basic_block())
+                builder.position_at_end(block)
+                builder.store(
+                    formula.at(_Number(builder, values[1]), _VectorMath(builder, kind)).value, result
+                )
+                builder.branch(end)
+            builder.position_at_end(end)
+            return builder.load(result)
+
+        return squared(code, squared), build
+
+    return instructions(chosen)
+
+
+value_at = _switch([kernel.formula for kernel in BUILT_INS])
+slope_at = _switch([kernel.formula.slope for kernel in BUILT_INS])
+
+
+@instructions
+def logarithm(_: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _VectorMath(builder, values[0].type).log(_Number(builder, values[0])).value
+
+    return x(x), build

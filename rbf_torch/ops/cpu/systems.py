@@ -1,0 +1,213 @@
+"""Factorising, scoring and solving small systems without storing a factor."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..systems import NEEDED_BY_TAIL, Systems
+from .compiling import Loop, part
+from .lanes import factorise, gather, kernel_row, padded, scatter
+from .radial import CODES, logarithm
+from .triangles import BLOCK, back, dot, reduce_block, substitute, subtract
+from .vectors import LANES, Doubles, Lanes, if_positive, no_lanes, root
+
+_SOLVE, _LEAVE_OUT, _SLOPES = range(3)  # how far the loop goes
+
+
+@part
+def _invert(
+    rows: Lanes,
+    kept: bool,
+    lower: Lanes,
+    inverse: Lanes,
+    size: int,
+    stride: int,
+    tail: Lanes,
+    terms: int,
+    variance: Lanes,
+) -> None:
+    """The rows of L⁻ᵀ, three at a time, and from them each point's variance when left out."""
+    for top in range(0, size, BLOCK):
+        own = rows + top * stride * kept
+        for i in range(BLOCK):
+            for j in range(top, size):
+                own[i * stride + j] = 1.0 if j == top + i else 0.0
+        substitute(own, lower, inverse, stride, top, size)
+        for i in range(BLOCK):
+            diagonal = whole = dot(own + i * stride + top, own + i * stride + top, size - top)
+            for term in range(terms):
+                diagonal -= tail[term * stride + top + i] * tail[term * stride + top + i]
+            variance[top + i] = if_positive(diagonal - NEEDED_BY_TAIL * whole, 1.0 / diagonal, math.nan)
+
+
+@part
+def _contract(
+    code: int, count: int, size: int, stride: int, axes: int,
+    columns: int, points: Lanes, shift: Lanes, real: Lanes,
+    rows: Lanes, pulls: Lanes, by_entry: Lanes, spare: Lanes, slopes: Lanes,
+) -> None:  # fmt: skip
+    """The inverse, less the outer products of `pulls`, summed against the matrix's derivatives."""
+    for axis in range(axes + 1):
+        slopes[axis] = 0.0
+    for top in range(0, size, BLOCK):
+        for left in range(0, top + 1, BLOCK):
+            for entry in range(BLOCK * BLOCK):
+                by_entry[entry // BLOCK * stride + left + entry % BLOCK] = 0.0
+            sums = reduce_block(by_entry + left, rows + top * stride, rows + left * stride, stride, top, size)
+            for entry in range(BLOCK * BLOCK):
+                by_entry[entry // BLOCK * stride + left + entry % BLOCK] = 0.0 - sums[entry]
+        for i in range(top, min(top + BLOCK, count)):
+            row = by_entry + (i - top) * stride
+            for column in range(columns):
+                subtract(row, pulls[column * stride + i], pulls + column * stride, i + 1)
+            slopes[axes] += row[i] * real[i] * shift[i]
+            kernel_row(code, count > 0, points, axes, stride, i, spare)
+            for j in range(i):
+                row[j] *= spare[j]
+            for axis in range(axes):
+                along, part = points + axis * stride, no_lanes()
+                for j in range(i):
+                    part += row[j] * ((along[j] - along[i]) * (along[j] - along[i]))
+                slopes[axis] += 2.0 * part
+
+
+@Loop
+def _solve(
+    code: int, definite: bool, rounding: float, depth: int, members: int, count: int, size: int, stride: int,
+    axes: int, terms: int, outputs: int, x: Doubles, shifts: Doubles, mask: Doubles, q: Doubles, y: Doubles,
+    figures: Doubles, coefficients: Doubles, tails: Doubles, errors: Doubles, variances: Doubles,
+    work: Lanes, start: int, stop: int,
+) -> None:  # fmt: skip
+    columns = terms + outputs
+    inverse, shift, real, spare, points = (
+        work,
+        work + stride,
+        work + 2 * stride,
+        work + 3 * stride,
+        work + 4 * stride,
+    )
+    sides = points + axes * stride
+    correction = sides + (columns + BLOCK) * stride
+    lower = correction + terms * stride
+    triangle = lower + size * stride
+    results = triangle + columns * terms  # the jitter, the log-determinant, quadratic forms, and slopes
+    rows = results + 3 + outputs + axes
+    values = sides + terms * stride
+    for i in range(BLOCK * stride):
+        sides[columns * stride + i] = 0.0
+    for first in range(start * LANES, stop * LANES, LANES):
+        gather(x, first, members, count, axes, points, stride)
+        gather(shifts, first, members, count, 1, shift, stride)
+        gather(mask, first, members, count, 1, real, stride)
+        gather(q, first, members, count, terms, sides, stride)
+        gather(y, first, members, count, outputs, values, stride)
+        results[0] = factorise(
+            code, definite, rounding, count, size, stride, axes, terms, outputs,
+            points, shift, real, sides, lower, inverse, correction, triangle,
+        )  # fmt: skip
+        half, freedom, varying = no_lanes(), dot(real, real, count), no_lanes()
+        for i in range(count):
+            half += real[i] * logarithm(lower[i * stride + i])
+        for term in range(terms):
+            half += logarithm(triangle[term * terms + term])
+            freedom -= dot(sides + term * stride, sides + term * stride, count)
+        results[1] = 2.0 * half
+        for output in range(outputs):
+            white, tail = values + output * stride, triangle + (terms + output) * terms
+            results[2 + output] = dot(white, white, count)
+            varying += if_positive(results[2 + output], 1.0, 0.0)
+            for i in range(count):
+                rows[output * stride + i] = white[i] * lower[i * stride + i]
+            back(white, lower, inverse, stride, size)
+            for i in range(count):
+                white[i] *= real[i]
+            for term in range(terms - 1, -1, -1):
+                tail[term] /= triangle[term * terms + term]
+                subtract(tail, tail[term], triangle + term * terms, term)
+            for term in range(0 if definite else terms):
+                tail[term] += dot(correction + term * stride, white, count)
+        results[1] += 0.0 * results[2]  # so that it is not finite if anything failed
+        scatter(errors, first, members, count, outputs, rows, stride)
+        scatter(coefficients, first, members, count, outputs, values, stride)
+        scatter(tails, first, members, terms, outputs, triangle + terms * terms, terms)
+        if depth >= _LEAVE_OUT:
+            for term in range(terms):
+                back(sides + term * stride, lower, inverse, stride, size)
+            _invert(rows, depth == _SLOPES, lower, inverse, size, stride, sides, terms, spare)
+            scatter(variances, first, members, count, 1, spare, stride)
+        if depth == _SLOPES:
+            for output in range(outputs):
+                weight = if_positive(
+                    results[2 + output], root(freedom / (varying * results[2 + output])), 0.0
+                )
+                for i in range(count):
+                    values[output * stride + i] *= weight
+            _contract(
+                code, count, size, stride, axes, columns, points, shift, real, rows, sides, lower, spare,
+                results + 2 + outputs,
+            )  # fmt: skip
+        scatter(figures, first, members, 3 + outputs + axes, 1, results, stride)
+
+
+class InLanes:
+    """A `Factored` that runs the loop when it is read. Ask for the dearest part first, and it runs once."""
+
+    def __init__(self, systems: Systems) -> None:
+        self.systems, self.depth, self.outputs = systems, -1, systems.values.shape[2]
+
+    @property
+    def jitter(self) -> Tensor:
+        return self._run(_SOLVE)._figures[:, 0]
+
+    @property
+    def soundness(self) -> Tensor:
+        return self._run(_SOLVE)._figures[:, 1:2]
+
+    @property
+    def solution(self) -> tuple[Tensor, Tensor]:
+        return self._run(_SOLVE)._coefficients, self._tail
+
+    @property
+    def likelihood_terms(self) -> tuple[Tensor, Tensor]:
+        return self._run(_SOLVE)._figures[:, 2 : 2 + self.outputs], self._figures[:, 1]
+
+    @property
+    def sequential_errors(self) -> Tensor:
+        return self._run(_SOLVE)._errors
+
+    @property
+    def left_out_variance(self) -> Tensor:
+        return self._run(_LEAVE_OUT)._variances
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        return self._run(_SLOPES)._figures[:, 2 + self.outputs : -1], self._figures[:, -1]
+
+    def _run(self, depth: int) -> Any:
+        if depth <= self.depth:
+            return self
+        systems, outputs, new = self.systems, self.outputs, self.systems.points.new_empty
+        (members, count, axes), terms = systems.points.shape, systems.tail.shape[2]
+        assert systems.tail.shape[:2] == systems.values.shape[:2] == (members, count)
+        mask = new(members, count).fill_(1) if systems.mask is None else systems.mask.double()
+        inputs = (
+            systems.points,
+            systems.shift.expand(members, count),
+            mask.expand(members, count),
+            systems.tail,
+            systems.values,
+        )
+        self._figures, self._variances = new(members, 3 + outputs + axes), new(members, count)
+        self._coefficients, self._errors = new(members, count, outputs), new(members, count, outputs)
+        self._tail = new(members, terms, outputs)
+        size, stride = padded(count)
+        rows = 16 + 2 * axes + 3 * (terms + outputs) + size * (1 + (depth == _SLOPES))
+        _solve(
+            CODES[systems.kernel.name], systems.kernel.min_degree < 0, systems.rounding, depth,
+            members, count, size, stride, axes, terms, outputs, *map(Tensor.contiguous, inputs),
+            self._figures, self._coefficients, self._tail, self._errors, self._variances,
+            items=-(-members // LANES), cost=count**2 * (3 + axes / 3 + (1 + depth) * count / 25),
+            work=LANES * (rows * stride + (terms + outputs) * terms),
+        )  # fmt: skip
+        self.depth = depth
+        return self

@@ -1,0 +1,202 @@
+"""Factorising a batch of interpolation systems by Cholesky, with the polynomial tail eliminated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from .backend import fused
+from .batch import masked
+from .kernel import Kernel
+from .matrix import assemble
+from .polynomials import orthonormalise
+from .threads import threads_for
+from .tiling import spans
+
+PADDING = 1e40  # a diagonal this large cuts a padded row off from the others
+NEEDED_BY_TAIL = 1e-13  # a point whose inverse diagonal the tail cuts to this share cannot be left out
+LANES_UP_TO = 400  # points; beyond this, LAPACK is faster unless every lane is filled
+_LANE_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class Systems:
+    """(A + diag(shift) + jitter) c + Q t = values and Qᵀc = 0, for each member."""
+
+    kernel: Kernel
+    points: Tensor  # (members, n, d), stretched
+    tail: Tensor  # Q (members, n, terms): orthonormal or zero columns
+    values: Tensor  # (members, n, k)
+    shift: Tensor  # (members, n) or (members, 1)
+    mask: Tensor | None  # False on padding, where `tail` and `values` are zero
+    rounding: float  # the jitter, over the number of points and the size of the entries
+
+    def diagonal(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        """The jitter (members,), and all that is added to the diagonal of entries of this size."""
+        if self.mask is None:
+            jitter = size * (self.rounding * self.points.shape[1])
+            return jitter, self.shift + jitter[:, None]
+        jitter = size * (self.rounding * self.mask.sum(1, dtype=size.dtype))
+        return jitter, torch.where(self.mask, self.shift + jitter[:, None], PADDING * size[:, None])
+
+
+class Factored(Protocol):
+    """What can be read from a factorisation. Each is worked out when it is first asked for."""
+
+    @property
+    def jitter(self) -> Tensor: ...
+    @property
+    def soundness(self) -> Tensor:
+        """A number (members, 1) that is finite where the factorisation succeeded."""
+
+    @property
+    def solution(self) -> tuple[Tensor, Tensor]:
+        """c and t."""
+
+    @property
+    def likelihood_terms(self) -> tuple[Tensor, Tensor]:
+        """The quadratic form (members, k) and the log-determinant (members,) of the restricted likelihood."""
+
+    @property
+    def left_out_variance(self) -> Tensor:
+        """One over the inverse's diagonal (members, n); NaN where the tail cannot do without the point."""
+
+    @property
+    def sequential_errors(self) -> Tensor:
+        """Each point's error (members, n, k) when predicted from those before it."""
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        """Derivatives of log det + freedom · mean log(quadratic form): by each log stretch, and by log
+        shift.
+        """
+
+
+def in_lanes(kernel: Kernel, columns: int, points: Tensor) -> bool:
+    """Whether such systems go through the fused loop."""
+    return points.shape[1] <= LANES_UP_TO and columns <= _LANE_COLUMNS and bool(fused(kernel, points))
+
+
+def factorise_systems(systems: Systems) -> Factored:
+    if in_lanes(systems.kernel, systems.values.shape[2], systems.points):
+        return fused(systems.kernel, systems.points).InLanes(systems)
+    return Cholesky(systems)
+
+
+def entry_size(matrix: Tensor) -> Tensor:
+    size = torch.maximum(matrix.amax((1, 2)), -matrix.amin((1, 2)))
+    return torch.where(size > 0, size, 1.0)
+
+
+class Cholesky:
+    """The reference. It keeps the factor L, and the tail and values after multiplication by L⁻¹."""
+
+    def __init__(self, systems: Systems) -> None:
+        self.systems, tail = systems, systems.tail
+        definite = systems.kernel.min_degree < 0
+        matrix = assemble(systems.kernel, systems.points, systems.points, upper_only=definite).contiguous()
+        size = matrix[:, 0, 0].abs() if definite else entry_size(matrix)
+        self.correction = None if definite else _make_definite(matrix, tail, size)
+        self.jitter, shift = systems.diagonal(size)
+        matrix.diagonal(dim1=1, dim2=2).add_(shift)
+
+        # The transposed view is in LAPACK's layout, so the factor overwrites the matrix.
+        self.lower = matrix.mT
+        info = matrix.new_empty(len(matrix), dtype=torch.int32)
+        with threads_for(self._cost):
+            torch.linalg.cholesky_ex(self.lower, out=(self.lower, info))
+
+        white = solve_triangular(self.lower, torch.cat([tail, systems.values], -1), upper=False)
+        terms = tail.shape[-1]
+        self.white_tail, self.tail_factor, _ = orthonormalise(white[..., :terms])
+        self.overlap = self.white_tail.mT @ white[..., terms:]
+        self.white = white[..., terms:] - self.white_tail @ self.overlap
+        # CUDA has reported success on NaN input.
+        self.soundness = (self.white.sum((1, 2)) / (info == 0))[:, None]
+
+    @cached_property
+    def solution(self) -> tuple[Tensor, Tensor]:
+        coefficients = masked(self._back(self.white), self.systems.mask, 0.0)
+        tail = solve_triangular(self.tail_factor, self.overlap, upper=True)
+        return coefficients, tail if self.correction is None else tail + self.correction.mT @ coefficients
+
+    @cached_property
+    def likelihood_terms(self) -> tuple[Tensor, Tensor]:
+        pivots = masked(self.lower.diagonal(dim1=1, dim2=2).log(), self.systems.mask, 0.0)
+        log_determinant = 2 * (pivots.sum(1) + self.tail_factor.diagonal(dim1=1, dim2=2).log().sum(1))
+        return self.white.square().sum(1), log_determinant
+
+    @cached_property
+    def left_out_variance(self) -> Tensor:
+        with threads_for(self._cost):
+            whole = _inverse_diagonal(self.lower)
+        diagonal = whole - self._back(self.white_tail).square().sum(-1)
+        return torch.where(diagonal > NEEDED_BY_TAIL * whole, 1 / diagonal, torch.nan)
+
+    @property
+    def sequential_errors(self) -> Tensor:
+        return self.white * self.lower.diagonal(dim1=1, dim2=2)[..., None]
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        systems, quadratic = self.systems, self.likelihood_terms[0]
+        varying, tail = quadratic > 0, self._back(self.white_tail)
+        counts = systems.points.shape[1] if systems.mask is None else systems.mask.sum(1, True)
+        freedom = counts - (systems.tail != 0).any(1).sum(1, True)
+        weights = varying * freedom / (quadratic.clamp(min=1e-300) * varying.sum(1, True).clamp(min=1))
+        pulls = torch.cat([tail, self.solution[0] * weights.sqrt()[:, None]], -1)
+        # A failed member's zero pivot would make the routine raise for the whole batch.
+        self.lower.diagonal(dim1=1, dim2=2).masked_fill_(~self.soundness.isfinite(), 1.0)
+        with threads_for(self._cost):
+            by_entry = torch.cholesky_inverse(self.lower).mT.baddbmm_(pulls, pulls.mT, alpha=-1)
+        diagonal = by_entry.diagonal(dim1=1, dim2=2)
+        by_shift = (masked(diagonal, systems.mask, 0.0) * systems.shift).sum(1)
+        diagonal.zero_()
+        points = systems.points
+        by_entry.mul_(assemble(systems.kernel, points, points, slopes=True))
+        # Σᵢⱼ wᵢⱼ (zᵢ − zⱼ)², for all axes with one product.
+        return 2 * (points * (points * by_entry.sum(2, keepdim=True) - by_entry @ points)).sum(1), by_shift
+
+    def unknown(self, points: Tensor, tail: Tensor) -> Tensor:
+        """The variance (members, q) that the data leaves at stretched points, where Q's polynomials are
+        `tail`.
+        """
+        columns, tail = assemble(self.systems.kernel, points, self.systems.points).mT, tail.mT
+        if self.correction is not None:
+            columns = columns + self.correction @ tail
+        with threads_for(columns[0].numel() * columns.shape[1] / 30):
+            white = solve_triangular(self.lower, columns, upper=False)
+        missed = solve_triangular(self.tail_factor.mT, tail, upper=False) - self.white_tail.mT @ white
+        return (self.systems.kernel._peak - white.square_().sum(1) + missed.square().sum(1)).clamp(min=0)
+
+    @property
+    def _cost(self) -> float:
+        return self.lower.shape[1] ** 3 / 60
+
+    def _back(self, white: Tensor) -> Tensor:
+        return solve_triangular(self.lower.mT, white, upper=True)
+
+
+def _make_definite(matrix: Tensor, tail: Tensor, size: Tensor) -> Tensor:
+    """Project the polynomials out of a conditionally positive definite matrix, in place.
+
+    The result, A + QGᵀ + GQᵀ, is positive definite and gives the same kernel coefficients. Returns G.
+    """
+    product = matrix @ tail
+    correction = tail @ (tail.mT @ product) / 2 + size[:, None, None] / 2 * tail - product
+    matrix.baddbmm_(torch.cat([tail, correction], -1), torch.cat([correction, tail], -1).mT)
+    return correction
+
+
+def _inverse_diagonal(lower: Tensor) -> Tensor:
+    """The diagonal of (LLᵀ)⁻¹. Blocks of columns skip the zeros of L⁻¹, which halves the work."""
+    members, count, _ = lower.shape
+    blocks = 1 if count < 200 else 3 if count < 600 else 5 if count < 2000 else 8
+    diagonal = lower.new_empty(members, count)
+    for block in spans(count, -(-count // blocks)):
+        columns = lower.new_zeros(members, block.stop - block.start, count - block.start).mT
+        columns.diagonal(dim1=1, dim2=2).fill_(1)
+        solve_triangular(lower[:, block.start :, block.start :], columns, upper=False, out=columns)
+        diagonal[:, block] = columns.square_().sum(1)
+    return diagonal

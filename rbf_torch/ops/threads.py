@@ -1,0 +1,132 @@
+"""Sharing the cores: one pool whose idle threads sleep, and PyTorch's own threads for large work alone.
+
+PyTorch's threads spin and wait for each other at every operation. When two processes share the cores,
+each such wait can last a whole time slice.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+# Costs are rough nanoseconds on one core.
+_WORTH_A_THREAD = 3e5
+_WORTH_TORCH_THREADS = 5e6
+_LONGEST_SLICE = 3e7  # Ctrl-C is heard between slices
+
+
+class _Held(threading.local):
+    count: int | None = None  # the caller's threads, while PyTorch is held to one
+
+
+_held = _Held()
+_forked = False
+
+
+def thread_count() -> int:
+    """The threads that work started here may use."""
+    return _held.count or torch.get_num_threads()
+
+
+def sparing() -> AbstractContextManager[None]:
+    """Hold PyTorch to one thread, except inside `threads_for`. Other Python threads are not affected."""
+    return nullcontext() if _held.count else _holding(torch.get_num_threads(), 1)
+
+
+def threads_for(cost: float) -> AbstractContextManager[None]:
+    """Give PyTorch its threads back, for operations that each cost enough."""
+    # GNU OpenMP hangs in a forked child if the parent has used it.
+    if cost < _WORTH_TORCH_THREADS or _forked or (_held.count or 1) == 1:
+        return nullcontext()
+    return _holding(thread_count(), thread_count())
+
+
+@contextmanager
+def _holding(count: int, torch_count: int) -> Iterator[None]:
+    before, openmp_before = _held.count, torch.get_num_threads()
+    set_openmp, set_mkl = _setters()
+    _held.count = count
+    set_openmp(torch_count)
+    mkl_before = set_mkl(torch_count)
+    try:
+        yield
+    finally:
+        set_openmp(openmp_before)
+        set_mkl(mkl_before)
+        _held.count = before
+
+
+@cache
+def _setters() -> list[Callable[[int], Any]]:
+    """Per-thread settings. `torch.set_num_threads` would also reach threads that start meanwhile.
+
+    A build that does not export them keeps its threads, which costs only speed.
+    """
+    library = ctypes.CDLL(torch._C.__file__)
+    return [getattr(library, name, int) for name in ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")]
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 4), "rbf_torch")
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+    _pool.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def share(
+    function: Callable[[slice], T], pieces: Sequence[slice], advance: Callable[[int], object] = int
+) -> list[T]:
+    """`function` of each piece, each on one thread. The caller works too, so a busy pool blocks nobody."""
+    results: list[Any] = [None] * len(pieces)
+    waiting = iter(list(enumerate(pieces)))
+
+    def work() -> None:
+        try:
+            with _holding(1, 1):
+                for position, piece in waiting:
+                    results[position] = function(piece)
+                    advance(piece.stop - piece.start)
+        finally:
+            list(waiting)  # after an error or Ctrl-C, nobody takes another piece
+
+    helpers: list[Future[None]] = []
+    try:
+        with suppress(RuntimeError):  # no thread starts while the interpreter shuts down
+            helpers.extend(_pool().submit(work) for _ in range(min(thread_count(), len(pieces)) - 1))
+        work()
+    finally:
+        list(waiting)
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return results
+
+
+def in_slices(
+    loop: Callable[[int, int], object], total: int, cost: float, advance: Callable[[int], object] = int
+) -> None:
+    """`loop(start, stop)` over `total` items of the given cost each. No item may depend on its slice."""
+    whole = total * cost
+    if whole < _WORTH_A_THREAD:
+        loop(0, total)
+        advance(total)
+        return
+    count = min(total, int(max(min(4 * thread_count(), 2 * whole / _WORTH_A_THREAD), whole / _LONGEST_SLICE)))
+    pieces = [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+    share(lambda piece: loop(piece.start, piece.stop), pieces, advance)
