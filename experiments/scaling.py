@@ -16,7 +16,7 @@ import torch
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.intake.arrays import choose_device
+from rbf_torch.intake import choose_device
 from rbf_torch.support.errors import require
 
 from .machine import describe

@@ -34,7 +34,7 @@ def main(sections: tuple[str, ...], device: str, seed: int, repeats: int) -> Non
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(variable, None)
     from rbf_torch import InputError
-    from rbf_torch.intake.arrays import choose_device
+    from rbf_torch.intake import choose_device
     from rbf_torch.support.errors import require
 
     try:

@@ -7,7 +7,7 @@ import torch
 from tqdm import tqdm
 
 import rbf_torch as rt
-from rbf_torch.intake.arrays import choose_device
+from rbf_torch.intake import choose_device
 
 from .figures import check_matplotlib, write_figures
 from .measure import measure, warm_up

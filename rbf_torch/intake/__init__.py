@@ -3,8 +3,9 @@
 Every `InputError` about data or options is raised here, before any work.
 """
 
-from .arrays import choose_device, plain_array, to_tensor
+from .arrays import plain_array, to_tensor
 from .data import check_same_order, read_data
+from .devices import choose_device
 from .groups import Group, prepare_groups
 from .job import Job, prepare
 from .layout import Layout, read_query

@@ -13,8 +13,9 @@ from torch import Tensor
 from ..ops import spans
 from ..solvers import candidates_for
 from ..support import InputError
-from .arrays import HOST, choose_device, to_tensor
+from .arrays import HOST, to_tensor
 from .data import Data, check_same_order, read_data
+from .devices import choose_device
 from .job import Job, prepare
 from .layout import Layout
 from .options import Options, is_auto

@@ -4,13 +4,14 @@ Nothing here knows what is being fitted, or why.
 """
 
 from .backend import cpu_loops, is_recorded, path_name
-from .batch import Batch, gather_rows, masked, product, selector
+from .batch import Batch, gather_rows, masked, selector
 from .blend import Blend, take_rows
 from .built_in import KERNELS, resolve_kernel
 from .cover import Cover
 from .distances import by_axis, is_traced, squared_distances
 from .expansion import Expansion
 from .kernel import Kernel
+from .linalg import product, solve_triangular, triangulate
 from .matrix import assemble
 from .memory import free_bytes
 from .point_sets import (
@@ -64,6 +65,7 @@ __all__ = [
     "resolve_kernel",
     "selector",
     "shuffled_rows",
+    "solve_triangular",
     "spacing_and_radius",
     "spans",
     "sparing",
@@ -76,4 +78,5 @@ __all__ = [
     "threads_for",
     "tile_elements",
     "to_lonlat",
+    "triangulate",
 ]

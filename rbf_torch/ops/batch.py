@@ -83,8 +83,3 @@ def masked(values: Tensor, mask: Tensor | None, fill: float) -> Tensor:
 def gather_rows(values: Tensor, index: Tensor) -> Tensor:
     """Rows `index` (members, count) of `values` (members, rows, ...)."""
     return values[torch.arange(len(values), device=values.device)[:, None], index]
-
-
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`. On CUDA, an inner size of 1 would go to a kernel of PyTorch's that needs a C compiler."""
-    return a * b if a.shape[-1] == 1 else a @ b

@@ -6,11 +6,12 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from .backend import fused
 from .batch import masked
+from .in_place import cholesky_in_place
 from .kernel import Kernel
+from .linalg import solve_triangular
 from .matrix import assemble
 from .polynomials import orthonormalise
 from .threads import threads_for
@@ -104,9 +105,7 @@ class Cholesky:
 
         # The transposed view is in LAPACK's layout, so the factor overwrites the matrix.
         self.lower = matrix.mT
-        info = matrix.new_empty(len(matrix), dtype=torch.int32)
-        with threads_for(self._cost):
-            torch.linalg.cholesky_ex(self.lower, out=(self.lower, info))
+        info = cholesky_in_place(self.lower)
 
         white = solve_triangular(self.lower, torch.cat([tail, systems.values], -1), upper=False)
         terms = tail.shape[-1]
@@ -197,6 +196,8 @@ def _inverse_diagonal(lower: Tensor) -> Tensor:
     for block in spans(count, -(-count // blocks)):
         columns = lower.new_zeros(members, block.stop - block.start, count - block.start).mT
         columns.diagonal(dim1=1, dim2=2).fill_(1)
-        solve_triangular(lower[:, block.start :, block.start :], columns, upper=False, out=columns)
+        torch.linalg.solve_triangular(
+            lower[:, block.start :, block.start :], columns, upper=False, out=columns
+        )
         diagonal[:, block] = columns.square_().sum(1)
     return diagonal

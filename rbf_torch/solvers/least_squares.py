@@ -8,9 +8,8 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
-from ..ops import masked, mean_point, spans, threads_for
+from ..ops import masked, mean_point, solve_triangular, spans, threads_for, triangulate
 from ..support import bar
 from .problem import Parameters
 from .system import EPS, Factor, System
@@ -68,10 +67,8 @@ def merge(parts: Iterable[Reduced]) -> Reduced:
             matrix, values = torch.cat([merged[0], matrix], 1), torch.cat([merged[1], values], 1)
             left = left + merged[2]
         with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 10):
-            packed, reflectors = torch.geqrf(matrix)
-        rotated = torch.ormqr(packed, reflectors, values, transpose=True)
-        size = reflectors.shape[-1]
-        merged = packed[:, :size].triu(), rotated[:, :size], left + rotated[:, size:].square().sum(1)
+            upper, rotated, missed = triangulate(matrix, values)
+        merged = upper, rotated, left + missed
     assert merged is not None
     return merged
 
