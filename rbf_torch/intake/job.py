@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +30,13 @@ class Job:
     layout: Layout
     notices: Notices
     device: torch.device
+    sources: Any = None
+
+    def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
+        """The first row of the user's arrays behind each of these rows of the problem."""
+        if self.sources is None:
+            return rows.tolist()
+        return (self.sources.row[member].numpy() == rows[:, None]).argmax(1).tolist()
 
     def on_device(self) -> "Job":
         if self.problem.x.device == self.device:

@@ -15,17 +15,14 @@ from ..ops import KERNELS, Kernel
 from ..support import InputError
 from ..tuning import TrialLog
 from .global_surface import GlobalSurface
+from .layered_surface import Layered, Whole
 from .patch_surface import PatchSurface
 from .report import Report
 from .surface import Surface
 
-VERSION = 1
-_SURFACES: dict[str, type[Surface]] = {
-    "dense": GlobalSurface,
-    "least_squares": GlobalSurface,
-    "patches": PatchSurface,
-}
-_FIGURES = ("cross_validation", "residual")
+VERSION = 2
+_KINDS: dict[str, Any] = {kind.kind: kind for kind in (GlobalSurface, PatchSurface, Layered, Whole)}
+_FIGURES = ("cross_validation", "residual", "expected")
 
 
 @dataclass
@@ -37,18 +34,18 @@ class Contents:
 
     def encode(self, with_figures: bool) -> tuple[str, dict[str, Tensor]]:
         """Without `with_figures`, errors that nobody has asked for yet stay uncomputed."""
-        report, first = self.report, self.surfaces[0]
+        report = self.report
         tensors = {"report.trials": torch.from_numpy(report._log.table)}
         for name in _FIGURES:
             if with_figures or f"_{name}" in vars(report):
                 tensors[f"report.{name}"] = getattr(report, f"_{name}")
         for position, surface in enumerate(self.surfaces):
-            tensors |= {f"{position}.{name}": value.detach() for name, value in surface.state.items()}
+            named = surface.named_buffers(str(position), remove_duplicate=False)
+            tensors |= {name: value.detach() for name, value in named}
         description = {
-            "kernel": first.kernel.name,
-            "degree": first.degree,
             "method": report.method,
-            "surfaces": len(self.surfaces),
+            "surfaces": [_described(surface) for surface in self.surfaces],
+            "plain_std": report._plain_std,
             "layout": asdict(self.layout),
             "stop_reasons": list(report.stop_reason) if self.layout.batch_shape else [report.stop_reason],
             "seconds": report.seconds,
@@ -60,25 +57,42 @@ class Contents:
 
     @classmethod
     def decode(cls, text: str, tensors: dict[str, Tensor], own_kernel: Kernel | None = None) -> "Contents":
-        description = json.loads(text)
+        description = _migrated(json.loads(text))
         states: dict[str, dict[str, Tensor]] = {}
         for key, value in tensors.items():
-            owner, name = key.split(".")
+            owner, name = key.rsplit(".", 1)
             states.setdefault(owner, {})[name] = value
-        kind, kernel = _SURFACES[description["method"]], own_kernel or KERNELS[description["kernel"]]
-        surfaces = [
-            kind(kernel, description["degree"], states[str(position)])
-            for position in range(description["surfaces"])
-        ]
+
+        def surface(own: dict[str, Any], path: str) -> Surface:
+            parts = [surface(part, f"{path}.parts.{at}") for at, part in enumerate(own.get("parts", ()))]
+            kernel = own_kernel or KERNELS[own["kernel"]]
+            return _KINDS[own["kind"]](kernel, own["degree"], states[path], *[parts] * bool(parts))
+
+        surfaces = [surface(own, str(position)) for position, own in enumerate(description["surfaces"])]
         stored: dict[str, Any] = description["layout"]
         stored |= {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
         layout = Layout(**stored)
         figures = {name: value.cpu() for name, value in states["report"].items()}
         log = TrialLog([figures.pop("trials").numpy()], description["labels"])
         history = (description[key] for key in ("stop_reasons", "seconds", "search"))
-        report = Report(surfaces, layout.batch_shape, description["method"], log, *history)
+        report = Report(surfaces, layout, description["method"], log, *history)
+        report._plain_std = description["plain_std"]
         vars(report).update({f"_{name}": value for name, value in figures.items()})
         return cls(surfaces, layout, report, description.get("notes", {}))
+
+
+def _described(surface: Surface) -> dict[str, Any]:
+    own: dict[str, Any] = {"kind": surface.kind, "kernel": surface.kernel.name, "degree": surface.degree}
+    return own | ({"parts": [*map(_described, [*surface.layers, surface.last])]} if surface.layers else {})
+
+
+def _migrated(description: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had one kernel, and the route implied the kind of surface."""
+    if isinstance(count := description["surfaces"], int):
+        kind = "patches" if description["method"] == "patches" else "global"
+        surface = {"kind": kind, "kernel": description["kernel"], "degree": description["degree"]}
+        return description | {"surfaces": [surface] * count, "plain_std": True}
+    return description
 
 
 def check_version(what: object, version: object) -> None:

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ..ops import Expansion, cpu_loops
-from ..solvers import Parameters, Solution
-from .surface import Surface
+from ..ops import Expansion, cpu_loops, is_traced, masked
+from ..solvers import Factors, Parameters, Solution, Spread
+from .surface import Surface, rms
 
 
 class GlobalSurface(Surface):
     """One sum of kernels over the whole domain for each member: the dense and least-squares routes."""
+
+    kind = "global"
 
     @classmethod
     def of(cls, solution: Solution) -> "GlobalSurface":
@@ -51,11 +54,32 @@ class GlobalSurface(Surface):
     def gradients(self, points: Tensor) -> Tensor:
         return self._expansion.gradients(points)
 
-    def deviations(self, points: Tensor) -> Tensor:
-        return self.solution.deviations(points)
+    def deviations(self, points: Tensor, spread: Spread) -> Tensor:
+        return self._factors.deviations(points, spread)
 
     def leave_one_out(self) -> Tensor:
-        return self.solution.leave_one_out()
+        if "factors" not in vars(self).get("_kept", ()):
+            return self.solution.leave_one_out()
+        (errors,) = self._factors.read(lambda factor, _: factor.leave_one_out()[:1])
+        return masked(errors, self.problem.mask, torch.nan)
+
+    def refitted(self, y: Tensor) -> Surface:
+        solution = self.solution
+        fixed = (value for name, value in self.state.items() if name not in ("y", "coefficients", "tail"))
+        reusable = solution.problem.centers is None and not is_traced(*fixed)
+        factors = self._factors.with_values(y) if reusable else None
+        state = self._holding(y) | solution.refitted(y, factors).tensors()
+        surface = GlobalSurface(self.kernel, self.degree, state)
+        if factors is not None:
+            surface._derived("factors", lambda: factors, True)
+        return surface
+
+    def doubt(self, places: Tensor) -> Tensor:
+        return rms(self.solution.rival().values(places) - self.values(places))
+
+    @property
+    def _factors(self) -> Factors:
+        return self._derived("factors", lambda: self.solution.factors(), True)
 
     def shown(self, name: str) -> Tensor:
         return self.problem.kernel_centers if name == "centers" else self.state[name]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..intake import Layout, choose_device, plain_array, read_query
 from ..ops import KERNELS, on_sphere, sparing, sphere_jacobian, to_lonlat
+from ..solvers import Spread
 from ..support import InputError, public
 from .contents import VERSION, Contents, check_version
 from .file import read_model, write_model
@@ -52,14 +53,21 @@ class Model(torch.nn.Module):
 
         return self._answer(x, gradients)
 
-    def std(self, x: Any) -> Any:
+    def std(self, x: Any, noise: bool = True) -> Any:
         """The standard deviation of the error against a new measurement, shaped like the values.
 
-        It is scaled by cross-validation. Each call factorises anew, so ask for many points at once.
+        With `noise=False`, that of the surface alone. The first call factorises, and keeps the factor.
         """
+        if noise not in (True, False):
+            raise InputError(f"noise must be True or False, not {noise!r}.")
 
         def deviations(surface: Surface, points: Tensor) -> Tensor:
-            return surface.with_scatter(surface.deviations(self._embedded(points)))
+            plain = self.report._plain_std
+            spread = (
+                Spread(noise, median_noise=True) if plain else surface.spread(noise, self.metric == "lonlat")
+            )
+            found = surface.deviations(self._embedded(points), spread)
+            return surface.with_scatter(found) if noise else found
 
         with torch.no_grad():
             return self._answer(x, deviations)
@@ -156,7 +164,7 @@ class Model(torch.nn.Module):
     def _answer(self, query: Any, ask: Callable[[Surface, Tensor], Tensor]) -> Any:
         parts = self._parts
         with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing():
-            points = read_query(query, self._layout, parts[0].state["x"].device)
+            points = read_query(query, self._layout, parts[0].state["y"].device)
             invalid = ~points.isfinite().all(-1)
             # Asking a GPU whether there are any would make it wait.
             if has_invalid := not points.is_cpu or bool(invalid.any()):
@@ -189,6 +197,7 @@ class Model(torch.nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_layout" in state:  # the first release pickled the objects themselves
             super().__setstate__(state | {"_notes": {}})
+            vars(self.report).update(_layout=self._layout, _plain_std=True)
             return
         check_version("This pickled model", state["version"])
         super().__setstate__(state["module"])
@@ -216,7 +225,7 @@ class Model(torch.nn.Module):
 
     def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
         """A property of every member, filled up with NaN where their numbers of patches differ."""
-        parts = [read(surface) for surface in self._parts]
+        parts = [read(surface.last) for surface in self._parts]
         if len(parts) == 1:
             return self._layout.unflatten(parts[0])
         shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
@@ -232,7 +241,10 @@ class Model(torch.nn.Module):
         return to_lonlat(points) if self.metric == "lonlat" else points
 
     def __repr__(self) -> str:
-        facts = {"kernel": repr(self.kernel), "epsilon": _summary(self.epsilon)}
+        facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}
+        facts["epsilon"] = _summary(self.epsilon)
+        if layers := max(len(surface.layers) for surface in self._parts):
+            facts["layers"] = str(layers + 1)
         if self.smoothing.any():
             facts["smoothing"] = _summary(self.smoothing)
         if (self.scales != 1).any():
@@ -251,6 +263,7 @@ def load(path: str | os.PathLike[str], device: Any = None) -> Model:
         return Model(**vars(read_model(path))).to(device)
 
 
-def _summary(values: Tensor) -> str:
+def _summary(values: Tensor, form: str = ".4g") -> str:
     values = values.detach()[~values.isnan()]
-    return " to ".join(dict.fromkeys(f"{float(extreme):.4g}" for extreme in values.aminmax()))
+    ends = values.aminmax() if len(values) else [torch.nan]
+    return " to ".join(dict.fromkeys(f"{float(extreme):{form}}" for extreme in ends))

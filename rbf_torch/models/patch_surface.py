@@ -1,13 +1,18 @@
 """The blend of many local fits: its values, gradients and errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..ops import Blend, Cover, spans, take_rows
-from ..solvers import Parameters, Problem, Solution
+from ..solvers import Parameters, Problem, Solution, Spread
 from ..support import bar
-from .surface import Surface
+from .surface import Surface, rms
+
+_MOST_KEPT = 2**25  # entries of all the patches' factors; beyond that, error bars factorise those they meet
+_REFITTED_POINTS = 2**19
 
 
 def patch_problem(problem: Problem, index: Tensor, owners: np.ndarray | None = None) -> Problem:
@@ -21,8 +26,20 @@ def patch_problem(problem: Problem, index: Tensor, owners: np.ndarray | None = N
     return Problem(x, y, x[:, -1:].detach(), noise=noise)
 
 
+def solved_or_mean(solution: Solution) -> dict[str, Tensor]:
+    """The tensors of solved patches, in which one that failed gives its mean value."""
+    failed, mean = solution.jitter.isnan()[:, None, None], torch.zeros_like(solution.tail)
+    mean[:, :1] = solution.problem.y.mean(1, keepdim=True)
+    return solution.tensors() | {
+        "coefficients": solution.coefficients.masked_fill(failed, 0.0),
+        "tail": torch.where(failed, mean, solution.tail),
+    }
+
+
 class PatchSurface(Surface):
     """A single member. Its buffers hold the data once, and for each patch the rows and the solution."""
+
+    kind = "patches"
 
     @property
     def blend(self) -> Blend:
@@ -47,10 +64,33 @@ class PatchSurface(Surface):
     def values(self, points: Tensor) -> Tensor:
         return self.blend.values(points[0])[None]
 
-    def deviations(self, points: Tensor) -> Tensor:
-        return self.blend.mean_of(lambda patches, own: self._solution(patches).deviations(own), points[0])[
-            None
-        ]
+    def deviations(self, points: Tensor, spread: Spread) -> Tensor:
+        index = self.state["index"]
+
+        def ask(patches: Tensor, own: Tensor) -> Tensor:
+            if index.numel() * index.shape[1] > _MOST_KEPT:
+                return self._solution(patches).factors().deviations(own, spread)
+            everyone = torch.arange(len(index), device=index.device)
+            factors = self._derived("factors", lambda: self._solution(everyone).factors(), True)
+            return factors.deviations(own, spread, patches.cpu().numpy())
+
+        return self.blend.mean_of(ask, points[0])[None]
+
+    def refitted(self, y: Tensor) -> Surface:
+        index, problem, parts = self.state["index"], replace(self.problem, y=y), []
+        with bar("solving", len(index), "patches") as advance:
+            for part in spans(len(index), _REFITTED_POINTS // (index.shape[1] * y.shape[2])):
+                solution = self._solution(torch.arange(part.start, part.stop, device=index.device))
+                parts.append(solved_or_mean(solution.refitted(patch_problem(problem, index[part]).y, None)))
+                advance(part.stop - part.start)
+        state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return PatchSurface(self.kernel, self.degree, self._holding(y) | state)
+
+    def doubt(self, places: Tensor) -> Tensor:
+        rival = self.blend.mean_of(
+            lambda patches, own: self._solution(patches).rival().values(own), places[0]
+        )
+        return rms(rival - self.values(places))
 
     def gradients(self, points: Tensor) -> Tensor:
         return self.blend.gradients(points[0])[None]

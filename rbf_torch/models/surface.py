@@ -3,20 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, is_recorded, masked
-from ..solvers import Problem
+from ..ops import Gaps, Kernel, is_recorded, masked
+from ..solvers import Problem, Spread
 
 T = TypeVar("T")
 
 
 class Surface(torch.nn.Module, ABC):
     """A fitted function for each of one or more members. Points are (members, q, d)."""
+
+    kind: ClassVar[str]  # its name in a file
 
     def __init__(self, kernel: Kernel, degree: int, state: dict[str, Tensor]) -> None:
         super().__init__()
@@ -39,11 +41,50 @@ class Surface(torch.nn.Module, ABC):
     def gradients(self, points: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def deviations(self, points: Tensor) -> Tensor: ...
+    def deviations(self, points: Tensor, spread: Spread) -> Tensor: ...
 
     @abstractmethod
     def leave_one_out(self) -> Tensor:
-        """(members, n, k), with NaN where there is none."""
+        """y less its prediction without it (members, n, k), with NaN where there is none."""
+
+    @abstractmethod
+    def refitted(self, y: Tensor) -> "Surface":
+        """The same sites and parameters, for values with any number of columns."""
+
+    @abstractmethod
+    def doubt(self, places: Tensor) -> Tensor:
+        """The RMS (members, 1, k) by which fits that are as plausible as this one differ from it."""
+
+    def widening(self, gaps: Gaps) -> Tensor | None:
+        """What `deviations` must be multiplied by (members, 1, k), as their scale comes from short steps."""
+        if not gaps.wide.any():
+            return None
+        places = gaps.places.to(self.problem.x.device)
+        own = rms(self.deviations(places, Spread(noise=False)))
+        ratio, wide = self.gap_error(places, own) / own, torch.as_tensor(gaps.wide, device=own.device)
+        return torch.where(wide[:, None, None] & ratio.isfinite(), ratio, 1.0)
+
+    def gap_error(self, places: Tensor, own: Tensor) -> Tensor:
+        """The RMS error to expect in wide gaps, where `deviations` gives `own`."""
+        return torch.maximum(self.doubt(places), own)
+
+    def gaps(self, on_sphere: bool) -> Gaps:
+        problem, scales = self.problem, self.last.state["scales"]
+        return self._derived("gaps", lambda: Gaps.of(problem.x, problem.mask, scales, on_sphere), True)
+
+    @torch.no_grad()
+    def spread(self, noise: bool, on_sphere: bool) -> Spread:
+        return Spread(noise, self._derived("widening", lambda: self.widening(self.gaps(on_sphere)), True))
+
+    @property
+    def last(self) -> "Surface":
+        """The layer that a model's attributes describe."""
+        return self
+
+    @property
+    def layers(self) -> "list[Surface]":
+        """Those before it."""
+        return []
 
     @abstractmethod
     def shown(self, name: str) -> Tensor:
@@ -60,22 +101,35 @@ class Surface(torch.nn.Module, ABC):
         """
         return None
 
-    def _derived(self, name: str, derive: Callable[[], T]) -> T:
-        """Something worked out from the buffers, and kept until one of them is replaced or changed."""
+    def _derived(self, name: str, derive: Callable[[], T], constant: bool = False) -> T:
+        """Something worked out from the buffers, and kept until one of them is replaced or changed.
+
+        Unless it is a `constant`, it is not kept where it would carry their graph.
+        """
         if is_recorded():
             return derive()
-        buffers: list[Any] = list(self._buffers.values())
+        buffers: list[Any] = list(self.buffers() if self._modules else self._buffers.values())
         try:
             stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
         except RuntimeError:  # tensors made in inference mode do not count their changes
             return derive()
         kept = vars(self).setdefault("_kept", {})
         if name not in kept or kept[name][0] != stamp:
-            if any(value.requires_grad for value in buffers):
+            if not constant and any(value.requires_grad for value in buffers):
                 return derive()
             with torch.inference_mode(False), torch.no_grad():
                 kept[name] = stamp, derive(), buffers  # while they live, no other takes their addresses
         return kept[name][1]
+
+    def forget(self) -> Self:
+        """Free what was derived, such as a factor."""
+        for surface in self.modules():
+            vars(surface).pop("_kept", None)
+        return self
+
+    def _holding(self, y: Tensor) -> dict[str, Tensor]:
+        """The state with other values, of whose scatter at pooled sites nothing is known."""
+        return {name: value for name, value in self.state.items() if name != "scatter"} | {"y": y}
 
     def with_scatter(self, errors: Tensor) -> Tensor:
         """The size of errors (members, q, k) against single measurements, where sites hold pooled means."""
@@ -102,3 +156,8 @@ class Surface(torch.nn.Module, ABC):
             "_kept": {},
             "_buffers": {name: value.detach() for name, value in self.state.items()},
         }
+
+
+def rms(values: Tensor) -> Tensor:
+    """Over the points: (members, q, k) to (members, 1, k)."""
+    return values.square().mean(1, keepdim=True).sqrt()

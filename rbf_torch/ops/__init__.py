@@ -10,18 +10,21 @@ from .built_in import KERNELS, resolve_kernel
 from .cover import Cover
 from .distances import by_axis, is_traced, squared_distances
 from .expansion import Expansion
+from .gaps import Gaps, places_inside
 from .kernel import Kernel
 from .linalg import product, solve_triangular, triangulate
 from .matrix import assemble
 from .memory import free_bytes
+from .orders import coarse_to_fine, shuffled_rows
 from .point_sets import (
     axis_lengths,
+    close_pairs,
     make_tree,
     mean_point,
     median_point,
-    shuffled_rows,
+    nearest_distances,
+    nearest_others,
     spacing_and_radius,
-    spread_rows,
 )
 from .polynomials import monomials, orthonormalise, term_count
 from .sphere import on_sphere, sphere_jacobian, to_lonlat
@@ -38,12 +41,15 @@ __all__ = [
     "Cover",
     "Expansion",
     "Factored",
+    "Gaps",
     "Kernel",
     "Systems",
     "assemble",
     "axis_lengths",
     "by_axis",
     "chunk_members",
+    "close_pairs",
+    "coarse_to_fine",
     "cpu_loops",
     "entry_size",
     "factorise_systems",
@@ -58,9 +64,12 @@ __all__ = [
     "mean_point",
     "median_point",
     "monomials",
+    "nearest_distances",
+    "nearest_others",
     "on_sphere",
     "orthonormalise",
     "path_name",
+    "places_inside",
     "product",
     "resolve_kernel",
     "selector",
@@ -70,7 +79,6 @@ __all__ = [
     "spans",
     "sparing",
     "sphere_jacobian",
-    "spread_rows",
     "squared_distances",
     "take_rows",
     "term_count",

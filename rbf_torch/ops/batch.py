@@ -34,10 +34,12 @@ class Batch:
         mapped = object.__new__(type(self))  # `replace` would take longer than the tensors do
         fields = vars(mapped)
         for name, value in vars(self).items():
-            is_batch = isinstance(value, Batch)
-            fields[name] = (
-                value.map(function) if is_batch else function(value) if isinstance(value, Tensor) else value
-            )
+            if isinstance(value, Tensor):
+                fields[name] = function(value)
+            elif type(value) is tuple:
+                fields[name] = tuple(map(function, value))
+            else:
+                fields[name] = value.map(function) if isinstance(value, Batch) else value
         return mapped
 
     @classmethod

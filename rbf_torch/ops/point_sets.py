@@ -1,4 +1,4 @@
-"""Measures and orders of sets of points. Points are (members, count, axes) throughout."""
+"""Measures of sets of points. Points are (members, count, axes) throughout."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .backend import fused
-from .batch import gather_rows, masked
+from .batch import masked
 from .distances import by_axis, squared_distances
 from .tiling import spans, tile_elements
 
@@ -21,7 +21,7 @@ def _on_host(points: Tensor, mask: Tensor | None) -> np.ndarray:
     return np.ascontiguousarray(rows.transpose(0, 2, 1))
 
 
-def _ranked(values: np.ndarray, share: float = 0.5) -> np.ndarray:
+def ranked(values: np.ndarray, share: float = 0.5) -> np.ndarray:
     """The value that this share of each row's numbers precedes, rounding down. NaN does not count."""
     rows = np.sort(values.reshape(-1, values.shape[-1]))
     if not math.isnan(rows[:, -1].sum()):
@@ -32,7 +32,7 @@ def _ranked(values: np.ndarray, share: float = 0.5) -> np.ndarray:
 
 def median_point(points: Tensor, mask: Tensor | None) -> Tensor:
     """An origin (members, 1, axes) that outliers cannot drag away from the data. It is on the host."""
-    return torch.from_numpy(_ranked(_on_host(points, mask))[:, None])
+    return torch.from_numpy(ranked(_on_host(points, mask))[:, None])
 
 
 def mean_point(points: Tensor, mask: Tensor | None) -> Tensor:
@@ -45,13 +45,13 @@ def axis_lengths(points: Tensor, mask: Tensor | None, middle: Tensor | None = No
     It is on the host, and NaN for an axis that varies by no more than rounding.
     """
     rows = _on_host(points, mask)
-    centre = _ranked(rows)[..., None] if middle is None else middle.numpy().transpose(0, 2, 1)
+    centre = ranked(rows)[..., None] if middle is None else middle.numpy().transpose(0, 2, 1)
     offsets = rows - centre
     gaps = np.abs(offsets)
     gaps[gaps <= 1e-14 * np.abs(centre)] = np.nan
     total, count = (np.add.reduce, rows.shape[2]) if mask is None else (np.nansum, (rows == rows).sum(2))
     deviation = np.sqrt(total(np.square(offsets - (total(offsets, 2) / count)[..., None]), 2) / count)
-    return torch.from_numpy(np.minimum(deviation, 10 * _ranked(gaps)))
+    return torch.from_numpy(np.minimum(deviation, 10 * ranked(gaps)))
 
 
 def spacing_and_radius(points: Tensor, mask: Tensor | None) -> np.ndarray:
@@ -60,14 +60,14 @@ def spacing_and_radius(points: Tensor, mask: Tensor | None) -> np.ndarray:
     Rotation changes neither, and a few outliers in position change them little.
     """
     points, mask = points.detach().cpu(), None if mask is None else mask.cpu()
-    spacing = _ranked(masked(nearest_distances(points, points, apart=True), mask, torch.nan).numpy())
+    spacing = ranked(masked(nearest_distances(points, points, apart=True), mask, torch.nan).numpy())
     rows = _on_host(points, mask)
     inner, reach = ~np.isnan(rows[:, :1]), rows[:, 0]
     for _ in range(3):  # the mean of the nearer half, which leaves the outliers behind
         middle = np.where(inner, rows, 0).sum(2, keepdims=True) / inner.sum(2, keepdims=True)
         reach = np.sqrt(np.square(rows - middle).sum(1))
-        inner = (reach <= 1.001 * _ranked(reach)[:, None])[:, None]
-    return np.where(np.isinf(spacing), 1.0, [spacing, np.maximum(_ranked(reach, 0.9), spacing)])
+        inner = (reach <= 1.001 * ranked(reach)[:, None])[:, None]
+    return np.where(np.isinf(spacing), 1.0, [spacing, np.maximum(ranked(reach, 0.9), spacing)])
 
 
 def nearest_distances(points: Tensor, sites: Tensor, apart: bool = False) -> Tensor:
@@ -87,32 +87,45 @@ def nearest_distances(points: Tensor, sites: Tensor, apart: bool = False) -> Ten
     return nearest.sqrt_()
 
 
-def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
-    """A seeded order (members, count) of each member's rows, padding last, whatever order they came in."""
-    members, count, _ = points.shape
-    reach = (points - mean_point(points, mask)).square().sum(-1)
-    by_reach = masked(reach, mask, torch.inf).argsort(dim=1, stable=True)
-    keys = torch.as_tensor(np.random.default_rng(seed).random(count), device=points.device).expand(
-        members, -1
-    )
-    keys = masked(keys, None if mask is None else mask.gather(1, by_reach), 2.0)
-    return by_reach.gather(1, keys.argsort(dim=1, stable=True))
-
-
-def spread_rows(points: Tensor, mask: Tensor | None, count: int) -> Tensor:
-    """`count` rows (members, count) of each member, each as far as can be from those before it."""
-    axes = by_axis(points)
-    chosen = [masked((points - mean_point(points, mask)).square().sum(-1), mask, torch.inf).argmin(1)]
-    gap = masked(points.new_full(points.shape[:2], torch.inf), mask, -1.0)
-    for _ in range(count - 1):
-        last = by_axis(gather_rows(points, chosen[-1][:, None]))
-        torch.minimum(gap, squared_distances(last, axes)[:, 0], out=gap)
-        chosen.append(gap.argmax(1))
-    return torch.stack(chosen, 1)
-
-
 def make_tree(points: np.ndarray) -> Any:
     """SciPy's k-d tree, imported late: a dense model has no need of it."""
     from scipy.spatial import cKDTree
 
     return cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+
+def nearest_others(points: Tensor, mask: Tensor | None, rows: slice) -> Tensor:
+    """For some rows of each member, the row of the nearest other point."""
+    found, own = [], np.arange(points.shape[1])[rows]
+    counts = [points.shape[1]] * len(points) if mask is None else mask.sum(1).tolist()
+    for sites, count in zip(points.numpy(force=True), counts, strict=True):
+        first, second = make_tree(sites[:count]).query(sites[rows], [1, 2])[1].clip(max=count - 1).T
+        found.append(np.where(first == own, second, first))
+    return torch.as_tensor(np.stack(found), device=points.device)
+
+
+def close_pairs(
+    points: np.ndarray, mask: np.ndarray | None, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The members (pairs,) and rows (pairs, 2) of points that lie within their member's `reach`.
+
+    Close points are close along any direction, so they are sought among a sort's next few. Among millions of
+    points, that finds only the closest.
+    """
+    members, count, axes = points.shape
+    direction = np.sqrt(np.arange(2, axes + 2) ** 1.5)
+    along = points @ (direction / np.linalg.norm(direction))
+    along = along if mask is None else np.where(mask, along, np.nan)
+    order = along.argsort(1)
+    along, found = np.take_along_axis(along, order, 1), [np.empty((0, 3), dtype=int)]
+    for lag in range(1, min(count, 2 + 2**20 // count, 64)):
+        member, rank = (along[:, lag:] - along[:, :-lag] < reach[:, None]).nonzero()
+        if not len(member):
+            break
+        first, second = (order.ravel()[member * count + at] for at in (rank, rank + lag))
+        flat = points.reshape(members * count, axes)
+        gaps = flat.take(member * count + first, 0) - flat.take(member * count + second, 0)
+        close = np.einsum("pd,pd->p", gaps, gaps) < reach[member] ** 2
+        found.append(np.c_[member[close], np.sort(np.c_[first[close], second[close]])])
+    pairs = np.unique(np.concatenate(found), axis=0)
+    return pairs[:, 0], pairs[:, 1:]

@@ -1,6 +1,7 @@
 """Factorising a batch of interpolation systems by Cholesky, with the polynomial tail eliminated."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -8,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .backend import fused
-from .batch import masked
+from .batch import Batch, masked
 from .in_place import cholesky_in_place
 from .kernel import Kernel
-from .linalg import solve_triangular
+from .linalg import product, solve_triangular
 from .matrix import assemble
 from .polynomials import orthonormalise
 from .threads import threads_for
@@ -24,7 +25,7 @@ _LANE_COLUMNS = 32
 
 
 @dataclass(frozen=True)
-class Systems:
+class Systems(Batch):
     """(A + diag(shift) + jitter) c + Q t = values and Qᵀc = 0, for each member."""
 
     kernel: Kernel
@@ -91,7 +92,7 @@ def entry_size(matrix: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-class Cholesky:
+class Cholesky(Batch):
     """The reference. It keeps the factor L, and the tail and values after multiplication by L⁻¹."""
 
     def __init__(self, systems: Systems) -> None:
@@ -110,10 +111,22 @@ class Cholesky:
         white = solve_triangular(self.lower, torch.cat([tail, systems.values], -1), upper=False)
         terms = tail.shape[-1]
         self.white_tail, self.tail_factor, _ = orthonormalise(white[..., :terms])
-        self.overlap = self.white_tail.mT @ white[..., terms:]
-        self.white = white[..., terms:] - self.white_tail @ self.overlap
+        self._project(white[..., terms:])
         # CUDA has reported success on NaN input.
         self.soundness = (self.white.sum((1, 2)) / (info == 0))[:, None]
+
+    def with_values(self, values: Tensor) -> "Cholesky":
+        """The same factor for other values, whose graph it keeps."""
+        other = copy(self)
+        other.systems = replace(self.systems, values=values)
+        for name in ("solution", "likelihood_terms"):
+            vars(other).pop(name, None)
+        other._project(solve_triangular(self.lower, values, upper=False))
+        return other
+
+    def _project(self, white: Tensor) -> None:
+        self.overlap = self.white_tail.mT @ white
+        self.white = white - product(self.white_tail, self.overlap)
 
     @cached_property
     def solution(self) -> tuple[Tensor, Tensor]:
@@ -163,7 +176,7 @@ class Cholesky:
         """
         columns, tail = assemble(self.systems.kernel, points, self.systems.points).mT, tail.mT
         if self.correction is not None:
-            columns = columns + self.correction @ tail
+            columns = columns + product(self.correction, tail)
         with threads_for(columns[0].numel() * columns.shape[1] / 30):
             white = solve_triangular(self.lower, columns, upper=False)
         missed = solve_triangular(self.tail_factor.mT, tail, upper=False) - self.white_tail.mT @ white
@@ -182,8 +195,8 @@ def _make_definite(matrix: Tensor, tail: Tensor, size: Tensor) -> Tensor:
 
     The result, A + QGᵀ + GQᵀ, is positive definite and gives the same kernel coefficients. Returns G.
     """
-    product = matrix @ tail
-    correction = tail @ (tail.mT @ product) / 2 + size[:, None, None] / 2 * tail - product
+    image = matrix @ tail
+    correction = product(tail, tail.mT @ image) / 2 + size[:, None, None] / 2 * tail - image
     matrix.baddbmm_(torch.cat([tail, correction], -1), torch.cat([correction, tail], -1).mT)
     return correction
 

@@ -8,7 +8,7 @@ from ..intake import Job, Size
 from ..models import GlobalSurface
 from ..solvers import Parameters, Solution, System, solve
 from ..tuning import TrialLog, tune
-from .diagnostics import check_noise, check_solved, judged, miss_message, value_range
+from .diagnostics import check_solved, judged, miss_message, value_range
 from .patches import PATCH_DIMENSIONS
 from .route import Built, Route, Tuned
 
@@ -42,8 +42,7 @@ class Dense(Route):
             check_solved(failed, members, len(problem) if plan.one_kernel else -1, kernel.name, job.notices)
             misses[members] = missed * (problem.centers is None)
             built.append((members, GlobalSurface.of(solution)))
-        job.notices.add("miss", misses.nonzero()[0], lambda member: miss_message(misses[member]))
-        check_noise(problem, runs, plan, job.notices)
+        job.notices.add("miss", misses.nonzero()[0], lambda member: miss_message(misses[member], plan))
         return built
 
     def _solution(self, system: System, parameters: Parameters, client: Any) -> Solution:

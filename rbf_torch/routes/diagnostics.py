@@ -1,19 +1,15 @@
-"""Signs, after a fit, that the result may not be what the user meant."""
+"""Signs, after a solve, that it failed or misses its data."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, gather_rows, masked, mean_point, selector
+from ..ops import masked, selector
 from ..solvers import Problem, Solution
 from ..support import FitError, Notices
-from ..tuning import Objective, Plan, Runs
+from ..tuning import Plan
 
 _NOTABLE_MISS = 1e-3  # of the range of y
-_NOTABLE_NOISE = 0.05  # of the standard deviation of y
-_NOISE_EVIDENCE = 4.0  # in log-likelihood
-_NOISE_POINTS = 200
-_NOISE_LEVELS = (0, 1, 8, 64)  # smoothings of the linear kernel, in spacings
 
 
 def check_solved(failed: np.ndarray, members: np.ndarray, total: int, kernel: str, notices: Notices) -> None:
@@ -63,47 +59,13 @@ def notable_misses(residuals: Tensor, ranges: Tensor) -> Tensor:
     return (largest * (largest > _NOTABLE_MISS * ranges)).amax(1)
 
 
-def miss_message(miss: float) -> str:
+def miss_message(miss: float, plan: Plan) -> str:
+    remedies = {
+        "give a larger epsilon or leave it to be tuned": not plan.tune_epsilon,
+        "name a rougher kernel": True,
+        'for noisy data pass smoothing="auto"': not plan.tune_smoothing,
+    }
+    advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)
     return (
-        f"The fit misses its data by up to {miss:.3g}, because its matrix is too ill-conditioned. Give a "
-        'larger epsilon or leave it to be tuned, use a rougher kernel, or for noisy data smoothing="auto".'
+        f"The fit misses its data by up to {miss:.3g}, because its matrix is too ill-conditioned: {advice}."
     )
-
-
-def check_noise(problem: Problem, runs: Runs, plan: Plan, notices: Notices) -> None:
-    """Warn where an interpolant predicts poorly, and even the roughest kernel would rather smooth."""
-    if plan.tune_smoothing or not plan.tune_epsilon or problem.centers is not None:
-        return
-    problem = problem.detach()
-    deviation = (
-        mean_point((problem.y - mean_point(problem.y, problem.mask)) ** 2, problem.mask).amax((1, 2)).sqrt()
-    )
-    suspect = (runs.score > _NOTABLE_NOISE * deviation.cpu().numpy()) & (runs.smoothing == 0)
-    suspect &= ((problem.counts >= 10) & (deviation > 0)).cpu().numpy()
-    suspect[list(notices.members)] = False  # an earlier warning explains it better
-    (members,) = suspect.nonzero()
-    if not len(members):
-        return
-    sample, trial = _central_points(problem.take(members), runs.scales[members]), runs[members]
-    trial.member, trial.kernel[:], trial.epsilon[:] = np.arange(len(members)), 0, 1.0
-    objective = Objective(sample, Plan((KERNELS["linear"],)), trial.scales)
-    trials = trial[np.tile(trial.member, len(_NOISE_LEVELS))]
-    trials.smoothing = np.outer(_NOISE_LEVELS, objective.extent(trial)[0]).ravel()
-    scores = objective.scores("likelihood", trials).clip(1e-300).reshape(len(_NOISE_LEVELS), -1)
-    evidence = objective.counts * np.log(scores[0] / np.min(scores, 0))
-    noisy = (evidence > _NOISE_EVIDENCE) & (scores[0] > _NOTABLE_NOISE * deviation.cpu().numpy()[members])
-    text = (
-        "The values look noisy, or vary faster than the points can follow, and this fit passes through every "
-        'one of them. Pass smoothing="auto" to fit the trend instead.'
-    )
-    notices.add("noise", members[noisy], lambda _: text)
-
-
-def _central_points(problem: Problem, scales: np.ndarray) -> Problem:
-    """Neighbours rather than a random sample, in which fine detail would look like noise."""
-    if problem.x.shape[1] <= _NOISE_POINTS:
-        return problem
-    points = (problem.x - problem.origin) / problem.x.new_tensor(scales)[:, None]
-    middle = gather_rows(points, masked(points.norm(dim=-1), problem.mask, torch.inf).argmin(1, keepdim=True))
-    distance = masked((points - middle).norm(dim=-1), problem.mask, torch.inf)
-    return problem.rows(distance.topk(_NOISE_POINTS, largest=False).indices)

@@ -4,14 +4,20 @@ from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..intake import Group, Job, Layout
 from ..models import Model, Report, Surface
+from ..ops import Gaps
 from ..search import BayesSearch
+from ..solvers import Problem
 from ..support import Notices, bar
-from ..tuning import TrialLog
+from ..tuning import Runs, TrialLog
+from .between import check_between, worth_a_look
 from .cluster import run_all
+from .layers import Layering, may_layer
+from .noise import check_noise
 from .route import Built
 from .table import ROUTES
 
@@ -19,13 +25,46 @@ from .table import ROUTES
 def run(job: Job, client: Any, started: float) -> Model:
     log = TrialLog()
     built, reasons = _fit(job, log, client)
-    return _model([surface for _, surface in built], job, job.layout, log, reasons, _since(started, job))
+    surfaces = [built[0][1]] if len(built) == 1 else _singles(built, job.problem)
+    return _model(surfaces, job, job.layout, log, reasons, _since(started, job))
 
 
 def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Built, list[str]]:
-    route, job = ROUTES[job.route], job.on_device()
+    job = job.on_device()
+    built, runs = _plain_fit(job, log, client)
+    if not worth_a_look(job, built):
+        return built, list(runs.reason)
+    problem = job.problem
+    gaps = Gaps.of(problem.x, problem.mask, torch.from_numpy(runs.scales), job.layout.metric == "lonlat")
+    check_noise(job, runs, gaps)
+    if may_layer(job) and gaps.wide.any():
+
+        def fit(part: Job) -> list[Surface]:
+            return _singles(_plain_fit(part, TrialLog(), client)[0], part.problem)
+
+        surfaces = Layering(job, _singles(built, problem), gaps, fit).surfaces()
+        if any(surface.layers for surface in surfaces):
+            built = [(np.array([member]), surface) for member, surface in enumerate(surfaces)]
+            job.notices.drop("miss", [m for m, surface in enumerate(surfaces) if surface.kind == "layered"])
+    check_between(job, built, gaps, confirmed=may_layer(job))
+    return built, list(runs.reason)
+
+
+def _plain_fit(job: Job, log: TrialLog, client: Any) -> tuple[Built, Runs]:
+    route = ROUTES[job.route]
     tuned = route.tune(job, log)
-    return route.solve(job, tuned, client), list(tuned.runs.reason)
+    return route.solve(job, tuned, client), tuned.runs
+
+
+def _singles(built: Built, problem: Problem) -> list[Surface]:
+    """A surface for each member, in order."""
+    points = problem.counts.long().cpu().numpy()
+    centers = None if problem.center_mask is None else problem.center_mask.sum(1).cpu().numpy()
+    found: dict[int, Surface] = {}
+    for members, surface in built:
+        own = surface.split(points[members], None if centers is None else centers[members])
+        found |= dict(zip(members.tolist(), own, strict=True))
+    return [found[member] for member in range(len(found))]
 
 
 def run_many(groups: list[Group], client: Any) -> tuple[list[Model], Notices]:
@@ -45,18 +84,13 @@ def run_many(groups: list[Group], client: Any) -> tuple[list[Model], Notices]:
 def _run_group(group: Group) -> tuple[list[Model], Notices]:
     started, job, log = perf_counter(), group.job, TrialLog()
     built, reasons = _fit(job, log, None)
-    count, problem = len(group.positions), job.problem
+    count = len(group.positions)
     seconds, logs = _since(started, job) / count, log.split(count)
-    points = problem.counts.long().numpy()
-    centers = None if problem.center_mask is None else problem.center_mask.sum(1).numpy()
-    models = {}
-    for members, surface in built:
-        singles = surface.split(points[members], None if centers is None else centers[members])
-        for member, own in zip(members, singles, strict=True):
-            models[member] = _model(
-                [own], job, group.layouts[member], logs[member], [reasons[member]], seconds
-            )
-    return [models[member] for member in range(count)], job.notices
+    models = [
+        _model([surface], job, group.layouts[member], logs[member], [reasons[member]], seconds)
+        for member, surface in enumerate(_singles(built, job.problem))
+    ]
+    return models, job.notices
 
 
 def _since(started: float, job: Job) -> float:
@@ -69,5 +103,5 @@ def _model(
     surfaces: Sequence[Surface], job: Job, layout: Layout, log: TrialLog, reasons: list[str], seconds: float
 ) -> Model:
     search = dict(vars(job.plan.search)) if isinstance(job.plan.search, BayesSearch) else None
-    report = Report(surfaces, layout.batch_shape, job.route, log, reasons, seconds, search)
+    report = Report(surfaces, layout, job.route, log, reasons, seconds, search)
     return Model(surfaces, layout, report)

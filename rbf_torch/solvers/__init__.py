@@ -2,17 +2,19 @@
 
 from .basis import Basis
 from .batched import Reader, candidates_for, read_factors, read_table
+from .factors import Factors, Spread
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, Reduced, block_rows, merge, reduce_rows
 from .problem import Parameters, Problem
 from .scores import SCORES, error_sums, score_from, score_sums
-from .solution import Solution, solve
+from .solution import Solution, rival_of, solve
 from .system import Factor, System
 
 __all__ = [
     "SCORES",
     "Basis",
     "Factor",
+    "Factors",
     "Interpolation",
     "LeastSquares",
     "Parameters",
@@ -20,6 +22,7 @@ __all__ = [
     "Reader",
     "Reduced",
     "Solution",
+    "Spread",
     "System",
     "block_rows",
     "candidates_for",
@@ -28,6 +31,7 @@ __all__ = [
     "read_factors",
     "read_table",
     "reduce_rows",
+    "rival_of",
     "score_from",
     "score_sums",
     "solve",

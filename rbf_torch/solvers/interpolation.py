@@ -1,5 +1,6 @@
 """Interpolation and smoothing: the system's own terms, around the factorisation that `ops` offers."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from torch import Tensor
@@ -41,4 +42,11 @@ class Interpolation(Factor):
         assert isinstance(self.factored, Cholesky)
         offsets = points - self.system.problem.origin
         unknown = self.factored.unknown(offsets * self.parameters.stretch, self.system.basis.at(offsets))
-        return unknown + self.parameters.smoothing[:, None] * self.usual_noise + self.jitter[:, None]
+        return unknown + self.jitter[:, None]
+
+    def with_values(self, y: Tensor) -> "Interpolation":
+        assert isinstance(self.factored, Cholesky)
+        other, (trend, rest) = object.__new__(Interpolation), self.system.basis.split(y)
+        other.system = replace(self.system, problem=replace(self.system.problem, y=y), trend=trend, rest=rest)
+        other.parameters, other.factored = self.parameters, self.factored.with_values(rest)
+        return other

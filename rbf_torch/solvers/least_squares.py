@@ -9,7 +9,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops import masked, mean_point, solve_triangular, spans, threads_for, triangulate
+from ..ops import (
+    gather_rows,
+    masked,
+    mean_point,
+    nearest_others,
+    solve_triangular,
+    spans,
+    threads_for,
+    triangulate,
+)
 from ..support import bar
 from .problem import Parameters
 from .system import EPS, Factor, System
@@ -152,9 +161,23 @@ class LeastSquares(Factor):
     def variance(self, points: Tensor) -> Tensor:
         system = self.system
         tail = system.basis.at(points - system.problem.origin)
-        return self.usual_noise + self._leverage(
-            design(system, tail, system.kernel_at(points, self.parameters))
-        )
+        return self._leverage(design(system, tail, system.kernel_at(points, self.parameters)))
+
+    @property
+    def noise_variance(self) -> Tensor:
+        return torch.ones_like(self.parameters.smoothing[:, None])
+
+    @cached_property
+    def unresolved(self) -> Tensor:
+        """The share (members, 1) of the misfit that neighbours have in common, and which is thus no noise."""
+        problem = self.system.problem
+        rows = slice(None, None, 1 + problem.x.shape[1] // 2000)
+        sites = self.system.stretched(problem.x, self.parameters)
+        errors = masked(self._residuals_and_free_shares()[0], problem.mask, 0.0)
+        errors = errors / errors.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        own, beside = errors[:, rows], gather_rows(errors, nearest_others(sites, problem.mask, rows))
+        together = (own * beside).sum((1, 2)) / (own.norm(dim=(1, 2)) * beside.norm(dim=(1, 2)))
+        return together.nan_to_num(0.0).clamp(min=0)[:, None]
 
     def _leverage(self, matrix: Tensor) -> Tensor:
         with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 30):

@@ -1,17 +1,28 @@
 """A solved batch of systems: how it is computed, and what can be asked of it afterwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, Expansion, Kernel, masked, product, selector, spans, tile_elements
-from ..support import bar
+from ..ops import KERNELS, Batch, Expansion, Kernel, masked, product
 from .batched import read_factors
+from .factors import Factors
 from .problem import Parameters, Problem
-from .system import Factor, System
+from .system import System
 from .traced import with_graph
+
+_RIVALS = {
+    "linear": "thin_plate_spline",
+    "thin_plate_spline": "cubic",
+    "cubic": "thin_plate_spline",
+    "quintic": "cubic",
+    "matern_c0": "matern_c2",
+    "matern_c2": "matern_c4",
+    "matern_c4": "matern_c2",
+    "wendland_c2": "wendland_c4",
+    "wendland_c4": "wendland_c2",
+}
 
 
 @dataclass(frozen=True)
@@ -56,35 +67,33 @@ class Solution(Batch):
         )
         return masked(errors, self.problem.mask, torch.nan)
 
-    def deviations(self, points: Tensor) -> Tensor:
-        """The standard deviation (members, q, k) of the error against a new measurement."""
+    def factors(self) -> Factors:
+        return Factors(self._system(), self.parameters.detach())
 
-        def read(factor: Factor, positions: np.ndarray) -> tuple[Tensor]:
-            errors, variance = factor.leave_one_out()
-            standardised = masked(errors / variance[..., None].sqrt(), factor.system.problem.mask, torch.nan)
-            scale = (standardised.square().nanmean(1, keepdim=True) * _optimism(factor)).sqrt()
-            own = selector(positions)(points)
-            height = max(
-                256 // len(own), tile_elements(own.device) // (len(own) * self.coefficients.shape[1])
-            )
-            spread = own.new_empty(own.shape[:2])
-            with bar("error bars", own.shape[1], "points") as advance:
-                for rows in spans(own.shape[1], height):
-                    spread[:, rows] = factor.variance(own[:, rows]).sqrt()
-                    advance(rows.stop - rows.start)
-            return (spread[..., None] * scale,)
+    def refitted(self, y: Tensor, factors: Factors | None) -> "Solution":
+        """The solution for other values, from the `factors` that hold them if there are any."""
+        problem = replace(self.problem, y=y)
+        if factors is None:
+            return solve(System.of(problem, self.kernel, self.degree), self.parameters)
+        coefficients, tail = factors.read(lambda factor, _: factor.solution)
+        tail = product(factors.system.basis.transform, tail)
+        return replace(self, problem=problem, coefficients=coefficients, tail=tail)
 
-        return read_factors(self._system(), self.parameters, read, keep=True)[0]
+    def rival(self) -> "Solution":
+        """Another fit to the same data that is about as plausible, and differs where the data says little."""
+        kernel, parameters = rival_of(self.kernel, self.parameters)
+        degree = max(self.degree, kernel.min_degree)
+        return solve(System.of(self.problem.detach(), kernel, degree), parameters.detach())
 
     def _system(self) -> System:
         return System.of(self.problem.detach(), self.kernel, self.degree)
 
 
-def _optimism(factor: Factor) -> Tensor:
-    """Akaike's factor (members, 1, 1) for the parameters that were chosen on the same points."""
-    scales, count = factor.parameters.scales, factor.system.problem.counts
-    chosen = 1 + 3 * (factor.parameters.smoothing > 0) + (scales != scales[:, :1]).any(1) * scales.shape[1]
-    return ((count + chosen) / torch.maximum(count - chosen, count / 2))[:, None, None]
+def rival_of(kernel: Kernel, parameters: Parameters) -> tuple[Kernel, Parameters]:
+    """The kernel next to it in smoothness, or where there is none, a narrower one."""
+    if kernel.name not in _RIVALS:
+        return kernel, replace(parameters, epsilon=1.2 * parameters.epsilon)
+    return KERNELS[_RIVALS[kernel.name]], parameters
 
 
 def solve(system: System, parameters: Parameters) -> Solution:

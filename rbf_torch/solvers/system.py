@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..ops import Batch, Kernel, Systems, assemble
+from ..ops import Batch, Kernel, Systems, assemble, masked
 from .basis import Basis
 from .problem import Parameters, Problem
 
@@ -46,7 +47,7 @@ class System(Batch):
         )
 
 
-class Factor(ABC):
+class Factor(Batch, ABC):
     """A factorised batch of systems. Nothing here reads from the device."""
 
     system: System
@@ -73,7 +74,21 @@ class Factor(ABC):
 
     @abstractmethod
     def variance(self, points: Tensor) -> Tensor:
-        """The unscaled variance (members, q) of the error against a new measurement."""
+        """The unscaled variance (members, q) of the surface's error."""
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """The unscaled variance (members, 1) of a measurement whose share of the smoothing is 1."""
+        return self.parameters.smoothing[:, None]
+
+    @property
+    def unresolved(self) -> Tensor | float:
+        """The share of that which is the surface's own error."""
+        return 0.0
+
+    def with_values(self, y: Tensor) -> "Factor | None":
+        """The same factorisation for other values, if it can take them."""
+        return None
 
     @abstractmethod
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
@@ -84,11 +99,15 @@ class Factor(ABC):
         """Points less polynomial terms."""
         return self.system.basis.freedom
 
-    @property
-    def usual_noise(self) -> Tensor:
-        """The multiple (members, 1) of the smoothing that a new measurement is taken to have."""
-        problem = self.system.problem
-        if problem.noise is None:
-            return problem.x.new_ones(len(problem), 1)
-        noise = problem.noise if problem.mask is None else problem.noise.where(problem.mask, torch.nan)
-        return noise.nanmedian(1, keepdim=True).values
+    @cached_property
+    def error_scale(self) -> Tensor:
+        """The deviation (members, 1, k) that gives the leave-one-out errors unit variance.
+
+        Akaike's factor widens it for the parameters that were chosen on the same points.
+        """
+        errors, variance = self.leave_one_out()
+        problem, scales, count = self.system.problem, self.parameters.scales, self.system.problem.counts
+        standardised = masked(errors / variance[..., None].sqrt(), problem.mask, torch.nan)
+        chosen = 1 + 3 * (self.parameters.smoothing > 0) + (scales != scales[:, :1]).any(1) * scales.shape[1]
+        optimism = (count + chosen) / torch.maximum(count - chosen, count / 2)
+        return (standardised.square().nanmean(1, keepdim=True) * optimism[:, None, None]).sqrt()

@@ -17,6 +17,12 @@ class Notices:
         """Take over another's entries, with its members renumbered."""
         self.entries += [(kind, members[member], message) for kind, member, message in other.entries]
 
+    def drop(self, kind: str, members: Sequence[int]) -> None:
+        self.entries = [entry for entry in self.entries if entry[0] != kind or entry[1] not in members]
+
+    def about(self, kind: str) -> list[int]:
+        return [member for own, member, _ in self.entries if own == kind]
+
     @property
     def members(self) -> set[int]:
         return {member for _, member, _ in self.entries}

@@ -5,7 +5,7 @@ from .plan import Plan
 from .runs import Runs
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
-from .tuner import choose, reasons_to_skip, settle, starting_runs, tune
+from .tuner import choose, reasons_to_skip, settle, starting_runs, tune, unsearched_kernel
 
 __all__ = [
     "Objective",
@@ -19,6 +19,7 @@ __all__ = [
     "starting_runs",
     "subsample",
     "tune",
+    "unsearched_kernel",
     "with_centers",
     "with_spread_centers",
 ]

@@ -31,9 +31,7 @@ _TOLERATED_MISS = 1e-5  # relative to the spread of y
 class Objective:
     """With `score="auto"` the columns of y count alike whatever their units; otherwise scores are raw."""
 
-    likelihood_ranks_kernels = True
-
-    def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray, last_held: int = 0) -> None:
+    def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:
         self.plan, self.scales = plan, scales
         self._problem_scales = scales
         y, unit = _normalised(problem, plan)
@@ -41,9 +39,6 @@ class Objective:
         self.held_out: Problem | None = None
         if plan.score.startswith("holdout"):
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
-        elif last_held:
-            rows = torch.arange(y.shape[1], device=y.device).expand(len(y), -1)
-            self.problem, self.held_out = map(self.problem.rows, rows.tensor_split([-last_held], 1))
         self._systems: dict[int, System] = {}
 
     @cached_property
@@ -78,9 +73,6 @@ class Objective:
     def misses(self, runs: Runs) -> np.ndarray:
         """By how much the jitter moves each fit off its data, as a share of the spread of y."""
         return self._read(lambda factor, _: (_jitter_miss(factor),), runs)[:, 0] if len(runs) else np.empty(0)
-
-    def miss_penalties(self, runs: Runs) -> np.ndarray:
-        return _miss_penalty(self.misses(runs))
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""

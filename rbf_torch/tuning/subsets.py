@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..ops import (
     by_axis,
+    coarse_to_fine,
     gather_rows,
     masked,
     shuffled_rows,
     spans,
-    spread_rows,
     squared_distances,
     tile_elements,
 )
@@ -58,5 +58,5 @@ def with_spread_centers(problem: Problem, counts: Tensor, scales: Tensor, seed: 
     """`problem` with `counts` (members,) of its own sites as centres, spread evenly over the data."""
     most = int(counts.max())
     pool = subsample(problem, max(20 * most, 10_000), seed)
-    chosen = spread_rows((pool.x.detach() - pool.origin) / scales.detach()[:, None], pool.mask, most)
+    chosen, _ = coarse_to_fine((pool.x - pool.origin) / scales[:, None], pool.mask, most)
     return with_centers(problem, gather_rows(pool.x, chosen), counts)

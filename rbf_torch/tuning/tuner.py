@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from ..ops import axis_lengths
 from ..search import BayesSearch
@@ -19,7 +20,7 @@ from .trials import TrialLog
 
 _PILOT = 1500  # the most points on which valleys are located and kernels raced
 _REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
-_OPTIMISM = 8.0  # over n: how much better a smoothing fit cross-validates merely for having tuned ε
+_OPTIMISM = 8.0  # over n: how much better a fit cross-validates merely for having tuned ε
 
 MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
 
@@ -42,7 +43,10 @@ def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs
     if len(skipped):
         part = start[skipped]
         part.member = np.arange(len(skipped))
-        part.kernel[:] = chosen.kernel[searched[0]] if len(searched) and plan.one_kernel else 0
+        shared = len(searched) and plan.one_kernel
+        part.kernel[:] = (
+            chosen.kernel[searched[0]] if shared else unsearched_kernel(problem.take(skipped), plan)
+        )
         settle(problem.take(skipped), part, plan)
         part.member = skipped
         chosen[skipped] = part
@@ -106,9 +110,7 @@ def _locate_then_finish(
     plan = whole.objective.plan
 
     def handicap(runs: Runs) -> np.ndarray:
-        return np.exp(
-            _OPTIMISM * plan.tune_smoothing * whole.shaped(runs) / whole.objective.counts[runs.member]
-        )
+        return np.exp(_OPTIMISM * whole.shaped(runs) / whole.objective.counts[runs.member])
 
     pilot.search(runs, "likelihood", locate, roughly=True)
     if plan.tune_smoothing or plan.tune_scales:
@@ -117,8 +119,7 @@ def _locate_then_finish(
     if plan.tune_smoothing:
         pilot.drop_idle_smoothing(runs)
     if len(plan.kernels) > 1:
-        if pilot.objective.likelihood_ranks_kernels:
-            runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
+        runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
         pilot.score(runs, "loo_rms")
         runs.score *= handicap(runs)
         runs = runs.leaders(plan.one_kernel, most=2, within=1.5 if pilot is whole else 3.0)
@@ -168,10 +169,28 @@ def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:
     basis = Basis.on(problem, plan.degree_for(plan.kernels[0]))
     exact = (basis.split(problem.y)[1].abs().amax(1) <= 1e-13 * problem.y.abs().amax(1)).all(1)
     few = problem.counts < basis.determined.sum(1) + 3
+    if not plan.tune_smoothing and _plane_kernel(plan):
+        few |= _barely_a_plane(problem)
     reasons = np.full(len(problem), "", dtype=object)
     reasons[exact.cpu().numpy()] = "the polynomial tail fits exactly"
     reasons[few.cpu().numpy()] = "too few points to tune on"
     return reasons
+
+
+def unsearched_kernel(problem: Problem, plan: Plan) -> np.ndarray:
+    """For members that are not searched: the kernel that reproduces a plane, if they are that few."""
+    few = _barely_a_plane(problem).cpu().numpy()
+    return _plane_kernel(plan) * (few.all(keepdims=True) if plan.one_kernel else few)
+
+
+def _plane_kernel(plan: Plan) -> int:
+    """Its position, or 0 if there is no such choice."""
+    return next((at for at, kernel in enumerate(plan.kernels) if plan.degree_for(kernel) >= 1), 0)
+
+
+def _barely_a_plane(problem: Problem) -> Tensor:
+    spare = problem.counts - (problem.x.shape[2] + 1)
+    return (spare >= 0) & (spare < 3)
 
 
 def settle(problem: Problem, runs: Runs, plan: Plan) -> None:

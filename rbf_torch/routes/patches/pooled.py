@@ -14,7 +14,6 @@ from .sites import Sites
 
 _SAMPLED_ENTRIES = 2**18  # of all the sampled matrices together
 _CANDIDATES = 1000
-_MANY_GAPS = 0.2  # of the sampled patches
 
 
 @dataclass(frozen=True)
@@ -23,22 +22,20 @@ class Sample:
 
     problem: Problem
     radii: np.ndarray
-    spans_gap: np.ndarray
     floor: float  # scores below this are rounding
 
     @classmethod
-    def of(cls, problem: Problem, sites: Sites, size: int, seed: int) -> "Sample":
+    def of(cls, problem: Problem, sites: Sites, size: int) -> "Sample":
         count = min(max(10, _SAMPLED_ENTRIES // size**2), 96, 1 + 2 * len(sites.points) // size)
         # Ranked by distance from the middle, so that the order of the rows does not matter.
         offsets = sites.points - sites.points.mean(0)
         reach = np.einsum("nd,nd->n", offsets, offsets)
-        ranks = np.random.default_rng(seed).choice(
+        # The seed is our own, or a narrow feature would decide the kernel for some of the user's seeds.
+        ranks = np.random.default_rng(0).choice(
             len(reach), min(_CANDIDATES, 10 * count, len(reach)), replace=False
         )
         centres = sites.points[reach.argsort()[ranks]]
-        if sites.sphere_centre is None:  # midpoints reach into gaps, where the largest errors are
-            centres[1::3] = (centres + np.roll(centres, 1, 0))[1::3] / 2
-        index, radii, spans_gap = sites.patches(centres, size)
+        index, radii = sites.patches(centres, size)
         patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
         ranges = value_range(problem)
         rest = Basis.on(patches, 1).split(patches.y)[1] / ranges.clamp(min=1e-300)
@@ -49,10 +46,8 @@ class Sample:
         distances = np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1)
         relative = distances / distances.max(1, keepdims=True).clip(1e-300)
         emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
-        inwards = torch.as_tensor((-distances).argsort(1, kind="stable"), device=problem.x.device)
-        sample = replace(patches.take(rows), emphasis=emphasis).rows(inwards)
-        gaps = spans_gap[rows] & (spans_gap[rows].mean() >= _MANY_GAPS)
-        return cls(sample, radii[rows], gaps, 1e-12 * float(ranges.max()))
+        sample = replace(patches.take(rows), emphasis=emphasis)
+        return cls(sample, radii[rows], 1e-12 * float(ranges.max()))
 
     @property
     def usual_radius(self) -> float:
@@ -75,10 +70,7 @@ def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog, r
 
 
 class _Pooled(Objective):
-    """An objective whose members each pool their score over a sample of patches.
-
-    Their points run inwards, so a patch that spans a gap can be scored on its inner half, from the outer.
-    """
+    """An objective whose members each pool their score over a sample of patches."""
 
     def __init__(
         self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample], relative: bool
@@ -91,13 +83,6 @@ class _Pooled(Objective):
             [(sample.usual_radius / sample.radii) ** relative for sample in samples]
         )
         self.floors = np.repeat([sample.floor for sample in samples], self.sizes)
-        self.spans_gap = np.concatenate([sample.spans_gap for sample in samples])
-        self.across_gaps = None
-        if plan.score == "auto" and self.spans_gap.any():
-            self.across_gaps = Objective(
-                patches, plan, self._problem_scales, last_held=patches.x.shape[1] // 2
-            )
-            self.likelihood_ranks_kernels = False  # it hears only the many close neighbours
         self.counts = self.sizes * float(patches.x.shape[1])
 
     def extent(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
@@ -107,15 +92,7 @@ class _Pooled(Objective):
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
         each = self._for_each_patch(runs)
-        if name == "loo_rms" and self.across_gaps is not None:
-            # A point left out of a survey line or a cluster says nothing of the gap beside it.
-            rows = self.spans_gap[each.member]
-            scores: np.ndarray = np.empty(len(each))
-            across = each[rows]
-            scores[rows] = self.across_gaps.scores("holdout_rms", across) * self.miss_penalties(across)
-            scores[~rows] = super().scores(name, each[~rows])
-        else:
-            scores = super().scores(name, each)
+        scores = super().scores(name, each)
         floors = self.floors[each.member]
         if name == "likelihood":
             return np.exp(self._mean(np.log(scores.clip(floors)), runs))

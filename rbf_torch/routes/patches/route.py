@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from ...intake import Job, Size
-from ...models import PatchSurface, patch_problem
+from ...models import PatchSurface, patch_problem, solved_or_mean
 from ...ops import Cover, chunk_members, selector, spans
 from ...solvers import Parameters, Problem
 from ...support import Notices, bar, listing
 from ...tuning import Plan, Runs, TrialLog
 from ..cluster import run_all, worker_count
 from ..diagnostics import (
-    check_noise,
     check_solved,
     judged,
     miss_message,
@@ -47,10 +46,10 @@ class Patches(Route):
         return tune_patches(job, log)
 
     def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Built:
-        """The patches of all the members that share a size are one batch."""
-        plan = replace(job.plan, kernels=(job.plan.kernels[tuned.runs.kernel[0]],))
-        shared, surfaces = tuned.runs.replacing(job.given, plan), {}
-        for group in grouped(tuned.members, lambda member: member.size):
+        """The patches of all the members that share a size and a kernel are one batch."""
+        shared, surfaces, kernels = tuned.runs.replacing(job.given, job.plan), {}, tuned.runs.kernel
+        for group in grouped(tuned.members, lambda member: (member.size, kernels[member.position])):
+            plan = replace(job.plan, kernels=(job.plan.kernels[kernels[group[0].position]],))
             covers = [cover_over(member.sites, member.size) for member in group]
             states = _solve_group(job, group, covers, shared, tuned.runs, plan, client)
             for member, cover, state in zip(group, covers, states, strict=True):
@@ -58,7 +57,6 @@ class Patches(Route):
                 state |= {name: value.to(own.epsilon.device) for name, value in vars(cover).items()}
                 state |= member.problem.tensors() | {"smoothing": own.smoothing, "scales": own.scales}
                 surfaces[member.position] = _checked_surface(state, member, plan, job.notices)
-        check_noise(job.problem, tuned.runs, plan, job.notices)
         return [(np.array([position]), surfaces[position]) for position in range(len(surfaces))]
 
 
@@ -76,14 +74,12 @@ def _solve_group(
     found = [
         m.sites.patches(c.balls.numpy(), size, c.radii.numpy()) for m, c in zip(group, covers, strict=True)
     ]
-    counts = [len(rows) for rows, _, _ in found]
+    counts = [len(rows) for rows, _ in found]
     owners = np.repeat([member.position for member in group], counts)
-    index = torch.as_tensor(np.concatenate([rows for rows, _, _ in found]), device=device)
+    index = torch.as_tensor(np.concatenate([rows for rows, _ in found]), device=device)
     parameters = shared.take(owners)
     if plan.tune_epsilon and not plan.kernels[0].scale_free:
-        factors = [
-            (m.usual_radius / radii) ** m.relative for m, (_, radii, _) in zip(group, found, strict=True)
-        ]
+        factors = [(m.usual_radius / radii) ** m.relative for m, (_, radii) in zip(group, found, strict=True)]
         epsilon = parameters.epsilon * parameters.epsilon.new_tensor(np.concatenate(factors))
         parameters = replace(parameters, epsilon=epsilon.clamp(*plan.search.bounds or (0, None)))
 
@@ -130,7 +126,7 @@ def _checked_surface(state: dict[str, Tensor], member: Member, plan: Plan, notic
             surface, selector(misses.nonzero()[0])(state["index"]).unique(), value_range(member.problem)
         )
     if miss:
-        notices.add("miss", own, lambda _: miss_message(miss))
+        notices.add("miss", own, lambda _: miss_message(miss, plan))
     return surface
 
 
@@ -146,11 +142,5 @@ def _solve_chunk(
 ) -> dict[str, Tensor]:
     solution = solve_patches(patches, parameters, plan, ranges, alarms)
     unsolved, misses = judged(solution, ranges)
-    state = solution.tensors() | {"epsilon": solution.parameters.epsilon}
-    if unsolved.any():
-        failed = torch.as_tensor(unsolved, device=ranges.device)
-        mean = torch.zeros_like(solution.tail)
-        mean[:, :1] = patches.y.mean(1, keepdim=True)
-        state["coefficients"] = solution.coefficients.masked_fill(failed[:, None, None], 0.0)
-        state["tail"] = torch.where(failed[:, None, None], mean, solution.tail)
+    state = solved_or_mean(solution) | {"epsilon": solution.parameters.epsilon}
     return state | {"verdict": torch.as_tensor(np.c_[unsolved, misses], device=ranges.device)}

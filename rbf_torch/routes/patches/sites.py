@@ -38,24 +38,23 @@ class Sites:
 
     def patches(
         self, centres: np.ndarray, size: int, radii: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points (patches, size) around each centre, the nearest last; the breadth; which span a gap.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points (patches, size) around each centre, the nearest last, and their breadth.
 
         They are the nearest ones, unless those leave a direction open. Sites within `radii` of a centre
         are always among them.
         """
         distances, index = self.nearest(centres, size)
-        breadth, spans_gap = distances[:, -1].copy(), np.zeros(len(centres), dtype=bool)
+        breadth = distances[:, -1].copy()
         radii = distances[:, core_size(size) // 2] if radii is None else radii
         for part in spans(len(centres) * (len(self.points) > size), _CHUNK // (8 * size)):
             rows = part.start + self._lopsided(centres[part], index[part], distances[part]).nonzero()[0]
             if len(rows):
-                spans_gap[rows] = True
                 index[rows] = self._surrounding(centres[rows], index[rows], distances[rows], radii[rows])
                 points = self.points[index[rows]]
                 from_middle = np.linalg.norm(points - np.median(points, 1, keepdims=True), axis=-1)
                 breadth[rows] = 1.4 * np.median(from_middle, 1)
-        return index[:, ::-1].copy(), np.where(breadth > 0, breadth, 1.0), spans_gap
+        return index[:, ::-1].copy(), np.where(breadth > 0, breadth, 1.0)
 
     def _lopsided(self, centres: np.ndarray, index: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """Patches in a gap, and those whose points lie on one or two survey lines."""

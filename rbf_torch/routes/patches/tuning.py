@@ -7,7 +7,7 @@ import numpy as np
 
 from ...intake import Job
 from ...solvers import Problem
-from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, starting_runs
+from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, starting_runs, unsearched_kernel
 from ..route import Tuned
 from .pooled import Sample, tune_pooled
 from .sites import Sites
@@ -55,16 +55,16 @@ def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
 
     def search(pending: list[Member]) -> dict[int, Sample]:
         nonlocal plan
-        samples = {m.position: Sample.of(m.problem.detach(), m.sites, m.size, plan.seed) for m in pending}
+        samples = {m.position: Sample.of(m.problem.detach(), m.sites, m.size) for m in pending}
         for group in grouped(pending, lambda member: (member.size, member.smooths, member.relative)):
             rows = np.array([member.position for member in group])
             own, part = replace(plan, tune_smoothing=group[0].smooths), start[rows]
             part.member = np.arange(len(rows))
             part = tune_pooled([samples[row] for row in rows], part, own, log.about(rows), group[0].relative)
-            kernel = plan.kernels[part.kernel[0]]
-            part.member, part.kernel[:] = rows, job.plan.kernels.index(kernel)
+            kernels = [plan.kernels[position] for position in part.kernel]
+            part.member, part.kernel[:] = rows, [job.plan.kernels.index(kernel) for kernel in kernels]
             runs[rows] = part
-            plan = plan if len(members) == 1 else replace(plan, kernels=(kernel,))
+            plan = replace(plan, kernels=(kernels[0],)) if plan.one_kernel and len(members) > 1 else plan
         for member in pending:
             member.usual_radius = samples[member.position].usual_radius
         return samples
@@ -78,10 +78,14 @@ def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
             if _revised(members[row], sample, runs, start, job.plan)
         ]
     )
-    runs.kernel[:] = runs.kernel[next(iter(samples), 0)]
-    for row in (reasons != "").nonzero()[0]:
+    skipped = (reasons != "").nonzero()[0]
+    if job.plan.one_kernel and samples:
+        runs.kernel[:] = runs.kernel[next(iter(samples))]
+    elif len(skipped):
+        runs.kernel[skipped] = unsearched_kernel(whole.take(skipped), job.plan)
+    for row in skipped:
         member, part = members[row], runs[[row]]
-        sample = Sample.of(member.problem.detach(), member.sites, member.size, plan.seed)
+        sample = Sample.of(member.problem.detach(), member.sites, member.size)
         member.relative, member.usual_radius, part.member[:] = plan.tune_epsilon, sample.usual_radius, 0
         settle(sample.problem.take(np.abs(sample.radii - sample.usual_radius).argsort()[:1]), part, job.plan)
         part.member[:], part.reason[:] = row, reasons[row]

@@ -1,0 +1,78 @@
+"""Typical places inside the hull of some sites, and how far they lie from the data."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .batch import masked
+from .orders import coarse_to_fine
+from .point_sets import nearest_distances, ranked
+
+_PLACES = 256
+_CORNERS = 32
+_MOST_SITES = 4096  # among which the corners are sought
+_OUTLIER = 10  # times the radius that holds nine tenths of the sites
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """All on the host. Neither turning the sites nor changing their unit changes anything else."""
+
+    places: Tensor  # (members, q, d), in the coordinates of the sites
+    width: np.ndarray  # (members,): the RMS distance from the places to the data, at the given scales
+    spacing: np.ndarray  # the median distance between neighbouring sites
+
+    @classmethod
+    def of(cls, x: Tensor, mask: Tensor | None, scales: Tensor, on_sphere: bool) -> "Gaps":
+        x, mask, scales = (
+            x.detach().cpu(),
+            None if mask is None else mask.cpu(),
+            scales.detach().cpu()[:, None],
+        )
+        places, first = places_inside(x, mask, scales, on_sphere), x[:, :1]
+        sites, some = (x - first) / scales, _some_rows(x.shape[1], 4 * _PLACES)
+        width = nearest_distances((places - first) / scales, sites).square().mean(1).sqrt()
+        spacings = nearest_distances(sites[:, some], sites, apart=True)
+        spacing = ranked(masked(spacings, None if mask is None else mask[:, some], torch.nan).numpy())
+        return cls(places, width.numpy(), spacing)
+
+    @property
+    def wide(self) -> np.ndarray:
+        """Whether leaving out one site tests too little. Random sites give a ratio of 1.2, or 2 on a line."""
+        return self.width > (3 if self.places.shape[2] == 1 else 2) * self.spacing
+
+
+def places_inside(x: Tensor, mask: Tensor | None, scales: Tensor, on_sphere: bool) -> Tensor:
+    """Mixtures of sites that are spread over the data. Unlike a hull, they cost the same in any dimension."""
+    some = _some_rows(x.shape[1], _MOST_SITES)
+    x, mask = x[:, some], None if mask is None else mask[:, some]
+    sites = masked(x, mask, torch.nan).numpy() / scales.numpy()
+    sites -= ranked(sites.transpose(0, 2, 1))[:, None]
+    reach = np.einsum("mnd,mnd->mn", sites, sites)
+    usual = reach <= _OUTLIER**2 * ranked(reach, 0.9)[:, None]
+    members = np.arange(len(x))[:, None]
+    kept = np.where(usual, np.arange(x.shape[1]), usual.argmax(1)[:, None])
+    rows, _ = coarse_to_fine(torch.from_numpy(sites[members, kept]), torch.from_numpy(usual), _CORNERS)
+    corners = x.numpy()[members, kept[members, rows.numpy()]]
+    places = corners[:, :1] + np.einsum("qc,mcd->mqd", _shares(), corners - corners[:, :1])
+    if on_sphere:
+        places[..., :3] /= np.linalg.norm(places[..., :3], axis=-1, keepdims=True).clip(1e-300)
+    return torch.from_numpy(places)
+
+
+@cache
+def _shares() -> np.ndarray:
+    """Each place lies near the line between two corners. The first corners lie on the rim, and count more."""
+    rng, odds = np.random.default_rng(0), 1 / np.arange(3, _CORNERS + 3)
+    shares = np.zeros((_PLACES, _CORNERS))
+    for own in shares:
+        own[rng.choice(_CORNERS, 3, replace=False, p=odds / odds.sum())] = rng.dirichlet([1, 1, 0.15])
+    return shares
+
+
+def _some_rows(count: int, most: int) -> slice | np.ndarray:
+    """Steps of the golden ratio, which no regular pattern of rows falls in with."""
+    return slice(None) if count <= most else (np.arange(most) * 0.6180339887498949 % 1 * count).astype(int)

@@ -1,0 +1,62 @@
+"""Orders of points (members, count, axes) that do not depend on the order in which they came."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .backend import fused
+from .batch import gather_rows, masked
+from .distances import by_axis, squared_distances
+from .point_sets import make_tree, mean_point
+
+_WORTH_A_TREE = 2**24  # distances
+
+
+def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
+    """A seeded order (members, count) of each member's rows, padding last, whatever order they came in."""
+    members, count, _ = points.shape
+    reach = (points - mean_point(points, mask)).square().sum(-1)
+    by_reach = masked(reach, mask, torch.inf).argsort(dim=1, stable=True)
+    keys = torch.as_tensor(np.random.default_rng(seed).random(count), device=points.device).expand(
+        members, -1
+    )
+    keys = masked(keys, None if mask is None else mask.gather(1, by_reach), 2.0)
+    return by_reach.gather(1, keys.argsort(dim=1, stable=True))
+
+
+def coarse_to_fine(
+    points: Tensor, mask: Tensor | None, most: int, down_to: np.ndarray | float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Rows (members, most), each as far as can be from those before it, and those distances, on the host.
+
+    The first is the nearest to the middle. Once a distance is no more than `down_to`, its row repeats.
+    """
+    points, mask = points.detach().cpu(), None if mask is None else mask.cpu()
+    members, count, _ = points.shape
+    limits = np.broadcast_to(down_to, members).astype(float)
+    loops, nearby = fused(None, points), None
+    if loops and count * most > _WORTH_A_TREE:
+        nearby = torch.from_numpy(np.stack([make_tree(own.numpy()).indices for own in points]))
+    middle = mean_point(points, mask)
+    if nearby is not None:
+        points = gather_rows(points, nearby)
+    firsts = (points - middle).square().sum(-1).argmin(1)
+    rows, spacings = (loops.spread if loops else _one_by_one)(points, firsts, most, limits)
+    rows = rows if nearby is None else nearby.gather(1, rows)
+    return rows if mask is None else rows * mask.gather(1, rows), spacings  # padding repeats the first site
+
+
+def _one_by_one(points: Tensor, firsts: Tensor, most: int, down_to: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The reference."""
+    axes, gaps = by_axis(points), points.new_full(points.shape[:2], torch.inf)
+    rows, spacings = [firsts], [gaps[:, 0].clone()]
+    while len(rows) < most:
+        going = spacings[-1] > torch.from_numpy(down_to)
+        if going.any():
+            last = by_axis(gather_rows(points, rows[-1][:, None]))
+            widest, row = torch.minimum(gaps, squared_distances(last, axes)[:, 0], out=gaps).max(1)
+            rows.append(torch.where(going, row, rows[-1]))
+            spacings.append(torch.where(going, widest.sqrt(), spacings[-1]))
+        else:
+            rows, spacings = (part + part[-1:] * (most - len(part)) for part in (rows, spacings))
+    return torch.stack(rows, 1), torch.stack(spacings, 1)

@@ -1,0 +1,97 @@
+"""Signs that a fit which passes through every value should have smoothed them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..intake import Job
+from ..ops import KERNELS, Gaps, close_pairs, gather_rows, make_tree, masked, mean_point
+from ..solvers import Problem
+from ..support import listing
+from ..tuning import Objective, Plan, Runs
+from .diagnostics import value_range
+
+_NOTABLE = 0.05  # of the standard deviation of y
+_EVIDENCE = 4.0  # in log-likelihood
+_POINTS = 200
+_LEVELS = (0, 1, 8, 64)  # smoothings of the linear kernel, in spacings
+_CLOSE = 0.02  # of the spacing
+_DIFFERENT = 0.01  # of the range of y
+
+
+def check_noise(job: Job, runs: Runs, gaps: Gaps) -> None:
+    problem, plan, notices = job.problem.detach(), job.plan, job.notices
+    if plan.tune_smoothing or problem.centers is not None:
+        return
+    missing, interpolates = np.isin(runs.member, notices.about("miss")), runs.smoothing == 0
+    unwarned = ~np.isin(runs.member, list(notices.members))  # an earlier warning explains it better
+    noisy = _look_noisy(problem, runs, plan, interpolates & unwarned & plan.tune_epsilon)
+    # Where most sites come in pairs, the spacing is that of the pairs. It takes other signs to blame them.
+    reach = _CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
+    pairs = _disputed_pairs(problem, runs.scales, reach * (interpolates & (unwarned | missing)))
+
+    def message(member: int) -> str:
+        rows = listing(job.input_rows(member, pairs[member]), 8) if member in pairs else ""
+        signs = [
+            "The values look noisy, or vary faster than the points can follow." * bool(noisy[member]),
+            rows and f"Rows {rows} lie very close, two by two, and have different values.",
+            'This fit passes through every value. Pass smoothing="auto" to fit the trend instead.',
+        ]
+        return " ".join(filter(None, signs))
+
+    notices.drop("miss", list(pairs))
+    notices.add("noise", sorted({*noisy.nonzero()[0], *pairs}), message)
+
+
+def _disputed_pairs(problem: Problem, scales: np.ndarray, reach: np.ndarray) -> dict[int, np.ndarray]:
+    """For each member that has any, the rows of its pairs, one after another."""
+    sites = (problem.x - problem.origin).cpu().numpy() / scales[:, None]
+    members, rows = close_pairs(sites, None if problem.mask is None else problem.mask.cpu().numpy(), reach)
+    if not len(members):
+        return {}
+    y, ranges = problem.y.cpu().numpy(), value_range(problem).cpu().numpy()
+    differ = (np.ptp(y[members[:, None], rows], axis=1) > _DIFFERENT * ranges[members]).any(1)
+    found = {}
+    for member in np.unique(members[differ]):
+        own, points = rows[differ & (members == member)], sites[member, : int(problem.counts[member])]
+        # In a dense cluster or a graded spacing, a third site is about as close.
+        distances = make_tree(points).query(points[own[:, 0]], 3)[0]
+        if (alone := distances[:, 1] < 5 * _CLOSE * distances[:, 2]).any():
+            found[int(member)] = own[alone].ravel()
+    return found
+
+
+def _look_noisy(problem: Problem, runs: Runs, plan: Plan, suspect: np.ndarray) -> np.ndarray:
+    """Where even the roughest kernel would rather smooth, and then predicts better than the fit does."""
+    noisy = np.zeros(len(runs), dtype=bool)
+    if not suspect.any():
+        return noisy
+    variance = mean_point((problem.y - mean_point(problem.y, problem.mask)) ** 2, problem.mask).amax((1, 2))
+    deviation, counts = torch.stack([variance.sqrt(), problem.counts]).cpu().numpy()
+    (members,) = (suspect & (runs.score > _NOTABLE * deviation) & (counts >= 10) & (deviation > 0)).nonzero()
+    if not len(members):
+        return noisy
+    sample, own = _central_points(problem.take(members), runs.scales[members]), runs[members]
+    own.member = np.arange(len(members))
+    objective = Objective(sample, Plan((KERNELS["linear"],)), own.scales)
+    trials = own[np.tile(own.member, len(_LEVELS))]
+    trials.kernel[:], trials.epsilon[:] = 0, 1.0
+    trials.smoothing = np.outer(_LEVELS, objective.extent(own)[0]).ravel()
+    scores = objective.scores("likelihood", trials).clip(1e-300).reshape(len(_LEVELS), -1)
+    evidence = objective.counts * np.log(scores[0] / np.min(scores, 0))
+    (rows,) = ((evidence > _EVIDENCE) & (scores[0] > _NOTABLE * deviation[members])).nonzero()
+    smoothed = objective.scores("loo_rms", trials[rows + len(members) * scores.argmin(0)[rows]])
+    through = Objective(sample, replace(plan, score="auto"), own.scales).scores("loo_rms", own[rows])
+    noisy[members[rows]] = ~(through < smoothed)
+    return noisy
+
+
+def _central_points(problem: Problem, scales: np.ndarray) -> Problem:
+    """Neighbours rather than a random sample, in which fine detail would look like noise."""
+    if problem.x.shape[1] <= _POINTS:
+        return problem
+    points = (problem.x - problem.origin) / problem.x.new_tensor(scales)[:, None]
+    middle = gather_rows(points, masked(points.norm(dim=-1), problem.mask, torch.inf).argmin(1, keepdim=True))
+    distance = masked((points - middle).norm(dim=-1), problem.mask, torch.inf)
+    return problem.rows(distance.topk(_POINTS, largest=False).indices)
