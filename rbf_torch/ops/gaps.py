@@ -24,6 +24,7 @@ class Gaps:
     places: Tensor  # (members, q, d), in the coordinates of the sites
     width: np.ndarray  # (members,): the RMS distance from the places to the data, at the given scales
     spacing: np.ndarray  # the median distance between neighbouring sites
+    wide: np.ndarray  # whether leaving out one site tests too little
 
     @classmethod
     def of(cls, x: Tensor, mask: Tensor | None, scales: Tensor, on_sphere: bool) -> "Gaps":
@@ -34,15 +35,20 @@ class Gaps:
         )
         places, first = places_inside(x, mask, scales, on_sphere), x[:, :1]
         sites, some = (x - first) / scales, _some_rows(x.shape[1], 4 * _PLACES)
-        width = nearest_distances((places - first) / scales, sites).square().mean(1).sqrt()
+        width = nearest_distances((places - first) / scales, sites).square().mean(1).sqrt().numpy()
         spacings = nearest_distances(sites[:, some], sites, apart=True)
         spacing = ranked(masked(spacings, None if mask is None else mask[:, some], torch.nan).numpy())
-        return cls(places, width.numpy(), spacing)
+        wide = width > (3 if x.shape[2] == 1 else 2) * spacing  # random sites give 2 on a line, or else 1.2
+        if on_sphere:
+            rings = _circle_a_pole(x[:, some, 2].numpy())
+            width, wide = np.where(rings, np.maximum(width, 0.6 * spacing), width), wide | rings
+        return cls(places, width, spacing, wide)
 
-    @property
-    def wide(self) -> np.ndarray:
-        """Whether leaving out one site tests too little. Random sites give a ratio of 1.2, or 2 on a line."""
-        return self.width > (3 if self.places.shape[2] == 1 else 2) * self.spacing
+
+def _circle_a_pole(heights: np.ndarray) -> np.ndarray:
+    """A global grid is survey lines: the rest of a ring predicts any of its points, whatever lies between."""
+    rings = 1 + (np.diff(np.sort(heights), axis=1) > 1e-12).sum(1)
+    return (4 * rings <= heights.shape[1]) & (np.abs(heights).max(1) > 0.9)
 
 
 def places_inside(x: Tensor, mask: Tensor | None, scales: Tensor, on_sphere: bool) -> Tensor:

@@ -23,6 +23,7 @@ Fit = Callable[[Job], list[Surface]]  # a plain fit, with a surface for each mem
 _SPLINE, _ROUGH_SPLINE = KERNELS["thin_plate_spline"], KERNELS["linear"]
 _LEVELS = np.array([2, 1, 0.5, 0.25])  # the spacing of each thinned copy, in gaps; the last is only a check
 _FEWEST = 12
+_THINNED = 0.6  # of the points, at most: a copy that keeps nearly all would only repeat the plain fit
 _DENSE = 1000  # points up to which a thinned copy is one dense fit, whatever the route
 _CONFIRMED = 0.1  # of the distance from the spline
 _CAUTION = 8.0  # how much the layers' disagreement counts against their distance from the spline
@@ -88,8 +89,11 @@ class Layering:
             sites, problem.mask, sites.shape[1], np.minimum(_LEVELS[-1] * widths, fewest)
         )
         counts = (spacings.numpy()[:, None] > np.outer(widths, _LEVELS)[..., None]).sum(2)
+        most = (_THINNED * real[:, None]).astype(int)
         self.order = dict(zip(members, rows.to(problem.x.device), strict=True))
-        self.counts = dict(zip(members, np.minimum(counts.clip(_FEWEST), real[:, None]), strict=True))
+        self.counts = dict(
+            zip(members, np.minimum(counts, most).clip(np.minimum(real, _FEWEST)[:, None]), strict=True)
+        )
 
     def _levels(self, members: np.ndarray, levels: list[int]) -> dict[int, list[Surface]]:
         """Copies of like size are tuned as one batch."""

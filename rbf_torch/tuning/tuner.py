@@ -20,7 +20,8 @@ from .trials import TrialLog
 
 _PILOT = 1500  # the most points on which valleys are located and kernels raced
 _REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
-_OPTIMISM = 8.0  # over n: how much better a fit cross-validates merely for having tuned ε
+# Over n: how much better an interpolant, and a smoothing fit, cross-validate merely for having tuned ε.
+_OPTIMISM = (20.0, 8.0)
 
 MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
 
@@ -110,7 +111,9 @@ def _locate_then_finish(
     plan = whole.objective.plan
 
     def handicap(runs: Runs) -> np.ndarray:
-        return np.exp(_OPTIMISM * whole.shaped(runs) / whole.objective.counts[runs.member])
+        return np.exp(
+            _OPTIMISM[plan.tune_smoothing] * whole.shaped(runs) / whole.objective.counts[runs.member]
+        )
 
     pilot.search(runs, "likelihood", locate, roughly=True)
     if plan.tune_smoothing or plan.tune_scales:
