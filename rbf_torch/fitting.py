@@ -61,7 +61,7 @@ def fit(
     degree: of the polynomial tail. None is the kernel's minimum and at least 0; -1 is no tail.
     centers: for least squares on fewer centres: a count, a fraction or coordinates.
     metric: "euclidean", or "lonlat" for degrees of longitude and latitude.
-    method: "dense", "patches", or "auto" to choose by size.
+    method: "dense", "patches", "neighbors", or "auto" to choose what predicts best at a sane cost.
     score: what tuning minimises: "auto", "likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max".
     search: a `BayesSearch` (the default), a `GridSearch` or a `LocalSearch`.
     nan_policy: "raise", or "omit" to drop rows with NaN or infinity.
@@ -115,9 +115,9 @@ def sweep(
         raise InputError(
             "sweep varies ε alone. Name the kernel, give smoothing and scales as numbers, or use fit."
         )
-    if checked.method == "patches":
+    if checked.method in ("patches", "neighbors"):
         raise InputError(
-            "sweep scores one matrix over all the points, not patches. Sweep a part of the data."
+            f"sweep scores one matrix over all the points, not {checked.method}. Sweep a part of the data."
         )
     with _working(checked):
         values = to_tensor("epsilons", epsilons, torch.device("cpu")).detach()

@@ -6,7 +6,12 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=4, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
-ROUTES = {"dense": {"method": "dense"}, "least_squares": {"centers": 0.5}, "patches": {"method": "patches"}}
+ROUTES = {
+    "dense": {"method": "dense"},
+    "least_squares": {"centers": 0.5},
+    "patches": {"method": "patches"},
+    "neighbors": {"method": "neighbors"},
+}
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])

@@ -115,7 +115,15 @@ def _grouped(sets: list[Data], options: Options, choose_route: Chooser, workers:
         kind: Any = axes, outputs, data.device, data.layout.columns, rows * per_point, candidates_for(count)
         kind += data.x.requires_grad, data.y.requires_grad
         if options.centers is None:
-            size = Size(1, count, axes + (options.metric == "lonlat"), outputs, tunes, data.device)
+            size = Size(
+                1,
+                count,
+                axes + (options.metric == "lonlat"),
+                outputs,
+                tunes,
+                data.device,
+                races=options.races,
+            )
             kind = kind if choose_route(options.method, size).route == "dense" else position
         elif _may_interpolate(options.centers, count):
             kind = position

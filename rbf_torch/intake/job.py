@@ -30,6 +30,7 @@ class Job:
     layout: Layout
     notices: Notices
     device: torch.device
+    may_turn_dense: bool = False
     sources: Any = None
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
@@ -65,15 +66,13 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
     centers, counts = _read_centers(options.centers, problem, layout)
     members, count, axes = problem.x.shape
     most = None if counts is None else int(counts.max())
-    size = Size(members, count, axes, values.shape[-1], options.tunes, device, most)
-    choice = choose_route(options.method, size)
-    plan, automatic = (
-        options.plan(smooths, choice.local, 1 if choice.local or most else candidates_for(count)),
-        choice.centers,
+    size = Size(
+        members, count, axes, values.shape[-1], options.tunes, device, most, options.races and not smooths
     )
-    if automatic is not None:
-        counts = problem.counts.long().clamp(max=automatic)
-        notices.add("route", range(len(problem)), lambda _: _least_squares_notice(size, automatic))
+    choice = choose_route(options.method, size)
+    plan = options.plan(
+        smooths, choice.route == "patches", 1 if choice.local or most else candidates_for(count)
+    )
 
     if (sites := first_at_site(problem.x, problem.mask, problem.origin, lengths)) is not None:
         if counts is not None:
@@ -89,7 +88,7 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
     if options.scales is None and options.metric == "euclidean":
         check_axes(problem, lengths, layout, notices)
     plan = plan if layout.batch_shape or members == 1 else replace(plan, one_kernel=False)
-    return Job(problem, given, plan, choice.route, layout, notices, device)
+    return Job(problem, given, plan, choice.route, layout, notices, device, choice.may_turn_dense)
 
 
 def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
@@ -183,11 +182,3 @@ def _merge_repeats(
     if local and (left := first_at_site(problem.x, problem.mask)) is not None:
         problem, _ = merged(problem, left, pool_noise=True)  # or one site could fill a whole patch
     return problem
-
-
-def _least_squares_notice(size: Size, centers: int) -> str:
-    return (
-        f"{size.points:,} points in {size.dimensions} dimensions are too many for a dense fit, so this is "
-        f"least squares on {centers:,} centres, and no longer interpolates. "
-        "To choose for yourself, pass centers= or method='dense'."
-    )

@@ -80,9 +80,9 @@ class Options:
         self._check_combinations()
 
     def _check_combinations(self) -> None:
-        if self.method == "patches" and self.centers is not None:
+        if self.method in ("patches", "neighbors") and self.centers is not None:
             raise InputError(
-                "method='patches' uses every point as a centre. Leave out either it or centers=."
+                f"method={self.method!r} uses every point as a centre. Leave out either it or centers=."
             )
         if self.metric == "lonlat" and self.scales is not None and not is_auto(self.scales):
             raise InputError(
@@ -107,6 +107,14 @@ class Options:
     @property
     def tunes(self) -> bool:
         return self.plan(smooths=False).has_choices
+
+    @property
+    def races(self) -> bool:
+        return (
+            is_auto(self.kernel)
+            and not (is_auto(self.smoothing) or is_auto(self.scales))
+            and self.search is None
+        )
 
     def plan(self, smooths: bool, patches: bool = False, candidates: int = 1) -> Plan:
         """`smooths` says that the user gave a smoothing above zero; `candidates` is for the default

@@ -15,6 +15,7 @@ class Size:
     tuned: bool
     device: torch.device
     centers: int | None = None
+    races: bool = False  # whether kernels race to interpolate, with no other option to tune
 
     @property
     def data_entries(self) -> int:
@@ -26,7 +27,7 @@ class Size:
 class Choice:
     route: str
     local: bool  # whether it solves many small systems rather than one over all the points
-    centers: int | None = None  # their number, if least squares was our own choice
+    may_turn_dense: bool = False
 
 
 Chooser = Callable[[str, Size], Choice]

@@ -3,7 +3,8 @@
 from .global_surface import GlobalSurface
 from .layered_surface import Layered, Whole, candidates
 from .model import Model, load
-from .patch_surface import PatchSurface, patch_problem, solved_or_mean
+from .neighbor_surface import NeighborSurface
+from .patch_surface import PatchSurface, solved_or_mean
 from .report import Report
 from .surface import Surface, rms
 
@@ -11,13 +12,13 @@ __all__ = [
     "GlobalSurface",
     "Layered",
     "Model",
+    "NeighborSurface",
     "PatchSurface",
     "Report",
     "Surface",
     "Whole",
     "candidates",
     "load",
-    "patch_problem",
     "rms",
     "solved_or_mean",
 ]

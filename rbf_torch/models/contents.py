@@ -16,13 +16,16 @@ from ..support import InputError
 from ..tuning import TrialLog
 from .global_surface import GlobalSurface
 from .layered_surface import Layered, Whole
+from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface
 from .report import Report
 from .surface import Surface
 
 VERSION = 2
-_KINDS: dict[str, Any] = {kind.kind: kind for kind in (GlobalSurface, PatchSurface, Layered, Whole)}
-_FIGURES = ("cross_validation", "residual", "expected")
+_KINDS: dict[str, Any] = {
+    kind.kind: kind for kind in (GlobalSurface, PatchSurface, NeighborSurface, Layered, Whole)
+}
+_FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
 
 
 @dataclass

@@ -93,10 +93,12 @@ class Layered(Surface):
     def doubt(self, places: Tensor) -> Tensor:
         return _spread(candidates(self.state["y"], self.layers, self.last, places))
 
-    def gap_error(self, places: Tensor, own: Tensor) -> Tensor:
+    def gap_error(self, gaps: Gaps, places: Tensor, own: Tensor) -> Tensor:
         """From how far the layers differ, and what the coarsest missed. The spline's own scale is that of
         what is left over, and says nothing either way, unless that is noise.
         """
+        if gaps.width < gaps.spacing:  # a global grid, which does not mislead a spline
+            return own
         found = candidates(self.state["y"], self.layers, self.last, places)
         error = _MARGIN * torch.hypot(_spread(found), rms(found[1] - self.layers[0].values(places)))
         return torch.maximum(error, own * (self.last.state["smoothing"] > 0))

@@ -2,28 +2,16 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Blend, Cover, spans, take_rows
-from ..solvers import Parameters, Problem, Solution, Spread
+from ..ops import Blend, Cover, spans
+from ..solvers import Parameters, Solution, Spread
 from ..support import bar
 from .surface import Surface, rms
 
 _MOST_KEPT = 2**25  # entries of all the patches' factors; beyond that, error bars factorise those they meet
 _REFITTED_POINTS = 2**19
-
-
-def patch_problem(problem: Problem, index: Tensor, owners: np.ndarray | None = None) -> Problem:
-    """The points `index` (patches, size) of the members `owners`, or of the only one, with each patch as a
-    member.
-    """
-    if owners is not None and owners.any():
-        index = index + torch.as_tensor(owners * problem.x.shape[1], device=index.device)[:, None]
-    x, y = (take_rows(values.flatten(0, 1), index) for values in (problem.x, problem.y))
-    noise = None if problem.noise is None else take_rows(problem.noise.flatten(), index)
-    return Problem(x, y, x[:, -1:].detach(), noise=noise)
 
 
 def solved_or_mean(solution: Solution) -> dict[str, Tensor]:
@@ -81,7 +69,7 @@ class PatchSurface(Surface):
         with bar("solving", len(index), "patches") as advance:
             for part in spans(len(index), _REFITTED_POINTS // (index.shape[1] * y.shape[2])):
                 solution = self._solution(torch.arange(part.start, part.stop, device=index.device))
-                parts.append(solved_or_mean(solution.refitted(patch_problem(problem, index[part]).y, None)))
+                parts.append(solved_or_mean(solution.refitted(problem.around(index[part]).y, None)))
                 advance(part.stop - part.start)
         state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return PatchSurface(self.kernel, self.degree, self._holding(y) | state)
@@ -120,4 +108,4 @@ class PatchSurface(Surface):
             for name in ("index", "epsilon", "coefficients", "tail", "width", "jitter")
         )
         parameters = Parameters(epsilon, state["smoothing"].expand(count), state["scales"].expand(count, -1))
-        return Solution(self.kernel, self.degree, patch_problem(self.problem, index), parameters, *solved)
+        return Solution(self.kernel, self.degree, self.problem.around(index), parameters, *solved)

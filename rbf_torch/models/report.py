@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Layout
-from ..ops import sparing
+from ..ops import masked, sparing
 from ..tuning import TrialLog
 from .surface import Surface
 
@@ -98,15 +98,20 @@ class Report:
         figures = []
         with torch.no_grad(), sparing():
             for surface in self._surfaces:
-                errors = surface.with_scatter(surface.leave_one_out()).flatten(1)
+                errors = surface.with_scatter(surface.cross_validation()).flatten(1)
                 rms = errors.square().nanmean(1).sqrt()
                 figures.append(torch.stack([rms, errors.nan_to_num(0.0).amax(1) + 0 * rms]))
         return torch.cat(figures, 1).cpu()
 
     @cached_property
     def _residual(self) -> Tensor:
+        figures = []
         with torch.no_grad(), sparing():
-            return torch.cat([surface.residuals().abs().amax((1, 2)) for surface in self._surfaces]).cpu()
+            for surface in self._surfaces:
+                problem, rows = surface.problem, surface.checked_rows
+                misses = surface.values(problem.x[:, rows]) - problem.y[:, rows]
+                figures.append(masked(misses, problem.mask, 0.0).abs().amax((1, 2)))
+        return torch.cat(figures).cpu()
 
     @cached_property
     def _expected(self) -> Tensor:

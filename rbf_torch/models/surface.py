@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Gaps, Kernel, is_recorded, masked
+from ..ops import Gaps, Kernel, is_recorded
 from ..solvers import Problem, Spread
 
 T = TypeVar("T")
@@ -61,10 +61,10 @@ class Surface(torch.nn.Module, ABC):
             return None
         places = gaps.places.to(self.problem.x.device)
         own = rms(self.deviations(places, Spread(noise=False)))
-        ratio, wide = self.gap_error(places, own) / own, torch.as_tensor(gaps.wide, device=own.device)
+        ratio, wide = self.gap_error(gaps, places, own) / own, torch.as_tensor(gaps.wide, device=own.device)
         return torch.where(wide[:, None, None] & ratio.isfinite(), ratio, 1.0)
 
-    def gap_error(self, places: Tensor, own: Tensor) -> Tensor:
+    def gap_error(self, gaps: Gaps, places: Tensor, own: Tensor) -> Tensor:
         """The RMS error to expect in wide gaps, where `deviations` gives `own`."""
         return torch.maximum(self.doubt(places), own)
 
@@ -136,9 +136,14 @@ class Surface(torch.nn.Module, ABC):
         scatter = self.problem.scatter
         return errors.abs() if scatter is None else (errors.square() + scatter).sqrt()
 
-    def residuals(self) -> Tensor:
-        problem = self.problem
-        return masked(self.values(problem.x) - problem.y, problem.mask, 0.0)
+    @property
+    def checked_rows(self) -> Any:
+        """Those behind the report's errors: all, unless each costs a solve of its own."""
+        return slice(None)
+
+    def cross_validation(self) -> Tensor:
+        """`leave_one_out` at those rows."""
+        return self.leave_one_out()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Coefficients cancel to many digits, so a cast to float32 would ruin the fit. Only moves apply.

@@ -15,7 +15,7 @@ from .kernel import Kernel
 from .linalg import product, solve_triangular, triangulate
 from .matrix import assemble
 from .memory import free_bytes
-from .orders import coarse_to_fine, shuffled_rows
+from .orders import coarse_to_fine, full_order, shuffled_rows
 from .point_sets import (
     axis_lengths,
     close_pairs,
@@ -24,6 +24,7 @@ from .point_sets import (
     median_point,
     nearest_distances,
     nearest_others,
+    nearest_rows,
     spacing_and_radius,
 )
 from .polynomials import monomials, orthonormalise, term_count
@@ -54,6 +55,7 @@ __all__ = [
     "entry_size",
     "factorise_systems",
     "free_bytes",
+    "full_order",
     "gather_rows",
     "in_lanes",
     "is_recorded",
@@ -66,6 +68,7 @@ __all__ = [
     "monomials",
     "nearest_distances",
     "nearest_others",
+    "nearest_rows",
     "on_sphere",
     "orthonormalise",
     "path_name",

@@ -1,5 +1,7 @@
 """Cholesky in the matrix's own memory. A large one goes panel by panel, to show progress and hear Ctrl-C."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -41,3 +43,25 @@ def _factorise_panel(matrix: Tensor, panel: slice) -> bool:
         rest = rows[:, panel].addmm_(rows[:, : panel.start], before, alpha=-1)
         rest.copy_(torch.linalg.solve_triangular(corner.mT, rest, upper=True, left=False))
     return bool(failed)
+
+
+def inverse_diagonal(lower: Tensor) -> Tensor:
+    """The diagonal of (LLᵀ)⁻¹. Blocks of columns skip the zeros of L⁻¹, which halves the work."""
+    members, count, _ = lower.shape
+    blocks = 1 if count < 200 else 3 if count < 600 else 5 if count < 2000 else max(8, count // 1024)
+    diagonal = lower.new_empty(members, count)
+    with bar("cross-validating", count, "points") if count > _IN_ONE_CALL else nullcontext(int) as advance:
+        for block in spans(count, -(-count // blocks)):
+            corner = lower[:, block.start :, block.start :]
+            columns = lower.new_zeros(members, block.stop - block.start, count - block.start).mT
+            columns.diagonal(dim1=1, dim2=2).fill_(1)
+            # A solve would copy the corner. Products read it where it lies.
+            for rows in spans(corner.shape[1], count if count <= _IN_ONE_CALL else _PANEL):
+                for member in range(members * bool(rows.start)):
+                    known = columns[member, : rows.start]
+                    columns[member, rows].addmm_(corner[member, rows, : rows.start], known, alpha=-1)
+                own = columns[:, rows]
+                torch.linalg.solve_triangular(corner[:, rows, rows], own, upper=False, out=own)
+            diagonal[:, block] = columns.square_().sum(1)
+            advance(block.stop - block.start)
+    return diagonal

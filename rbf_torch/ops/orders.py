@@ -10,6 +10,7 @@ from .distances import by_axis, squared_distances
 from .point_sets import make_tree, mean_point
 
 _WORTH_A_TREE = 2**24  # distances
+_MOST_SPREAD = 2**15  # in many dimensions a tree prunes little, and a random sample is nearly as even
 
 
 def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
@@ -60,3 +61,17 @@ def _one_by_one(points: Tensor, firsts: Tensor, most: int, down_to: np.ndarray) 
         else:
             rows, spacings = (part + part[-1:] * (most - len(part)) for part in (rows, spacings))
     return torch.stack(rows, 1), torch.stack(spacings, 1)
+
+
+def full_order(points: Tensor) -> np.ndarray:
+    """All the rows of points (n, d): the first spread out from coarse to fine, and the rest at random.
+
+    So every prefix is an even sample, and the last points lie among their neighbours as any others do.
+    """
+    points = points.detach().cpu()
+    count, axes = points.shape
+    rows = shuffled_rows(points[None], None, 0)[0].numpy()
+    most = max(1, min(count // 4, _MOST_SPREAD if axes <= 3 else _MOST_SPREAD // 32))
+    spread = coarse_to_fine(points[None, rows[: 16 * most]], None, most)[0][0].numpy()
+    spread = spread[np.sort(np.unique(spread, return_index=True)[1])]  # repeated sites run out
+    return np.concatenate([rows[spread], np.delete(rows, spread)])

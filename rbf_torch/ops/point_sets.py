@@ -10,6 +10,7 @@ from torch import Tensor
 from .backend import fused
 from .batch import masked
 from .distances import by_axis, squared_distances
+from .threads import share
 from .tiling import spans, tile_elements
 
 
@@ -129,3 +130,12 @@ def close_pairs(
         found.append(np.c_[member[close], np.sort(np.c_[first[close], second[close]])])
     pairs = np.unique(np.concatenate(found), axis=0)
     return pairs[:, 0], pairs[:, 1:]
+
+
+def nearest_rows(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and rows (q, count), the nearest first. A query cannot be interrupted, so each is short."""
+    ranks = list(range(1, count + 1))
+    found = share(
+        lambda part: tree.query(points[part], ranks), list(spans(len(points), 256)) or [slice(0, 0)]
+    )
+    return np.concatenate([part[0] for part in found]), np.concatenate([part[1] for part in found])

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from .backend import fused
 from .batch import Batch, masked
-from .in_place import cholesky_in_place
+from .in_place import cholesky_in_place, inverse_diagonal
 from .kernel import Kernel
 from .linalg import product, solve_triangular
 from .matrix import assemble
 from .polynomials import orthonormalise
 from .threads import threads_for
-from .tiling import spans
 
 PADDING = 1e40  # a diagonal this large cuts a padded row off from the others
 NEEDED_BY_TAIL = 1e-13  # a point whose inverse diagonal the tail cuts to this share cannot be left out
@@ -143,7 +142,7 @@ class Cholesky(Batch):
     @cached_property
     def left_out_variance(self) -> Tensor:
         with threads_for(self._cost):
-            whole = _inverse_diagonal(self.lower)
+            whole = inverse_diagonal(self.lower)
         diagonal = whole - self._back(self.white_tail).square().sum(-1)
         return torch.where(diagonal > NEEDED_BY_TAIL * whole, 1 / diagonal, torch.nan)
 
@@ -199,18 +198,3 @@ def _make_definite(matrix: Tensor, tail: Tensor, size: Tensor) -> Tensor:
     correction = product(tail, tail.mT @ image) / 2 + size[:, None, None] / 2 * tail - image
     matrix.baddbmm_(torch.cat([tail, correction], -1), torch.cat([correction, tail], -1).mT)
     return correction
-
-
-def _inverse_diagonal(lower: Tensor) -> Tensor:
-    """The diagonal of (LLᵀ)⁻¹. Blocks of columns skip the zeros of L⁻¹, which halves the work."""
-    members, count, _ = lower.shape
-    blocks = 1 if count < 200 else 3 if count < 600 else 5 if count < 2000 else 8
-    diagonal = lower.new_empty(members, count)
-    for block in spans(count, -(-count // blocks)):
-        columns = lower.new_zeros(members, block.stop - block.start, count - block.start).mT
-        columns.diagonal(dim1=1, dim2=2).fill_(1)
-        torch.linalg.solve_triangular(
-            lower[:, block.start :, block.start :], columns, upper=False, out=columns
-        )
-        diagonal[:, block] = columns.square_().sum(1)
-    return diagonal

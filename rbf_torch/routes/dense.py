@@ -17,12 +17,15 @@ class Dense(Route):
     name = "dense"
 
     def needed_bytes(self, size: Size) -> int:
-        """The factor, and as much again for leave-one-out and error bars."""
-        return 8 * (2 * size.points**2 + size.data_entries)
+        """The factor, and the columns that go through it: on small systems, as many again."""
+        return 8 * (size.points * (size.points + min(size.points, 4096)) + size.data_entries)
 
     def shortage(self, size: Size) -> tuple[str, str]:
         patches = "method='patches', or " * (size.dimensions <= PATCH_DIMENSIONS)
-        return f"A dense fit of {size.points:,} points", f"{patches}least squares with centers=1000"
+        return (
+            f"A dense fit of {size.points:,} points",
+            f"{patches}method='neighbors', or least squares with centers=1000",
+        )
 
     def tune(self, job: Job, log: TrialLog) -> Tuned:
         return Tuned(tune(job.problem, job.given, job.plan, log))

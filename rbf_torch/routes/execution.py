@@ -1,6 +1,7 @@
 """Taking checked jobs down their routes, and wrapping the results as models."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -13,47 +14,47 @@ from ..ops import Gaps
 from ..search import BayesSearch
 from ..solvers import Problem
 from ..support import Notices, bar
-from ..tuning import Runs, TrialLog
+from ..tuning import TrialLog
 from .between import check_between, worth_a_look
 from .cluster import run_all
 from .layers import Layering, may_layer
 from .noise import check_noise
 from .route import Built
-from .table import ROUTES
+from .table import ROUTES, final_route
 
 
 def run(job: Job, client: Any, started: float) -> Model:
     log = TrialLog()
-    built, reasons = _fit(job, log, client)
+    job, built, reasons = _fit(job, log, client)
     surfaces = [built[0][1]] if len(built) == 1 else _singles(built, job.problem)
     return _model(surfaces, job, job.layout, log, reasons, _since(started, job))
 
 
-def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Built, list[str]]:
+def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
+    """The job with the route that it took, its surfaces, and why each search stopped."""
     job = job.on_device()
-    built, runs = _plain_fit(job, log, client)
+    tuned = ROUTES[job.route].tune(job, log)
+    job = replace(job, route=final_route(job, tuned)) if job.may_turn_dense else job
+    built, runs = ROUTES[job.route].solve(job, tuned, client), tuned.runs
     if not worth_a_look(job, built):
-        return built, list(runs.reason)
+        return job, built, list(runs.reason)
     problem = job.problem
     gaps = Gaps.of(problem.x, problem.mask, torch.from_numpy(runs.scales), job.layout.metric == "lonlat")
     check_noise(job, runs, gaps)
-    if may_layer(job) and gaps.wide.any():
+    # A second factorisation of a matrix that large would double the minutes.
+    layered = may_layer(job) and not (job.may_turn_dense and job.route == "dense")
+    if layered and gaps.wide.any():
 
         def fit(part: Job) -> list[Surface]:
-            return _singles(_plain_fit(part, TrialLog(), client)[0], part.problem)
+            route = ROUTES[part.route]
+            return _singles(route.solve(part, route.tune(part, TrialLog()), client), part.problem)
 
         surfaces = Layering(job, _singles(built, problem), gaps, fit).surfaces()
         if any(surface.layers for surface in surfaces):
             built = [(np.array([member]), surface) for member, surface in enumerate(surfaces)]
             job.notices.drop("miss", [m for m, surface in enumerate(surfaces) if surface.kind == "layered"])
     check_between(job, built, gaps, confirmed=may_layer(job))
-    return built, list(runs.reason)
-
-
-def _plain_fit(job: Job, log: TrialLog, client: Any) -> tuple[Built, Runs]:
-    route = ROUTES[job.route]
-    tuned = route.tune(job, log)
-    return route.solve(job, tuned, client), tuned.runs
+    return job, built, list(runs.reason)
 
 
 def _singles(built: Built, problem: Problem) -> list[Surface]:
@@ -83,7 +84,7 @@ def run_many(groups: list[Group], client: Any) -> tuple[list[Model], Notices]:
 
 def _run_group(group: Group) -> tuple[list[Model], Notices]:
     started, job, log = perf_counter(), group.job, TrialLog()
-    built, reasons = _fit(job, log, None)
+    job, built, reasons = _fit(job, log, None)
     count = len(group.positions)
     seconds, logs = _since(started, job) / count, log.split(count)
     models = [

@@ -74,11 +74,11 @@ class Layering:
 
     @torch.no_grad()
     def _is_noisy_table(self, member: int, spline: Surface) -> bool:
-        """In a table the spline is no yardstick, unless it differs by more than the noise."""
+        """In a table the spline is no yardstick, unless it differs by more than the errors at the rows."""
         plain, places = self.plain[member], self.places[member]
-        if not (self.job.plan.tune_scales or places.shape[2] > 3) or not plain.state["smoothing"].any():
+        if not (self.job.plan.tune_scales or places.shape[2] > 3):
             return False
-        noise = plain.leave_one_out().square().nanmean(1, keepdim=True).sqrt()
+        noise = plain.cross_validation().square().nanmean(1, keepdim=True).sqrt()
         return bool((rms(plain.values(places) - spline.values(places)) < noise).all())
 
     def _thin(self, members: np.ndarray) -> None:
@@ -138,7 +138,7 @@ class Layering:
             return False
         self.rough = self._splines(members, _ROUGH_SPLINE)
         with torch.no_grad():
-            pairs = [(self.rough[m].leave_one_out(), splines[m].leave_one_out()) for m in members]
+            pairs = [(self.rough[m].cross_validation(), splines[m].cross_validation()) for m in members]
             near = np.mean([_log_ratio(*pair) for pair in pairs])
         if not np.log(0.5) < near < np.log(1.3):
             return bool(near < 0)

@@ -2,19 +2,23 @@
 
 from dataclasses import replace
 
-from ..intake import Choice, Size
+from ..intake import Choice, Job, Size
 from ..ops import free_bytes
 from ..support import InputError, check_choice
 from .dense import Dense
 from .least_squares import FewerCenters
+from .neighbors import Neighbors, far_points_matter
 from .patches import PATCH_DIMENSIONS, Patches
-from .route import Route
+from .route import Route, Tuned
 
-ROUTES: dict[str, Route] = {route.name: route for route in (Dense(), FewerCenters(), Patches())}
+ROUTES: dict[str, Route] = {route.name: route for route in (Dense(), FewerCenters(), Patches(), Neighbors())}
 
+_DENSE_DEFAULT = (
+    1_999  # points on a line or a plane; from there, large patches interpolate as well and sooner
+)
 _DENSE_TUNED = 5_000
 _DENSE_GIVEN = 10_000
-_AUTOMATIC_CENTERS = 2_000
+_DENSE_IF_BETTER = 40_000  # one factorisation then takes minutes on a few cores
 _ALWAYS_FITS = 2**26  # bytes; below this, asking the system costs more than it could save
 
 
@@ -30,19 +34,24 @@ def choose_route(method: str, size: Size) -> Choice:
     if method == "patches" and not low_dimensional:
         raise InputError(
             f"method='patches' works in 1 to {PATCH_DIMENSIONS} dimensions, and x has {size.dimensions}. "
-            "Use method='dense', or least squares with centers=."
+            "Use method='neighbors' or 'dense', or least squares with centers=."
         )
     if method != "auto":
         return _required(method, size)
     limit = _DENSE_TUNED if size.tuned and low_dimensional else _DENSE_GIVEN
-    if size.points <= limit and _fits("dense", size):
+    if size.points <= (_DENSE_DEFAULT if size.races and size.dimensions <= 2 else limit) and _fits(
+        "dense", size
+    ):
         return _required("dense", size)
-    if low_dimensional:
+    if low_dimensional and _fits("patches", size):
         return _required("patches", size)
-    count = min(_AUTOMATIC_CENTERS, size.points // 2)
-    while count > 100 and not _fits("least_squares", replace(size, centers=count)):
-        count //= 2
-    return replace(_required("least_squares", replace(size, centers=count)), centers=count)
+    affordable = size.points <= _DENSE_IF_BETTER and _fits("dense", size)
+    return replace(_required("neighbors", size), may_turn_dense=affordable)
+
+
+def final_route(job: Job, tuned: Tuned) -> str:
+    """Only once it is tuned can a fit be asked whether one global solve is worth its cost."""
+    return "dense" if job.may_turn_dense and far_points_matter(job, tuned) else job.route
 
 
 def _fits(name: str, size: Size) -> bool:

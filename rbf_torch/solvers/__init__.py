@@ -2,6 +2,7 @@
 
 from .basis import Basis
 from .batched import Reader, candidates_for, read_factors, read_table
+from .conditionals import conditional_slopes, last_given_others, with_unit_column
 from .factors import Factors, Spread
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, Reduced, block_rows, merge, reduce_rows
@@ -26,7 +27,9 @@ __all__ = [
     "System",
     "block_rows",
     "candidates_for",
+    "conditional_slopes",
     "error_sums",
+    "last_given_others",
     "merge",
     "read_factors",
     "read_table",
@@ -35,4 +38,5 @@ __all__ = [
     "score_from",
     "score_sums",
     "solve",
+    "with_unit_column",
 ]

@@ -6,10 +6,11 @@ A member is a data set, a patch, or either of them paired with one candidate's p
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, gather_rows, masked
+from ..ops import Batch, gather_rows, masked, take_rows
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,22 @@ class Problem(Batch):
             noise=None if self.noise is None else self.noise.gather(1, index),
             emphasis=None if self.emphasis is None else self.emphasis.gather(1, index),
         )
+
+    def single(self, member: int) -> Self:
+        """One member, without its padding."""
+        problem = self.take(slice(member, member + 1))
+        return problem if problem.mask is None else problem.compacted(problem.mask)
+
+    def around(self, index: Tensor, owners: np.ndarray | None = None) -> "Problem":
+        """A member for each set of rows (sets, size) of the members `owners`, or of the only one.
+
+        Its origin is its last point.
+        """
+        if owners is not None and owners.any():
+            index = index + torch.as_tensor(owners * self.x.shape[1], device=index.device)[:, None]
+        x, y = (take_rows(values.flatten(0, 1), index) for values in (self.x, self.y))
+        noise = None if self.noise is None else take_rows(self.noise.flatten(), index)
+        return Problem(x, y, x[:, -1:].detach(), noise=noise)
 
     def compacted(self, keep: Tensor) -> Self:
         """The rows in `keep` (members, n), in their order, with no more padding than is needed."""

@@ -2,6 +2,7 @@
 
 from .objective import Objective
 from .plan import Plan
+from .pooling import Pool
 from .runs import Runs
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
@@ -10,6 +11,7 @@ from .tuner import choose, reasons_to_skip, settle, starting_runs, tune, unsearc
 __all__ = [
     "Objective",
     "Plan",
+    "Pool",
     "Runs",
     "Trial",
     "TrialLog",

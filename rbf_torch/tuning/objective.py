@@ -31,13 +31,15 @@ _TOLERATED_MISS = 1e-5  # relative to the spread of y
 class Objective:
     """With `score="auto"` the columns of y count alike whatever their units; otherwise scores are raw."""
 
+    holds_out = True  # whether a hold-out score needs the problem split
+
     def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:
         self.plan, self.scales = plan, scales
         self._problem_scales = scales
         y, unit = _normalised(problem, plan)
         self.problem, self.unit = replace(problem, y=y), unit.cpu().numpy()
         self.held_out: Problem | None = None
-        if plan.score.startswith("holdout"):
+        if plan.score.startswith("holdout") and self.holds_out:
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
         self._systems: dict[int, System] = {}
 
@@ -58,13 +60,13 @@ class Objective:
             if auto and name == "loo_rms" and isinstance(factor, LeastSquares):
                 return error_sums(name, factor.steady_errors(), factor.system.problem)
             sums = score_sums(name, factor, None if self.held_out is None else self.held_out.take(members))
-            return (*sums, _jitter_miss(factor)) if penalised else sums
+            return (*sums, jitter_miss(factor)) if penalised else sums
 
         if not len(runs):
             return np.empty(0)
         table = self._read(read, runs)
         scores = (
-            score_from(name, table[:, :-1]) * _miss_penalty(table[:, -1])
+            score_from(name, table[:, :-1]) * miss_penalty(table[:, -1])
             if penalised
             else score_from(name, table)
         )
@@ -72,7 +74,7 @@ class Objective:
 
     def misses(self, runs: Runs) -> np.ndarray:
         """By how much the jitter moves each fit off its data, as a share of the spread of y."""
-        return self._read(lambda factor, _: (_jitter_miss(factor),), runs)[:, 0] if len(runs) else np.empty(0)
+        return self._read(lambda factor, _: (jitter_miss(factor),), runs)[:, 0] if len(runs) else np.empty(0)
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""
@@ -112,12 +114,12 @@ class Objective:
         return spacing_and_radius(self._scaled(problem.kernel_centers), mask)
 
 
-def _jitter_miss(factor: Factor) -> Tensor:
+def jitter_miss(factor: Factor, columns: slice = slice(None)) -> Tensor:
     """By how much the jitter alone moves each member's interpolant off its data."""
-    return (factor.solution[0].abs().amax((1, 2)) * factor.jitter)[:, None]
+    return (factor.solution[0][..., columns].abs().amax((1, 2)) * factor.jitter)[:, None]
 
 
-def _miss_penalty(miss: np.ndarray) -> np.ndarray:
+def miss_penalty(miss: np.ndarray) -> np.ndarray:
     """Jitter is smoothing that nobody asked for: a fit must not win by leaning on it."""
     return np.sqrt(np.hypot(1, miss / _TOLERATED_MISS))
 

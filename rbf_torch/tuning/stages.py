@@ -93,7 +93,7 @@ class Stages:
         """
         plan = self.objective.plan
         if not (plan.tune_scales and plan.tune_smoothing):
-            self._descend(runs, iterations)
+            self.descend(runs, iterations)
             return
         count, (lower, upper) = len(runs), smoothing_bounds(self.objective, runs).T
         both, little, much = (
@@ -102,10 +102,10 @@ class Stages:
             lower**0.2 * upper**0.8,
         )
         both.smoothing[count:] = np.where(runs.smoothing < np.sqrt(little * much), much, little)
-        values = self._descend(both, iterations).reshape(2, count)
+        values = self.descend(both, iterations).reshape(2, count)
         runs[:] = both[np.arange(count) + count * values.argmin(0)]
 
-    def _descend(self, runs: Runs, iterations: int) -> np.ndarray:
+    def descend(self, runs: Runs, iterations: int) -> np.ndarray:
         """Returns the negative log posteriors."""
         objective, plan = self.objective, self.objective.plan
         usual = np.log(objective.scales[runs.member])

@@ -11,6 +11,7 @@ from ..search import BayesSearch
 from ..solvers import Basis, Parameters, Problem
 from ..support import bar
 from .bounds import epsilon_bounds, smoothing_bounds
+from .neighborhoods import Neighborhoods
 from .objective import Objective
 from .plan import Plan
 from .runs import Runs
@@ -18,7 +19,11 @@ from .stages import Stages
 from .subsets import subsample
 from .trials import TrialLog
 
-_PILOT = 1500  # the most points on which valleys are located and kernels raced
+_DENSE_UP_TO = 1200  # points; beyond, the likelihood is that of neighbourhoods
+_PILOT = 300  # points on which ε alone is located, where there are over 750
+_NEIGHBORHOOD = 30
+_LARGE_NEIGHBORHOOD = 90  # without noise, far points are not screened off by near ones
+_ROUNDING = 1e-5  # of the spread of y
 _REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
 # Over n: how much better an interpolant, and a smoothing fit, cross-validate merely for having tuned ε.
 _OPTIMISM = (20.0, 8.0)
@@ -26,8 +31,8 @@ _OPTIMISM = (20.0, 8.0)
 MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
 
 
-def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs:
-    """One row for each member, in order."""
+def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, local: int = 0) -> Runs:
+    """One row for each member, in order. `local` is the size of the systems, if not all points form one."""
     start = starting_runs(problem, given, plan)
     if not plan.has_choices and (problem.centers is None or not plan.tune_epsilon):
         return start
@@ -38,7 +43,7 @@ def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog) -> Runs
     if len(searched):
         part = start[searched]
         part.member = np.arange(len(searched))
-        chosen[searched] = choose(problem.take(searched), part, plan, log.about(searched))
+        chosen[searched] = choose(problem.take(searched), part, plan, log.about(searched), local=local)
         chosen.member = start.member
     (skipped,) = (start.reason != "").nonzero()
     if len(skipped):
@@ -61,37 +66,56 @@ def starting_runs(problem: Problem, given: Parameters, plan: Plan) -> Runs:
     return start
 
 
-def choose(problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeObjective = Objective) -> Runs:
-    """Tune every member of `start`, with objectives from `make`."""
+def choose(
+    problem: Problem,
+    start: Runs,
+    plan: Plan,
+    log: TrialLog,
+    make: MakeObjective | None = None,
+    local: int = 0,
+) -> Runs:
+    """Tune every member of `start`, with objectives from `make` if it is given."""
     if plan.tune_scales and not plan.tune_epsilon and not plan.kernels[0].scale_free:
         # Only ε over the scales matters, so the scales can absorb whatever ε the search prefers.
-        runs = choose(problem, start, replace(plan, tune_epsilon=True), log, make)
+        runs = choose(problem, start, replace(plan, tune_epsilon=True), log, make, local)
         runs.scales *= (start.epsilon / runs.epsilon)[:, None]
         runs.epsilon = start.epsilon
         return runs
     by_likelihood = plan.score in ("auto", "likelihood") and problem.centers is None and plan.is_definite
     if plan.tune_scales and not by_likelihood:
         start = start[:]
-        start.scales = _scales_by_likelihood(problem, start, plan, log, make)
+        start.scales = _scales_by_likelihood(problem, start, plan, log)
         plan = replace(plan, tune_scales=False)
 
     runs = start[np.tile(np.arange(len(start)), len(plan.kernels))]
     runs.kernel = np.repeat(np.arange(len(plan.kernels)), len(start))
     runs.reason[:] = "this kernel has no ε to search"
     with bar("tuning", None, "trials") as advance:
-        whole = Stages(make(problem, plan, start.scales), log, advance)
+        large = make is None and problem.centers is None and int(problem.counts.min()) > _DENSE_UP_TO
+
+        def neighborhoods(metric: np.ndarray) -> Stages:
+            exact = not (plan.tune_smoothing or start.smoothing.any())
+            size = max(local, _LARGE_NEIGHBORHOOD) if exact else _NEIGHBORHOOD
+            return Stages(Neighborhoods(problem, plan, start.scales, metric, size), log, advance)
+
+        if large and local:
+            whole = neighborhoods(start.scales)
+        else:
+            whole = Stages((make or Objective)(problem, plan, start.scales), log, advance)
         _normalise_scale_free(whole.objective, runs)
         halves = plan.search._in_two_stages() if isinstance(plan.search, BayesSearch) else None
-        if by_likelihood and plan.score == "auto" and halves:
-            # ε alone can be located on few points; kernels, noise and scales need more to tell them apart.
-            alone = len(plan.kernels) == 1 and not (plan.tune_smoothing or plan.tune_scales)
-            size = _PILOT // 5 if alone and problem.x.shape[1] <= _PILOT else _PILOT
-            sample = (
-                subsample(problem, size, plan.seed)
-                if problem.x.shape[1] > max(size * 4 // 3, _PILOT // 2)
-                else problem
+        if by_likelihood and plan.score == "auto" and halves and large:
+            runs = _locate_in_neighborhoods(
+                runs, whole if local else neighborhoods(start.scales), neighborhoods, halves[0]
             )
-            pilot = whole if sample is problem else Stages(make(sample, plan, start.scales), log, advance)
+            runs = runs if local else _confirm_densely(runs, whole, halves[1])
+        elif by_likelihood and plan.score == "auto" and halves:
+            alone = len(plan.kernels) == 1 and not (plan.tune_smoothing or plan.tune_scales)
+            pilot = whole
+            if alone and make is None and problem.x.shape[1] > 750:
+                pilot = Stages(
+                    Objective(subsample(problem, _PILOT, plan.seed), plan, start.scales), log, advance
+                )
             runs = _locate_then_finish(runs, pilot, whole, *halves)
         elif plan.has_choices:
             name = plan.score if plan.score != "auto" else "likelihood" if plan.tune_scales else "loo_rms"
@@ -102,6 +126,45 @@ def choose(problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeO
                 _try_without_smoothing(runs, whole, name)
     runs = runs.leaders(plan.one_kernel)
     return runs[runs.member.argsort()]
+
+
+def _locate_in_neighborhoods(
+    runs: Runs, stages: Stages, remake: Callable[[np.ndarray], Stages], locate: BayesSearch
+) -> Runs:
+    """On so many terms the likelihood is to be trusted, and it alone sees the long distances."""
+    plan = stages.objective.plan
+    stages.search(runs, "likelihood", locate, roughly=True)
+    if plan.tune_smoothing or plan.tune_scales:
+        runs = runs.leaders(plan.one_kernel, most=len(plan.kernels), within=3.0)
+        stages.polish(runs, iterations=20 if plan.tune_scales else 60)
+    if plan.tune_scales:  # other scales make other neighbours
+        best, runs = runs.leaders(plan.one_kernel), runs.leaders(plan.one_kernel, most=3, within=1.5)
+        stages = remake(best.scales[best.member.argsort()])
+        stages.descend(runs, iterations=40)
+    if plan.tune_smoothing:
+        stages.drop_idle_smoothing(runs)
+    return runs
+
+
+def _confirm_densely(runs: Runs, whole: Stages, finish: BayesSearch) -> Runs:
+    """A flat kernel without noise feels every point, and so its ε needs a few trials on all of them."""
+    plan = whole.objective.plan
+    # Near the limit of rounding, a few neighbours cannot say which of two smooth kernels gets further.
+    rounds = (runs.score < _ROUNDING * whole.objective.unit[runs.member]).any()
+    runs = runs.leaders(plan.one_kernel, most=2 if rounds else 1, within=3.0)
+    screened = np.array([kernel._levels_off and len(plan.kernels) > 1 for kernel in plan.kernels])[
+        runs.kernel
+    ]
+    unfinished = whole.shaped(runs) & (rounds | ~screened) & ~(plan.tune_smoothing & (runs.smoothing > 0))
+    if rounds and not unfinished.all() and unfinished.any():
+        part = runs[~unfinished]
+        whole.score(part, "loo_rms")
+        runs[~unfinished] = part
+    if unfinished.any():
+        part = runs[unfinished]
+        whole.go_beyond(part, "loo_rms", whole.finish(part, "loo_rms", finish, _REACH), _REACH)
+        runs[unfinished] = part
+    return runs
 
 
 def _locate_then_finish(
@@ -125,7 +188,7 @@ def _locate_then_finish(
         runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
         pilot.score(runs, "loo_rms")
         runs.score *= handicap(runs)
-        runs = runs.leaders(plan.one_kernel, most=2, within=1.5 if pilot is whole else 3.0)
+        runs = runs.leaders(plan.one_kernel, most=2, within=1.5)
     # With the smoothing or the scales free as well, leave-one-out overfits.
     unfinished = whole.shaped(runs) & ~(plan.tune_smoothing & (runs.smoothing > 0))
     if unfinished.any():
@@ -135,11 +198,6 @@ def _locate_then_finish(
             whole.go_beyond(part, "loo_rms", box, _REACH)
         part.score *= handicap(part)
         runs[unfinished] = part
-    contested = ~unfinished & (np.bincount(runs.member)[runs.member] > 1)
-    if pilot is not whole and contested.any():
-        part = runs[contested]
-        whole.score(part, "loo_rms")
-        runs[contested] = part
     return runs
 
 
@@ -156,15 +214,13 @@ def _try_without_smoothing(runs: Runs, stages: Stages, name: str) -> None:
         runs[rows[better]] = plain[better]
 
 
-def _scales_by_likelihood(
-    problem: Problem, start: Runs, plan: Plan, log: TrialLog, make: MakeObjective
-) -> np.ndarray:
-    """Scales for a fit whose own score has no gradient: those of a smoothing fit to a sample of its data."""
-    sample = subsample(replace(problem, centers=None, center_mask=None), _PILOT * 2 // 3, plan.seed)
+def _scales_by_likelihood(problem: Problem, start: Runs, plan: Plan, log: TrialLog) -> np.ndarray:
+    """Scales for a fit whose own score has no gradient: those of a smoothing fit to its data."""
+    points = replace(problem, centers=None, center_mask=None)
     noisy = plan.tune_smoothing or problem.centers is not None
     degree = plan.degree if plan.is_definite else None
     proxy = replace(plan, tune_smoothing=noisy, degree=degree, score="likelihood", search=BayesSearch())
-    return choose(sample, start, proxy, log, make).scales
+    return choose(points, start, proxy, log, local=_NEIGHBORHOOD).scales
 
 
 def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""One search for all the patches of each data set, scored on a sample of them."""
+"""One search for all the patches of an interpolant, scored on a sample of them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from ...models import patch_problem
 from ...solvers import Basis, Problem, System, read_factors
-from ...tuning import Objective, Plan, Runs, TrialLog, choose
+from ...tuning import Objective, Plan, Pool, Runs, TrialLog, choose
 from ..diagnostics import value_range
 from .sites import Sites
 
@@ -36,7 +35,7 @@ class Sample:
         )
         centres = sites.points[reach.argsort()[ranks]]
         index, radii = sites.patches(centres, size)
-        patches = patch_problem(problem, torch.as_tensor(index, device=problem.x.device))
+        patches = problem.around(torch.as_tensor(index, device=problem.x.device))
         ranges = value_range(problem)
         rest = Basis.on(patches, 1).split(patches.y)[1] / ranges.clamp(min=1e-300)
         roughness = rest.square().sum((1, 2)).cpu().numpy()
@@ -63,62 +62,37 @@ class Sample:
         return 1 - float((runs.smoothing[0] * noise / variance).nanmean())
 
 
-def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog, relative: bool) -> Runs:
-    """With `relative`, ε is that of a patch of the usual radius, and others' go inversely with theirs."""
+def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog) -> Runs:
+    """ε is that of a patch of the usual radius, and others' go inversely with theirs."""
     patches = Problem.joined([sample.problem for sample in samples])
-    return choose(patches, start, plan, log, partial(_Pooled, samples=samples, relative=relative))
+    return choose(patches, start, plan, log, partial(_Pooled, samples=samples))
 
 
 class _Pooled(Objective):
     """An objective whose members each pool their score over a sample of patches."""
 
-    def __init__(
-        self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample], relative: bool
-    ) -> None:
-        self.sizes = np.array([len(sample.radii) for sample in samples])
-        self.firsts = self.sizes.cumsum() - self.sizes
+    def __init__(self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample]) -> None:
+        self.pool = Pool(np.array([len(sample.radii) for sample in samples]))
         super().__init__(patches, plan, scales)
-        self._problem_scales = scales.repeat(self.sizes, 0)
-        self.factors = np.concatenate(
-            [(sample.usual_radius / sample.radii) ** relative for sample in samples]
-        )
-        self.floors = np.repeat([sample.floor for sample in samples], self.sizes)
-        self.counts = self.sizes * float(patches.x.shape[1])
+        self._problem_scales = scales.repeat(self.pool.sizes, 0)
+        self.factors = np.concatenate([sample.usual_radius / sample.radii for sample in samples])
+        self.floors = np.repeat([sample.floor for sample in samples], self.pool.sizes)
+        self.counts = self.pool.sizes * float(patches.x.shape[1])
 
     def extent(self, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
-        parts = np.split(self._extent * self.factors, self.firsts[1:], 1)
+        parts = np.split(self._extent * self.factors, self.pool.firsts[1:], 1)
         spacing, radius = np.array([np.median(part, 1) for part in parts])[runs.member].T
         return spacing, radius
 
     def scores(self, name: str, runs: Runs) -> np.ndarray:
-        each = self._for_each_patch(runs)
-        scores = super().scores(name, each)
-        floors = self.floors[each.member]
-        if name == "likelihood":
-            return np.exp(self._mean(np.log(scores.clip(floors)), runs))
-        # Where rounding is all that separates kernels, a definite one is cheaper to solve.
-        scores += 1e3 * floors * np.array([k.min_degree >= 0 for k in self.plan.kernels])[each.kernel]
-        if name.endswith("max"):
-            return np.maximum.reduceat(scores, self._starts(runs))
-        return np.sqrt(self._mean(np.square(scores), runs))
-
-    def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        each = self._for_each_patch(runs)
-        scores, by_smoothing, by_stretch = super().slopes(each)
-        floors = self.floors[each.member]
-        slopes = self._mean(np.where((scores > floors)[:, None], np.c_[by_smoothing, by_stretch], 0), runs)
-        return np.exp(self._mean(np.log(scores.clip(floors)), runs)), slopes[:, 0], slopes[:, 1:]
-
-    def _starts(self, runs: Runs) -> np.ndarray:
-        return self.sizes[runs.member].cumsum() - self.sizes[runs.member]
-
-    def _mean(self, values: np.ndarray, runs: Runs) -> np.ndarray:
-        return (np.add.reduceat(values, self._starts(runs)).T / self.sizes[runs.member]).T
-
-    def _for_each_patch(self, runs: Runs) -> Runs:
-        sizes = self.sizes[runs.member]
-        each = runs[np.arange(len(runs)).repeat(sizes)]
-        each.member = np.arange(len(each)) + (self.firsts[runs.member] - self._starts(runs)).repeat(sizes)
-        shaped = np.array([not kernel.scale_free for kernel in self.plan.kernels])[each.kernel]
+        each, kernels = self.pool.each(runs), self.plan.kernels
+        shaped = np.array([not kernel.scale_free for kernel in kernels])[each.kernel]
         each.epsilon *= np.where(shaped, self.factors[each.member], 1.0)
-        return each
+        scores, floors = super().scores(name, each), self.floors[each.member]
+        if name == "likelihood":
+            return np.exp(self.pool.mean(np.log(scores.clip(floors)), runs))
+        # Where rounding is all that separates kernels, a definite one is cheaper to solve.
+        scores += 1e3 * floors * np.array([kernel.min_degree >= 0 for kernel in kernels])[each.kernel]
+        if name.endswith("max"):
+            return self.pool.largest(scores, runs)
+        return np.sqrt(self.pool.mean(np.square(scores), runs))

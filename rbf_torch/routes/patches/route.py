@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...intake import Job, Size
-from ...models import PatchSurface, patch_problem, solved_or_mean
+from ...models import PatchSurface, solved_or_mean
 from ...ops import Cover, chunk_members, selector, spans
 from ...solvers import Parameters, Problem
 from ...support import Notices, bar, listing
@@ -79,7 +79,11 @@ def _solve_group(
     index = torch.as_tensor(np.concatenate([rows for rows, _ in found]), device=device)
     parameters = shared.take(owners)
     if plan.tune_epsilon and not plan.kernels[0].scale_free:
-        factors = [(m.usual_radius / radii) ** m.relative for m, (_, radii) in zip(group, found, strict=True)]
+        # A larger patch than those that were searched keeps their ε.
+        factors = [
+            np.ones(len(radii)) if m.usual_radius is None else m.usual_radius * m.growth / radii
+            for m, (_, radii) in zip(group, found, strict=True)
+        ]
         epsilon = parameters.epsilon * parameters.epsilon.new_tensor(np.concatenate(factors))
         parameters = replace(parameters, epsilon=epsilon.clamp(*plan.search.bounds or (0, None)))
 
@@ -89,7 +93,7 @@ def _solve_group(
     step = step if client is None else min(step, -(-len(index) // (4 * worker_count(client))))
     work = (
         (
-            patch_problem(whole, index[chunk], owners[chunk]),
+            whole.around(index[chunk], owners[chunk]),
             parameters.take(chunk),
             plan,
             selector(owners[chunk])(ranges),

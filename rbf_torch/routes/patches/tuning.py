@@ -7,7 +7,7 @@ import numpy as np
 
 from ...intake import Job
 from ...solvers import Problem
-from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, starting_runs, unsearched_kernel
+from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, tune, unsearched_kernel
 from ..route import Tuned
 from .pooled import Sample, tune_pooled
 from .sites import Sites
@@ -23,14 +23,28 @@ class Member:
     position: int
     problem: Problem
     sites: Sites
-    size: int
-    smooths: bool  # whether its smoothing is still to be tuned
-    relative: bool  # whether a patch's ε goes inversely with its radius
-    usual_radius: float = 1.0
+    size: int = 0
+    usual_radius: float | None = None  # where a patch's ε goes inversely with its radius
+    growth: float = 1.0  # of the radius, since then
+
+    def __post_init__(self) -> None:
+        count = len(self.sites.points)
+        roomy = count <= _MODEST and self.sites.dimensions <= 2
+        self.size = min(count, self.lean_size * 5 // 3 if roomy else self.lean_size)
 
     @property
     def lean_size(self) -> int:
         return _SIZES[self.sites.dimensions] if self.sites.sphere_centre is None else 64
+
+    def sample(self) -> Sample:
+        return Sample.of(self.problem.detach(), self.sites, self.size)
+
+    def enlarge(self) -> None:
+        """Few points can afford the patches that a flat kernel needs to match one dense fit."""
+        count = len(self.sites.points)
+        if count <= _MODEST and self.sites.dimensions > 1:
+            size = max(self.size, min(int(80 * (_MODEST / count) ** 0.5), count // 5, _LARGEST))
+            self.size, self.growth = size, (size / self.size) ** (1 / self.sites.dimensions)
 
 
 @dataclass
@@ -46,81 +60,61 @@ def grouped(members: Iterable[Member], key: Callable[[Member], Hashable]) -> lis
 
 
 def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
-    """Members whose patches have one size are searched together. The first search chooses the kernel."""
+    """Noise and scales are the same everywhere, and come from the whole. An interpolant's ε is local."""
     plan, whole = job.plan, job.problem.detach()
-    start = starting_runs(whole, job.given, plan)
-    runs, members = start[:], [_member(job, position, start) for position in range(len(start))]
-    if not plan.has_choices and not start.smoothing.any():
-        return TunedPatches(runs, members)
-
-    def search(pending: list[Member]) -> dict[int, Sample]:
-        nonlocal plan
-        samples = {m.position: Sample.of(m.problem.detach(), m.sites, m.size) for m in pending}
-        for group in grouped(pending, lambda member: (member.size, member.smooths, member.relative)):
-            rows = np.array([member.position for member in group])
-            own, part = replace(plan, tune_smoothing=group[0].smooths), start[rows]
-            part.member = np.arange(len(rows))
-            part = tune_pooled([samples[row] for row in rows], part, own, log.about(rows), group[0].relative)
-            kernels = [plan.kernels[position] for position in part.kernel]
-            part.member, part.kernel[:] = rows, [job.plan.kernels.index(kernel) for kernel in kernels]
-            runs[rows] = part
-            plan = replace(plan, kernels=(kernels[0],)) if plan.one_kernel and len(members) > 1 else plan
-        for member in pending:
-            member.usual_radius = samples[member.position].usual_radius
-        return samples
-
-    reasons = reasons_to_skip(whole, plan)
-    samples = search([member for member in members if not reasons[member.position]])
-    search(
-        [
-            members[row]
-            for row, sample in samples.items()
-            if _revised(members[row], sample, runs, start, job.plan)
-        ]
-    )
-    skipped = (reasons != "").nonzero()[0]
-    if job.plan.one_kernel and samples:
-        runs.kernel[:] = runs.kernel[next(iter(samples))]
-    elif len(skipped):
-        runs.kernel[skipped] = unsearched_kernel(whole.take(skipped), job.plan)
-    for row in skipped:
-        member, part = members[row], runs[[row]]
-        sample = Sample.of(member.problem.detach(), member.sites, member.size)
-        member.relative, member.usual_radius, part.member[:] = plan.tune_epsilon, sample.usual_radius, 0
-        settle(sample.problem.take(np.abs(sample.radii - sample.usual_radius).argsort()[:1]), part, job.plan)
-        part.member[:], part.reason[:] = row, reasons[row]
-        runs[[row]] = part
+    runs, reasons = Runs.starting_at(job.given), np.full(len(whole), "", dtype=object)
+    shared = plan.tune_smoothing or plan.tune_scales or runs.smoothing.any()
+    if shared:
+        runs = tune(whole, job.given, plan, log, local=_SIZES[2])
+    if plan.has_choices:
+        reasons = reasons_to_skip(whole, plan)
+    members = [_member(job, position, runs.scales[position]) for position in range(len(runs))]
+    for member in members:
+        own = runs[[member.position]]
+        if own.smoothing[0] > 0 and member.sample().fitted_share(own, plan) < _NOISE_DOMINATES:
+            member.size = min(len(member.sites.points), 5 * member.lean_size, _LARGEST)
+    exact = [member for member in members if not runs.smoothing[member.position]]
+    local = replace(plan, tune_smoothing=False, tune_scales=False)
+    if local.has_choices:
+        # A batch has one kernel, which its smoothing members have chosen already.
+        kernel = runs.kernel[0] if plan.one_kernel and len(exact) < len(members) else None
+        kernel = _search([m for m in exact if not reasons[m.position]], runs, local, log, kernel)
+        _settle([m for m in exact if reasons[m.position]], runs, local, whole, kernel)
+    runs.reason = np.where(reasons != "", reasons, runs.reason)
     return TunedPatches(runs, members)
 
 
-def _member(job: Job, position: int, start: Runs) -> Member:
-    problem, plan = job.problem.take(slice(position, position + 1)), job.plan
-    problem = problem if problem.mask is None else problem.compacted(problem.mask)
+def _search(members: list[Member], runs: Runs, plan: Plan, log: TrialLog, kernel: int | None) -> int | None:
+    """Members whose patches have one size are searched together. Returns the kernel that all must share."""
+    for group in grouped(members, lambda member: member.size):
+        rows, samples = np.array([member.position for member in group]), [m.sample() for m in group]
+        part, own = runs[rows], plan if kernel is None else replace(plan, kernels=(plan.kernels[kernel],))
+        part.member, part.epsilon[:] = np.arange(len(rows)), 1.0
+        part = tune_pooled(samples, part, own, log.about(rows))
+        part.member, part.kernel = rows, part.kernel + (kernel or 0)
+        runs[rows], kernel = part, part.kernel[0] if plan.one_kernel else None
+        for member, sample, position in zip(group, samples, part.kernel, strict=True):
+            member.usual_radius = sample.usual_radius
+            if not (plan.kernels[position]._levels_off or plan.kernels[position].scale_free):
+                member.enlarge()
+    return kernel
+
+
+def _settle(members: list[Member], runs: Runs, plan: Plan, whole: Problem, kernel: int | None) -> None:
+    rows = np.array([member.position for member in members], dtype=int)
+    if len(rows):
+        runs.kernel[rows] = unsearched_kernel(whole.take(rows), plan) if kernel is None else kernel
+    for member in members:
+        sample, part = member.sample(), runs[[member.position]]
+        member.usual_radius, part.member[:] = sample.usual_radius, 0
+        settle(sample.problem.take(np.abs(sample.radii - sample.usual_radius).argsort()[:1]), part, plan)
+        runs.epsilon[member.position] = part.epsilon[0]
+
+
+def _member(job: Job, position: int, scales: np.ndarray) -> Member:
+    problem = job.problem.single(position)
     offsets = (problem.x.detach() - problem.origin)[0].cpu().numpy()
-    sphere_centre = -problem.origin[0, 0].cpu().numpy() if job.layout.metric == "lonlat" else None
-    sites = Sites(offsets, start.scales[position], sphere_centre)
-    # Noise and signal keep their proportions whatever the density, so a smoothing fit shares one ε.
-    relative = (
-        plan.has_choices and plan.tune_epsilon and not (plan.tune_smoothing or start.smoothing[position])
+    on_sphere = job.layout.metric == "lonlat" and offsets.shape[1] == 3
+    return Member(
+        position, problem, Sites(offsets, scales, -problem.origin[0, 0].cpu().numpy() if on_sphere else None)
     )
-    member = Member(position, problem, sites, 0, plan.tune_smoothing, relative)
-    roomy = len(offsets) <= _MODEST and sites.dimensions <= 2
-    member.size = min(len(offsets), member.lean_size * 5 // 3 if roomy else member.lean_size)
-    return member
-
-
-def _revised(member: Member, sample: Sample, runs: Runs, start: Runs, plan: Plan) -> bool:
-    """Reshape a member's patches by what its first search found, and say whether it needs a second."""
-    row = member.position
-    if plan.tune_scales:
-        # The patches were round before the scales were known. The product keeps ε's range as it was.
-        drift = np.exp(np.log(runs.scales[row] / start.scales[row]).mean()) if plan.tune_epsilon else 1.0
-        start.scales[row] = runs.scales[row] / drift
-        member.sites = Sites(member.sites.offsets, start.scales[row], member.sites.sphere_centre)
-    if runs.smoothing[row] > 0 and sample.fitted_share(runs[[row]], plan) < _NOISE_DOMINATES:
-        member.size = min(len(member.sites.points), 5 * member.lean_size, _LARGEST)
-    elif plan.tune_smoothing and not runs.smoothing[row]:
-        member.relative, member.smooths = plan.tune_epsilon, False
-    else:
-        return plan.tune_scales
-    return True

@@ -1,0 +1,202 @@
+"""A small fit to the neighbours of each query.
+
+The data lies in bands, from coarse to fine, and a query takes its nearest points from each: so in a gap it
+sees the far side. A point that is about to lose its place gets a noise that grows without bound, and so
+leaves without a jump.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import make_tree, nearest_rows, spans, take_rows
+from ..solvers import (
+    Parameters,
+    Problem,
+    Solution,
+    Spread,
+    System,
+    last_given_others,
+    read_factors,
+    rival_of,
+    solve,
+    with_unit_column,
+)
+from ..support import bar
+from .surface import Surface, rms
+
+_ENTRIES = 2**19  # of the rows and values of the queries that are solved at once
+_CALIBRATED = 4000  # points whose errors scale the error bars
+_CHECKED = 20_000  # points behind the report's errors
+
+
+class NeighborSurface(Surface):
+    """A single member. `bands` has a row for each: its end in `order`, and the neighbours that it gives."""
+
+    kind = "neighbors"
+
+    def values(self, points: Tensor) -> Tensor:
+        return self._each(points, lambda own: self._solved(self._around(own)[0]).values(own)[:, 0])
+
+    def gradients(self, points: Tensor) -> Tensor:
+        def gradients(own: Tensor) -> Tensor:
+            problem, noise_slopes = self._around(own, with_slopes=True)
+            solution = self._solved(problem)
+            # A change of a point's noise acts like a change of its value.
+            changes = -(solution.coefficients[..., None] * noise_slopes[:, :, None])
+            by_noise = self._solved(replace(problem, y=changes.flatten(2))).values(own)
+            return (solution.gradients(own) + by_noise.unflatten(2, changes.shape[2:]))[:, 0]
+
+        return self._each(points, gradients)
+
+    @torch.no_grad()
+    def deviations(self, points: Tensor, spread: Spread) -> Tensor:
+        variance = self._each(points, lambda own: self._conditional(own)[1])[..., 0]
+        noise = self.state["smoothing"][:, None] * spread.usual_noise(self.problem)
+        return spread.deviations(variance, noise, self._derived("scale", self._error_scale, True))
+
+    def leave_one_out(self) -> Tensor:
+        return self._left_out(slice(None))[..., :-1]
+
+    def cross_validation(self) -> Tensor:
+        return self._left_out(self.checked_rows)[..., :-1]
+
+    @property
+    def checked_rows(self) -> Any:
+        return self._some(_CHECKED)
+
+    def refitted(self, y: Tensor) -> Surface:
+        surface = NeighborSurface(self.kernel, self.degree, self._holding(y))
+        surface._derived("trees", lambda: self._trees, True)
+        return surface
+
+    def doubt(self, places: Tensor) -> Tensor:
+        kernel, parameters = rival_of(self.kernel, self._repeated(1))
+        state = self.state | {"epsilon": parameters.epsilon}
+        rival = NeighborSurface(kernel, max(self.degree, kernel.min_degree), state)
+        rival._derived("trees", lambda: self._trees, True)
+        return rms(rival.values(places) - self.values(places))
+
+    def shown(self, name: str) -> Tensor:
+        if name == "coefficients":  # each query has its own
+            return torch.full_like(self.state["y"], torch.nan)
+        return self.state["x" if name == "centers" else name]
+
+    def _each(self, points: Tensor, ask: Callable[[Tensor], Tensor]) -> Tensor:
+        """Answers (1, q, ...) from those (some, ...) to a few queries (some, 1, ...) at a time."""
+        state = self.state
+        width = sum(count for _, count in self._bands) * (2 + state["y"].shape[2])
+        if not points.shape[1]:
+            return ask(torch.zeros_like(state["x"][0, :1, None]))[None, :0]
+        parts = []
+        with bar("evaluating", points.shape[1], "points") as advance:
+            for part in spans(points.shape[1], _ENTRIES // width):
+                parts.append(ask(points[0, part, None]))
+                advance(part.stop - part.start)
+        return torch.cat(parts)[None]
+
+    def _around(
+        self, points: Tensor, without: Tensor | None = None, with_slopes: bool = False
+    ) -> tuple[Problem, Any]:
+        """A member for each point (q, 1, d), with the smoothing as its noise, and that noise's gradient."""
+        state, (rows, rims, band) = self.state, self._neighbors(points, without)
+        problem, per_square = self.problem.around(rows), state["scales"][0] ** -2
+        offsets, to_rim = points - problem.x, points - take_rows(state["x"][0], rims.clamp(min=0))
+        squared, rim = ((part.square() * per_square).sum(-1).clamp(min=1e-200) for part in (offsets, to_rim))
+        # About the fourth power of a point's rank among its band's neighbours, from 0 to 1.
+        late = ((squared / rim[:, band]).clamp(1e-30, 1.0) ** state["sharpness"]).clamp(max=1 - 1e-9) * (
+            rims >= 0
+        )[:, band]
+        usual = state["variances"][band]
+        growth = (state["variances"].amax() / usual).log()
+        taper = usual * (growth * late).exp() * (late / (1 - late)).square()
+        own = state["smoothing"] * (1 if problem.noise is None else problem.noise)
+        if without is not None:  # a band that gives all its points has none to put in this one's place
+            taper = torch.where(rows == without, 1e30 * state["variances"].amax(), taper)
+        problem = replace(problem, noise=own + taper, origin=points.detach())
+        if not with_slopes:
+            return problem, None
+        by_log = taper * (growth * late + 2 / (1 - late)) * (late < 1 - 1e-9) * state["sharpness"]
+        direction = offsets / squared[..., None] - (to_rim / rim[..., None])[:, band]
+        return problem, 2 * by_log[..., None] * direction * per_square
+
+    def _neighbors(self, points: Tensor, without: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Rows (q, m); each band's next row, or −1 (q, bands); and each column's band (m,)."""
+        state = self.state
+        places = ((points[:, 0] - state["origin"][0]) / state["scales"]).numpy(force=True).clip(-1e100, 1e100)
+        own, rows, rims = None if without is None else without.cpu().numpy(), [], []
+        for (members, tree), (_, count) in zip(self._trees, self._bands, strict=True):
+            near = members[nearest_rows(tree, places, min(count + 1 + (own is not None), len(members)))[1]]
+            if own is not None:
+                near = np.take_along_axis(near, (near == own).argsort(1, kind="stable"), 1)
+            rows.append(near[:, :count])
+            rims.append(near[:, count] if count < len(members) else np.full(len(near), -1))
+        band = np.arange(len(rows)).repeat([part.shape[1] for part in rows])
+        found = np.concatenate(rows, 1), np.stack(rims, 1), band
+        first, second, third = (torch.as_tensor(part, device=points.device) for part in found)
+        return first, second, third
+
+    def _solved(self, problem: Problem) -> Solution:
+        return solve(System.of(problem, self.kernel, self.degree), self._repeated(len(problem)))
+
+    def _conditional(self, points: Tensor, without: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The prediction (q, k), and its unscaled variance (q, 1)."""
+        problem = self._around(points, without)[0]
+        assert problem.noise is not None
+        pad = torch.nn.functional.pad
+        problem = replace(
+            problem,
+            x=torch.cat([problem.x, points], 1),
+            y=pad(problem.y, (0, 0, 0, 1)),
+            noise=pad(problem.noise, (0, 1)),
+        )
+        system = System.of(with_unit_column(problem), self.kernel, self.degree)
+        errors, variance = read_factors(
+            system, self._repeated(len(problem)), lambda factor, _: last_given_others(factor)
+        )
+        return -errors, variance
+
+    @torch.no_grad()
+    def _left_out(self, rows: Any) -> Tensor:
+        """The errors at some rows, and their unscaled variance as a last column."""
+        problem = self.problem
+
+        def ask(own: Tensor) -> Tensor:
+            values, variance = self._conditional(take_rows(problem.x[0], own), own)
+            noise = 1 if problem.noise is None else take_rows(problem.noise[0], own)
+            return torch.cat(
+                [problem.y[0, own[:, 0]] - values, variance + self.state["smoothing"] * noise], 1
+            )
+
+        return self._each(torch.arange(problem.x.shape[1], device=problem.x.device)[None, rows], ask)
+
+    def _error_scale(self) -> Tensor:
+        found = self._left_out(self._some(_CALIBRATED))
+        return (found[..., :-1].square() / found[..., -1:].abs()).nanmean(1, keepdim=True).sqrt()
+
+    def _some(self, count: int) -> Any:
+        """The last of the order are a random sample."""
+        order = self.state["order"]
+        return slice(None) if len(order) <= count else order[-count:].long()
+
+    def _repeated(self, count: int) -> Parameters:
+        epsilon, scales = self.state["epsilon"].expand(count), self.state["scales"].expand(count, -1)
+        return Parameters(epsilon, torch.ones_like(epsilon), scales)
+
+    @property
+    def _bands(self) -> list[list[int]]:
+        return self._derived("bands", self.state["bands"].tolist, True)
+
+    @property
+    def _trees(self) -> list[tuple[np.ndarray, Any]]:
+        def trees() -> list[tuple[np.ndarray, Any]]:
+            state = self.state
+            sites = ((state["x"] - state["origin"])[0] / state["scales"]).numpy(force=True)
+            bands = np.split(state["order"].long().cpu().numpy(), [end for end, _ in self._bands[:-1]])
+            return [(members, make_tree(sites[members])) for members in bands]
+
+        return self._derived("trees", trees, True)

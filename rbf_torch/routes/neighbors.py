@@ -1,0 +1,127 @@
+"""The neighbours route: tune, and put the data in order. Each query is then solved when it is asked."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..intake import Job, Size
+from ..models import NeighborSurface
+from ..ops import Kernel, full_order, make_tree, nearest_rows
+from ..solvers import Parameters, Problem, System, last_given_others, read_factors, with_unit_column
+from ..tuning import TrialLog, tune
+from .diagnostics import check_solved, miss_message, notable_misses, value_range
+from .route import Built, Route, Tuned
+
+_NEAREST = {1: 20, 2: 48, 3: 80}  # by the dimension of the data
+_MOST_NEAREST = 150  # in more dimensions, where the nearest points surround a query in any case
+_COARSE = 16  # from each further band
+_THINNING = 6  # from one band to the next
+_SAMPLED = 64
+_HELD_OUT = 400
+_CLEARLY_BETTER = 0.95
+
+
+class Neighbors(Route):
+    name = "neighbors"
+    local = True
+
+    def needed_bytes(self, size: Size) -> int:
+        """Beside the data: a scaled copy of the sites, the order and the trees."""
+        return 8 * (size.data_entries + size.members * size.points * (2 * size.dimensions + 6))
+
+    def shortage(self, size: Size) -> tuple[str, str]:
+        return f"A fit of {size.points:,} points from their neighbours", "fewer columns of y"
+
+    def tune(self, job: Job, log: TrialLog) -> Tuned:
+        return Tuned(tune(job.problem, job.given, job.plan, log, local=_nearest(job)))
+
+    def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
+        parameters, built = tuned.runs.replacing(job.given, job.plan), []
+        for member, position in enumerate(tuned.runs.kernel):
+            kernel, members = job.plan.kernels[position], np.array([member])
+            problem, own = job.problem.single(member), parameters.take(slice(member, member + 1))
+            surface = _surface(problem, own, kernel, job.plan.degree_for(kernel), _nearest(job))
+            with torch.no_grad():
+                rows = surface.state["order"][-4 * _SAMPLED :].long()
+                errors = surface.values(problem.x[:, rows]) - problem.y[:, rows]
+            failed = errors.isnan().any().cpu().numpy()[None]
+            check_solved(failed, members, len(job.problem), kernel.name, job.notices)
+            if (
+                not tuned.runs.smoothing[member]
+                and (miss := float(notable_misses(errors, value_range(problem)))) > 0
+            ):
+                job.notices.add("miss", members, miss_message(miss, job.plan).format)
+            built.append((members, surface))
+        return built
+
+
+@torch.no_grad()
+def far_points_matter(job: Job, tuned: Tuned) -> bool:
+    """Whether points that are held out are predicted clearly better from four times as many neighbours."""
+    parameters, ratios = tuned.runs.parameters(job.problem.x.device), []
+    for member, position in enumerate(tuned.runs.kernel):
+        problem, own = job.problem.single(member).detach(), parameters.take(slice(member, member + 1))
+        kernel, sites = job.plan.kernels[position], _scaled(problem, own)
+        held = np.random.default_rng(0).permutation(len(sites))[:_HELD_OUT]
+        rows = nearest_rows(make_tree(sites), sites[held], min(4 * _nearest(job), len(sites)))[1]
+        few, many = (
+            _first_given_others(problem, own, kernel, job.plan.degree_for(kernel), part)[0].square().mean(0)
+            for part in (rows[:, : _nearest(job)], rows)
+        )
+        ratios.append(float((many / few).nanmean().sqrt()))
+    return bool(np.mean(ratios) < _CLEARLY_BETTER)
+
+
+def _nearest(job: Job) -> int:
+    return _NEAREST.get(job.problem.x.shape[2] - (job.layout.metric == "lonlat"), _MOST_NEAREST)
+
+
+def _scaled(problem: Problem, parameters: Parameters) -> np.ndarray:
+    return ((problem.x - problem.origin)[0] / parameters.scales).numpy(force=True)
+
+
+def _surface(
+    problem: Problem, parameters: Parameters, kernel: Kernel, degree: int, nearest: int
+) -> NeighborSurface:
+    sites, device = _scaled(problem, parameters), problem.x.device
+    order, ends = full_order(torch.from_numpy(sites)), [len(sites)]
+    while nearest < _MOST_NEAREST and ends[0] > (_COARSE if len(ends) > 1 else nearest):
+        ends.insert(0, max(ends[0] // _THINNING, _COARSE))
+    counts = np.minimum([_COARSE] * (len(ends) - 1) + [nearest], np.diff(ends, prepend=0))
+    variances, fixed = [], (problem.detach(), parameters.detach(), kernel, degree)
+    for end in ends:  # what a point of each band adds to those around it is the measure of its taper
+        own = order[:end]
+        distances, near = nearest_rows(make_tree(sites[own]), sites[own[-_SAMPLED:]], min(end, 2 * _COARSE))
+        variance = _first_given_others(*fixed, own[near])[1].abs().cpu().numpy()
+        variances.append(
+            np.median(usable) if len(usable := variance[np.isfinite(variance) & (variance > 0)]) else 1.0
+        )
+    # Levina and Bickel's estimate of the dimension in which the points really lie.
+    ratios = distances[:, 1:-1] / distances[:, -1:].clip(1e-300)
+    dimension = np.clip(ratios.size / (1e-9 - np.log(ratios.clip(1e-3)).sum()), 1, sites.shape[1])
+    state = problem.tensors() | parameters.tensors()
+    state["order"] = torch.as_tensor(order.astype(np.int32), device=device)
+    state["bands"] = torch.as_tensor(np.c_[ends, counts], device=device)
+    state["variances"], state["sharpness"] = (
+        problem.x.new_tensor(variances),
+        problem.x.new_tensor([2 * dimension]),
+    )
+    state["jitter"] = torch.zeros_like(state["sharpness"])
+    return NeighborSurface(
+        kernel,
+        degree,
+        {name: value.clone() if value._base is not None else value for name, value in state.items()},
+    )
+
+
+def _first_given_others(
+    problem: Problem, parameters: Parameters, kernel: Kernel, degree: int, rows: np.ndarray
+) -> tuple[Tensor, ...]:
+    """The error and the variance at the first of each set of rows."""
+    sets = problem.around(torch.as_tensor(rows[:, ::-1].copy(), device=problem.x.device))
+    each = parameters.take(np.zeros(len(rows), dtype=int))
+    return read_factors(
+        System.of(with_unit_column(sets), kernel, degree), each, lambda f, _: last_given_others(f)
+    )

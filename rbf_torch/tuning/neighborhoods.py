@@ -1,0 +1,120 @@
+"""Vecchia's likelihood: some of the points, each given its nearest earlier ones, from coarse to fine.
+
+It costs the same at any n, and the early points let it see long distances as well as short.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import close_pairs, full_order, make_tree, nearest_rows, spacing_and_radius
+from ..solvers import Factor, Problem, conditional_slopes, last_given_others, with_unit_column
+from .objective import Objective, jitter_miss, miss_penalty
+from .plan import Plan
+from .pooling import Pool
+from .runs import Runs
+
+_ENTRIES = 2**21  # of all of a member's matrices together
+_GROWTH = 2.0  # from one prefix of the order to the next
+_CLOSE = 0.02  # of the spacing
+
+
+class Neighborhoods(Objective):
+    """`metric` holds the scales in which neighbours are found; `size` is how many each point is given."""
+
+    holds_out = False  # each term is held out from its neighbours already
+
+    def __init__(
+        self, problem: Problem, plan: Plan, scales: np.ndarray, metric: np.ndarray, size: int
+    ) -> None:
+        super().__init__(problem, plan, scales)
+        counts, whole = problem.counts.long().tolist(), self.problem
+        offsets = (whole.x - whole.origin).cpu().numpy()
+        size = min(size, min(counts) // 4)
+        terms = _ENTRIES // (size + 1) ** 2
+        members = [offsets[member, :count] for member, count in enumerate(counts)]
+        found = [
+            _terms(x / own, size, terms, plan.tune_smoothing) for x, own in zip(members, metric, strict=True)
+        ]
+        self.pool = Pool(np.array([len(rows) for rows, _ in found]))
+        index, self.is_last = (np.concatenate(column) for column in zip(*found, strict=True))
+        owners = np.arange(len(counts)).repeat(self.pool.sizes)
+        self.problem = with_unit_column(whole.around(torch.as_tensor(index, device=whole.x.device), owners))
+        self.counts = self.pool.sizes.astype(float)
+        extents = [_extent(x / own, *part) for x, own, part in zip(members, scales, found, strict=True)]
+        self._extent = np.array(extents).T
+
+    @np.errstate(all="ignore")
+    def scores(self, name: str, runs: Runs) -> np.ndarray:
+        def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
+            return *last_given_others(factor), jitter_miss(factor, slice(-1))
+
+        if not len(runs):
+            return np.empty(0)
+        each, pool = self.pool.each(runs), self.pool
+        errors, variance, miss = np.split(self._read(read, each), [-2, -1], 1)
+        last = self.is_last[each.member]
+        if name == "likelihood":
+            scores = self._likelihood(errors, variance, runs)[0]
+        elif name.endswith("max"):
+            scores = pool.largest(np.abs(errors).max(1) * last, runs)
+        else:
+            scores = np.sqrt(pool.mean(np.square(errors).mean(1) * last, runs) / pool.mean(1.0 * last, runs))
+        if self.plan.score == "auto" and self.plan.is_definite:
+            scores = scores * miss_penalty(pool.largest(miss[:, 0], runs))
+        return scores * self.unit[runs.member]
+
+    @np.errstate(all="ignore")
+    def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
+            return *last_given_others(factor), conditional_slopes(factor).flatten(1)
+
+        outputs = self.problem.y.shape[2] - 1
+        errors, variance, slopes = np.split(self._read(read, self.pool.each(runs)), [outputs, outputs + 1], 1)
+        scores, weights = self._likelihood(errors, variance, runs)
+        pulls = weights.repeat(self.pool.sizes[runs.member], 0) * errors / variance
+        by_variance = (1 - (pulls * errors).sum(1, keepdims=True)) / (2 * variance)
+        by_term = np.einsum(
+            "tc,tca->ta", np.c_[pulls, by_variance], slopes.reshape(len(errors), outputs + 1, -1)
+        )
+        total = self.pool.mean(by_term, runs)
+        return scores * self.unit[runs.member], total[:, 0], total[:, 1:]
+
+    def _likelihood(
+        self, errors: np.ndarray, variance: np.ndarray, runs: Runs
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score, with each column's variance profiled out, and the weight that this gives each column."""
+        scale = self.pool.mean(np.square(errors) / variance, runs)
+        share = (scale != 0) / (scale != 0).sum(1, keepdims=True).clip(1)
+        logs = (share * np.log(scale.clip(1e-300))).sum(1) + self.pool.mean(np.log(variance[:, 0]), runs)
+        return np.exp(logs / 2), share / scale.clip(1e-300)
+
+
+def _terms(sites: np.ndarray, size: int, terms: int, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (terms, size + 1) that end with their own point, and which of them see all the other points.
+
+    Half are such. The others follow ever shorter prefixes of the order, as many after each.
+    """
+    order, count = full_order(torch.from_numpy(sites)), len(sites)
+    tree, last = make_tree(sites), order[-min(terms // 2, count // 2) :]
+    if noisy:  # a few close pairs can be all the evidence of noise that there is
+        spacing = np.median(nearest_rows(tree, sites[last], 2)[0][:, 1])
+        last = np.union1d(
+            last, close_pairs(sites[None], None, np.array([_CLOSE * spacing]))[1][: terms // 16, 0]
+        )
+    near = nearest_rows(tree, sites[last], size + 1)[1]
+    others = np.take_along_axis(near, (near == last[:, None]).argsort(1, kind="stable")[:, :size], 1)
+    parts = [np.c_[others, last]]
+    prefixes = (count / _GROWTH ** np.arange(1, 1 + int(np.log(count / size) / np.log(_GROWTH)))).astype(int)
+    for prefix in prefixes:
+        own = order[prefix : prefix + min(prefix, terms // (2 * len(prefixes)))]
+        parts.append(np.c_[order[nearest_rows(make_tree(sites[order[:prefix]]), sites[own], size)[1]], own])
+    rows = np.concatenate(parts)
+    return rows, np.arange(len(rows)) < len(last)
+
+
+def _extent(sites: np.ndarray, rows: np.ndarray, is_last: np.ndarray) -> tuple[float, float]:
+    """The spacing, from the points that see all the others, and the radius."""
+    apart = np.linalg.norm(sites[rows[is_last]] - sites[rows[is_last, -1:]], axis=-1)
+    sparse, radius = spacing_and_radius(torch.from_numpy(sites[rows[is_last, -1]])[None], None)[:, 0]
+    return min(float(np.median(np.where(apart > 0, apart, np.inf).min(1))), sparse), radius
