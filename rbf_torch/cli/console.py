@@ -6,7 +6,8 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -14,10 +15,24 @@ import click
 from ..support import FitError, FitWarning, InputError
 
 _OPTIONS = "kernel|epsilon|smoothing|scales|degree|centers|metric|method|score|nan_policy|device|seed"
+_held: list[list[str]] = []
 
 
 def note(message: str) -> None:
-    click.echo(message, err=True)
+    if _held:
+        _held[-1].append(message)
+    else:
+        click.echo(message, err=True)
+
+
+@contextmanager
+def held_notes() -> Iterator[list[str]]:
+    """Collect notes instead of showing them, for a reading that may be thrown away."""
+    _held.append([])
+    try:
+        yield _held[-1]
+    finally:
+        _held.pop()
 
 
 def counted(count: int, noun: str) -> str:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +13,11 @@ import click
 import rbf_torch as rt
 
 from ..support import require
-from .console import note, show, show_json
+from .console import show, show_json
 from .options import INPUT, OUTPUT, Numbers, check_output, device_option, json_option, table_options
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from .tables import ReadOptions, Table
+    from .tables import ReadOptions
 
 # Written out so that --help needs no torch; `rt.fit` checks the name.
 KERNELS = (
@@ -32,12 +31,25 @@ _SEARCHES = {"bayes": "BayesSearch", "grid": "GridSearch", "local": "LocalSearch
 @click.command()
 @click.argument("data", type=INPUT)
 @click.option(
-    "--value", required=True, multiple=True, metavar="COL", help="The column to fit, or several: A,B."
+    "--value", multiple=True, metavar="COL", help="The column to fit, or several: A,B. A raster needs none."
 )
 @click.option(
     "--coords", multiple=True, metavar="A,B", help="The coordinates.  [default: the other numeric columns]"
 )
 @click.option("-o", "--output", required=True, type=OUTPUT, metavar="MODEL", help="The model file to write.")
+@click.option("--crs", metavar="CODE", help="The system that the coordinates are in, such as EPSG:32633.")
+@click.option(
+    "--residuals", type=OUTPUT, metavar="TABLE", help="Also write each row's cross-validated error."
+)
+@click.option(
+    "--block",
+    type=Numbers(positive=True),
+    metavar="SIZE",
+    help="Fit the median of each cell of this size; or A,B.",
+)
+@click.option(
+    "--below-limit", type=click.Choice(["half", "zero", "limit"]), help="What a value such as <0.5 counts as."
+)
 @click.option("--kernel", metavar="NAME", help=f"auto (the default), {KERNELS}.")
 @click.option(
     "--epsilon",
@@ -82,6 +94,9 @@ def fit(
     value: tuple[str, ...],
     coords: tuple[str, ...],
     output: Path,
+    crs: str | None,
+    residuals: Path | None,
+    block: tuple[float, ...] | None,
     centers: str | None,
     search: str | None,
     nan_policy: str,
@@ -92,69 +107,76 @@ def fit(
 ) -> None:
     """Fit a model to the table DATA and save it.
 
-    DATA is CSV, TSV, space-separated XYZ, xlsx or Parquet. Columns go by name or by number, from 1.
+    DATA is a text table, xlsx, Parquet, GSLIB, GeoJSON points or a raster, and may be compressed. Columns go
+    by name or by number, from 1.
     """
+    import numpy as np
+
+    from .geo import parse_crs
+    from .provenance import identify
+    from .residuals import leave_one_out, residual_table, worst_rows
+    from .selection import block_medians, choose_crs, select
     from .summary import describe, summarise
-    from .tables import TABLE_SUFFIXES, read_table
+    from .tables import check_table_output, read_table, write_table
 
-    check_output(output, data, *([Path(centers)] if centers and Path(centers).is_file() else []))
-    if output.suffix.lower() in (*TABLE_SUFFIXES, ".nc", ".png"):
-        raise rt.InputError(
-            f"fit writes a model, not a {output.suffix} file. Name it {output.with_suffix('.rbf')}, "
-            "then run `rbf-torch grid` or `rbf-torch predict` on it."
-        )
+    _check_outputs(
+        output, residuals, [data, *([Path(centers)] if centers and Path(centers).is_file() else [])]
+    )
+    crs = None if crs is None else parse_crs(crs)
     table = read_table(data, reading, [name for text in (*value, *coords) for name in text.split(",")])
-    x, y = _select(table, value, coords, options["metric"], nan_policy)
+    rows = select(table, value, coords, options.pop("metric"), nan_policy)
+    used = block_medians(rows, block) if block else rows
+    x, y = used.x, used.y
+    if residuals:
+        check_table_output(residuals, len(x))
+    notes: dict[str, Any] = {
+        "source": identify(data, table, np.hstack([rows.x, rows.y])),
+        "crs": choose_crs(table, rows, crs),
+        "cells": asdict(table.frame) if table.frame and rows.own_position and x.shape[1] == 2 else None,
+        "dates": rows.dates,
+        "below_limit": reading.below_limit,
+        "block": block and list(block),
+    }
 
-    options = {name: option for name, option in options.items() if option is not None}
+    options = {
+        name: option for name, option in (options | {"metric": rows.metric}).items() if option is not None
+    }
     if centers is not None:
         options["centers"] = _centers(centers, list(x.columns))
     if search:
         options["search"] = getattr(rt, _SEARCHES[search])()
     with _connect(scheduler) as client, _warnings_by_line(table.unit, x.index):
         model = rt.fit(x, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
+    errors = leave_one_out(model, x.to_numpy(), y.to_numpy())
+    notes["worst_rows"] = worst_rows(used, errors)
+    model._notes.update({name: kept for name, kept in notes.items() if kept})
+
     facts = summarise(model)
     model.save(output)
+    if residuals:
+        write_table(residual_table(used, errors), residuals)
     if as_json:
-        show_json(
-            facts | {"rows": len(table.cells), "dropped": len(table.cells) - len(x), "model": str(output)}
-        )
+        counts = {"rows": len(table.cells), "dropped": len(table.cells) - len(rows.x)}
+        show_json(facts | counts | {"model": str(output)})
     else:
-        show(describe(facts) | {"Saved": str(output)})
+        show(describe(facts) | {"Saved": f"{output}, {residuals}" if residuals else str(output)})
 
 
-def _select(
-    table: "Table", value: tuple[str, ...], coords: tuple[str, ...], metric: str | None, nan_policy: str
-) -> tuple["pd.DataFrame", "pd.DataFrame"]:
-    """The coordinates and the values of the complete rows."""
-    import pandas as pd
+def _check_outputs(model: Path, residuals: Path | None, inputs: Sequence[Path]) -> None:
+    from .grid_files import GRID_SUFFIXES
+    from .tables import TABLE_SUFFIXES, check_table_output
 
-    from . import columns as roles
-
-    outputs = roles.find_columns(table, value)
-    inputs = roles.find_columns(table, coords) if coords else roles.default_coordinates(table, outputs)
-    if metric == "lonlat":
-        inputs = roles.east_first(table, inputs)
-    elif metric is None and roles.are_degrees(table, inputs):
-        note(
-            "Longitude and latitude count as flat x and y. For distances on the globe, pass --metric lonlat."
-        )
-    columns = inputs + outputs
-    names = [table.label(column) for column in columns]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    check_output(model, *inputs)
+    if model.suffix.lower() in GRID_SUFFIXES:
         raise rt.InputError(
-            f"{repeated[0]!r} would be two columns of the fit. Leave it out of --coords, or rename one."
+            f"fit writes a model, not a {model.suffix} file. Name it {model.with_suffix('.rbf')}, "
+            "then run `rbf-torch grid` or `rbf-torch predict` on it."
         )
-    numbers, complete = roles.read_numbers(table, columns)
-    if not complete.all():
-        gaps = roles.describe_gaps(table, columns, complete)
-        if nan_policy == "raise" or not complete.any():
-            remedy = "pass --nan-policy omit" if complete.any() else "choose other columns"
-            raise rt.InputError(f"{table.source} has {gaps}. Fill them in, or {remedy}.")
-        note(f"Dropped {gaps}.")
-    frame = pd.DataFrame(numbers, index=table.cells.index, columns=names)[complete]
-    roles.refuse_totals(table, frame.to_numpy(), frame.index)
-    return frame.iloc[:, : len(inputs)], frame.iloc[:, len(inputs) :]
+    if residuals:
+        check_output(residuals, *inputs, suffixes=TABLE_SUFFIXES, flag="--residuals")
+        check_table_output(residuals)
+        if residuals.resolve() == model.resolve():
+            raise rt.InputError(f"{residuals} and {model} are one file. Give --residuals another name.")
 
 
 @contextmanager
@@ -182,7 +204,7 @@ def _centers(text: str, names: list[str]) -> Any:
         columns = query_columns(table, names, ())
         centers, complete = read_numbers(table, columns)
         if not complete.all():
-            raise rt.InputError(f"{text} has {describe_gaps(table, columns, complete)}. Delete those rows.")
+            raise rt.InputError(f"{text} has {describe_gaps(table, columns, centers)}. Delete those rows.")
         return centers
     try:
         return int(text) if text.isdecimal() else float(text)

@@ -2,12 +2,22 @@
 
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from ..support import InputError
 from .console import note
 from .options import INPUT, OUTPUT, Numbers, check_output, device_option
+
+if TYPE_CHECKING:
+    from .. import Model
+    from .gridding import Grid
+    from .levels import Levels
+    from .masks import Keep
+    from .picture import Style
+
+_MOST_LEVELS = 1000
 
 
 def _shape(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, ...] | None:
@@ -19,6 +29,20 @@ def _shape(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
     return tuple(map(int, parts))
 
 
+def _levels(ctx: click.Context, param: click.Parameter, value: str | None) -> "Levels":
+    if value is None:
+        return None
+    if not re.fullmatch(r"\d{1,30}", value):
+        return Numbers().convert(value.removesuffix(","), param, ctx)
+    if int(value) > _MOST_LEVELS:
+        raise click.BadParameter(f"{value} contours are too many; for the one at that value, write {value}.0")
+    return int(value)
+
+
+def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path | str | None:
+    return value if value is None or value.lower() == "hull" else Path(str(INPUT.convert(value, param, ctx)))
+
+
 @click.command()
 @click.argument("model_path", metavar="MODEL", type=INPUT)
 @click.option(
@@ -27,13 +51,23 @@ def _shape(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
     required=True,
     type=OUTPUT,
     metavar="OUT",
-    help="A .png, a .nc (netCDF), or a table: .csv.",
+    help="A .png; a raster: .tif, .asc or .nc; contours: .geojson; or a table: .csv.",
 )
 @click.option("--shape", callback=_shape, metavar="300x200", help="Nodes along each coordinate.")
 @click.option(
     "--spacing", type=Numbers(positive=True), metavar="S", help="Between nodes; or one per axis: A,B."
 )
-@click.option("--bounds", type=Numbers(), metavar="X0,X1,Y0,Y1", help="The region.  [default: the data's]")
+@click.option(
+    "--bounds", type=Numbers(dates=True), metavar="X0,X1,Y0,Y1", help="The region.  [default: the data's]"
+)
+@click.option("--align", is_flag=True, help="Put the nodes on whole multiples of the spacing.")
+@click.option("--like", type=INPUT, metavar="RASTER", help="Take the cells and the system of this raster.")
+@click.option(
+    "--mask",
+    callback=_mask,
+    metavar="hull|FILE",
+    help="Blank nodes outside the data's hull or GeoJSON polygons.",
+)
 @click.option(
     "--max-distance",
     type=Numbers(single=True, positive=True),
@@ -41,6 +75,11 @@ def _shape(ctx: click.Context, param: click.Parameter, value: str | None) -> tup
     help="Blank nodes further than this from any data, in the coordinates' units.",
 )
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
+@click.option(
+    "--levels", callback=_levels, metavar="N|A,B", help="About N contours, or those listed.  [default: 10]"
+)
+@click.option("--range", "limits", type=Numbers(), metavar="LOW,HIGH", help="The ends of the colour scale.")
+@click.option("--colormap", metavar="NAME", help="A Matplotlib colour map.  [default: viridis]")
 @device_option
 def grid(
     model_path: Path,
@@ -48,38 +87,122 @@ def grid(
     shape: tuple[int, ...] | None,
     spacing: tuple[float, ...] | None,
     bounds: tuple[float, ...] | None,
+    align: bool,
+    like: Path | None,
+    mask: Path | str | None,
     max_distance: float | None,
     std: bool,
+    levels: "Levels",
+    limits: tuple[float, ...] | None,
+    colormap: str | None,
     device: str | None,
 ) -> None:
-    """Predict on a regular grid: a map, a netCDF file or a table.
+    """Predict on a regular grid: a map, a raster, contour lines or a table.
 
-    Without --shape or --spacing the grid has about 90,000 nodes.
+    Without --shape, --spacing or --like the grid has about 90,000 nodes, or the cells of the raster that
+    was fitted.
     """
     if shape and spacing:
         raise click.UsageError("Give --shape or --spacing, not both.")
+    if like and (shape or spacing or bounds or align):
+        raise click.UsageError("--like sets the cells. Leave out --shape, --spacing, --bounds and --align.")
+    if align and shape:
+        raise click.UsageError("--align puts nodes on multiples of the spacing. Give --spacing, not --shape.")
+    from . import gridding
+    from .geo import title
+    from .grid_files import (
+        CONTOUR_SUFFIXES,
+        GRID_SUFFIXES,
+        check_grid_output,
+        check_sidecars,
+        raster_paths,
+        write_grid,
+    )
+    from .models import crs_of, load_model, result_names, source_frame
+    from .plausibility import Watch
+    from .provenance import protect_source
+    from .tables import read_frame
+
+    inputs = [model_path, *(path for path in (like, mask) if isinstance(path, Path))]
+    check_output(output, *inputs, suffixes=GRID_SUFFIXES)
+    # These checks need no model, so that a hopeless request does not wait for torch.
+    check_grid_output(output)
+    style = _style(output, levels, limits, colormap)
+    frame = read_frame(like) if like else None
+    model = load_model(model_path, device)
+    # A picture and contours gain from more nodes than the raster has.
+    if not (like or shape or spacing or bounds or align or output.suffix.lower() in CONTOUR_SUFFIXES):
+        frame = source_frame(model)
+    if frame:
+        plan = gridding.axes_like(model, frame)
+    else:
+        plan = gridding.plan_axes(
+            model, shape, spacing, bounds, align, square=output.suffix.lower() == ".asc"
+        )
+
+    layers, crs = result_names(model, std, False), (frame and frame.crs) or crs_of(model)
+    paths = raster_paths(output, layers)
+    for path in paths[1:]:
+        check_output(path, *inputs)
+    protect_source(model, *paths)
+    check_sidecars(paths, crs)
+    check_grid_output(output, [axis.nodes for axis in plan], len(layers), crs, frame)
+    if crs and not crs_of(model):
+        note(f"The model has no coordinate system, so it is taken to be in that of {like}, {title(crs)}.")
+
+    tests, watch = _tests(model, max_distance, mask), Watch(model, "node")
+    result = gridding.fill(model, plan, std, list(tests.values()), frame, watch)
+    _report_blanks(result, list(tests))
+    watch.report_points()
+    watch.report_results()
+    write_grid(result, output, style)
+    size = " x ".join(str(axis.nodes) for axis in plan)
+    click.echo(f"Wrote {', '.join(result.layers)} on {size} nodes to {output}")
+
+
+def _style(output: Path, levels: "Levels", limits: tuple[float, ...] | None, colormap: str | None) -> "Style":
+    from .grid_files import CONTOUR_SUFFIXES
+    from .picture import Style, check_colormap
+
+    if levels is not None and output.suffix.lower() not in CONTOUR_SUFFIXES:
+        raise click.UsageError(
+            "--levels is for contours. End the output in .png or .geojson, or leave it out."
+        )
+    if (limits or colormap) and output.suffix.lower() != ".png":
+        raise click.UsageError(
+            "--range and --colormap are for a picture. End the output in .png, or leave them out."
+        )
+    if limits and (len(limits) != 2 or limits[0] >= limits[1]):
+        raise click.UsageError("--range takes the lowest and then the highest value, such as 0,50.")
+    return Style(levels, limits, colormap and check_colormap(colormap))
+
+
+def _tests(model: "Model", max_distance: float | None, mask: Path | str | None) -> dict[str, "Keep"]:
+    """What a node must pass, under the words for where it is if it fails."""
+    from .masks import inside, near_data
+
+    tests = {}
+    if mask:
+        outline = mask if isinstance(mask, Path) else None
+        tests[f"outside {outline or 'the hull of the data'}"] = inside(model, outline)
+    if max_distance is not None:
+        unit = " degrees" if model.metric == "lonlat" else ""
+        tests[f"further than {max_distance:g}{unit} from the data"] = near_data(model, max_distance)
+    return tests
+
+
+def _report_blanks(result: "Grid", reasons: list[str]) -> None:
     import numpy as np
 
-    from . import gridding
-    from .grid_files import GRID_SUFFIXES, check_grid_output, write_grid
-    from .models import load_model, result_names
-
-    check_output(output, model_path, suffixes=GRID_SUFFIXES)
-    # A first check needs no model, so that a hopeless request does not wait for torch.
-    check_grid_output(output, shape or (1,), 1)
-    model = load_model(model_path, device)
-    plan = gridding.plan_axes(model, shape, spacing, bounds)
-    check_grid_output(output, [axis.nodes for axis in plan], len(result_names(model, std, False)))
-
-    result = gridding.fill(model, plan, std, max_distance)
     values = next(iter(result.layers.values()))
-    blank = int(np.isnan(values).sum())
-    if max_distance is not None:
-        if blank == values.size:
-            raise InputError(f"No node is within {max_distance:g} of the data. Raise --max-distance.")
-        unit = " degrees" if model.metric == "lonlat" else ""
-        note(
-            f"Blanked {blank:,} of {values.size:,} nodes, further than {max_distance:g}{unit} from the data."
+    blank, where = (
+        int(np.isnan(values).sum()),
+        " or ".join(reasons) or "outside the model's coordinate system",
+    )
+    if blank == values.size:
+        raise InputError(
+            f"No node is left: all lie {where}. Check the region and its coordinate system, "
+            "or widen --max-distance or --mask."
         )
-    write_grid(result, output)
-    click.echo(f"Wrote {', '.join(result.layers)} on {' x '.join(map(str, values.shape))} nodes to {output}")
+    if blank or reasons:
+        note(f"Blanked {blank:,} of {values.size:,} nodes, {where}.")

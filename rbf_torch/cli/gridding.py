@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from tqdm import tqdm
 
 import rbf_torch as rt
 
-from .models import coordinate_names, distinct, evaluate, result_names
+from .columns import map_axes
+from .geo import Frame, converter, is_geographic, same_crs
+from .levels import round_step
+from .masks import Keep
+from .models import coordinate_names, crs_of, date_names, evaluate, result_names, sites_of
+from .plausibility import Watch
+from .tables import distinct
 
 _DEFAULT_NODES = 90_000
 _CHUNK = 500_000
@@ -27,12 +32,30 @@ class Axis(NamedTuple):
 
 @dataclass
 class Grid:
-    """Layers of values, each with one dimension per axis, and the sites of the data."""
+    """Layers of values, each with one dimension per axis, and the sites of the data. Axes ascend."""
 
     axes: dict[str, np.ndarray]
     layers: dict[str, np.ndarray]
     sites: np.ndarray
-    lonlat: bool
+    values: int  # how many of the layers are predictions; the rest are their errors
+    crs: str | None = None  # of the two axes in `plane`
+    plane: list[str] = field(default_factory=list)
+    dates: list[str] = field(default_factory=list)
+    like: Frame | None = None
+
+    @property
+    def free(self) -> list[str]:
+        """The axes that have more than one node."""
+        return [name for name, nodes in self.axes.items() if len(nodes) > 1]
+
+    @property
+    def map_crs(self) -> str | None:
+        """The system of the free axes. A vertical section has none."""
+        return self.crs if self.like or self.free == self.plane else None
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.map_crs is not None and is_geographic(self.map_crs)
 
 
 def plan_axes(
@@ -40,8 +63,13 @@ def plan_axes(
     shape: Sequence[int] | None,
     spacing: Sequence[float] | None,
     bounds: Sequence[float] | None,
+    align: bool = False,
+    square: bool = False,
 ) -> list[Axis]:
-    """The grid's axes. One number for `shape` or `spacing` serves every axis."""
+    """The grid's axes. One number for `shape` or `spacing` serves every axis.
+
+    Without either, `align` chooses round spacings, and `square` one spacing for all axes.
+    """
     names = coordinate_names(model)
     for flag, given, counts in (
         ("--shape", shape, (1, len(names))),
@@ -56,18 +84,28 @@ def plan_axes(
     if bounds:
         ranges = list(zip(bounds[::2], bounds[1::2], strict=True))
     else:
-        ranges = [(float(axis.min()), float(axis.max())) for axis in _sites(model).T]
+        ranges = [(float(axis.min()), float(axis.max())) for axis in sites_of(model).T]
     for name, (low, high) in zip(names, ranges, strict=True):
         if low > high:
             raise rt.InputError(f"--bounds gives {name} from {low:g} to {high:g}. Put the lower bound first.")
+    free = sum(low < high for low, high in ranges)
+    usual = min(1000, max(2, round(_DEFAULT_NODES ** (1 / max(free, 1)))))
+    if not shape and not spacing and free and (align or square):
+        lengths = [high - low for low, high in ranges]
+        group = range(len(names)) if square else map_axes(names)
+        lengths = [
+            max(lengths[i] for i in group) if axis in group else own for axis, own in enumerate(lengths)
+        ]
+        spacing = [round_step(min(length, 1e300) / usual) if length else 1 for length in lengths]
     if spacing:
         steps = list(spacing) * (len(names) // len(spacing))
-        axes = [_spaced(low, high, step) for (low, high), step in zip(ranges, steps, strict=True)]
+        axes = [_spaced(low, high, step, align) for (low, high), step in zip(ranges, steps, strict=True)]
         if model.metric == "lonlat" and axes[1].high > 90 >= ranges[1][1]:
             axes[1] = Axis(axes[1].low, axes[1].high - steps[1], axes[1].nodes - 1)
+        if model.metric == "lonlat" and axes[1].low < -90 <= ranges[1][0]:
+            axes[1] = Axis(axes[1].low + steps[1], axes[1].high, axes[1].nodes - 1)
         return axes
-    free = sum(low < high for low, high in ranges)
-    shape = shape or [min(1000, max(2, round(_DEFAULT_NODES ** (1 / max(free, 1)))))]
+    shape = shape or [usual]
     counts_per_axis = list(shape) * (len(names) // len(shape))
     # Equal bounds make a slice, such as one depth of a volume.
     return [
@@ -76,37 +114,43 @@ def plan_axes(
     ]
 
 
-def _spaced(low: float, high: float, step: float) -> Axis:
-    """Whole steps from `low` that cover `high`, but for rounding."""
+def _spaced(low: float, high: float, step: float, align: bool) -> Axis:
+    """Whole steps from `low`, or the multiple of `step` below it, that cover `high`, but for rounding."""
+    if align and low < high and abs(low / step) < 1e30:
+        low = float(f"{math.floor(low / step + 1e-6) * step:.15g}")
     steps = math.ceil(min((high - low) / step, 1e30) - 1e-6)
     return Axis(low, low + steps * step, steps + 1)
 
 
-def _sites(model: "rt.Model") -> np.ndarray:
-    sites = model.points.detach().cpu().numpy().copy()
-    if model.metric == "lonlat":
-        # Data on both sides of longitude 180 is one region, not two ends of the world.
-        for start in (-180, 0):
-            turned = (sites[:, 0] - start) % 360 + start
-            if np.ptp(turned) < np.ptp(sites[:, 0]) - 90:
-                sites[:, 0] = turned
-    return sites
+def axes_like(model: "rt.Model", frame: Frame) -> list[Axis]:
+    """The centres of a raster's cells; for a rotated one, its columns and rows."""
+    if len(names := coordinate_names(model)) != 2:
+        raise rt.InputError(
+            f"--like needs a model of two coordinates, and this one has {', '.join(names)}. "
+            "Fit again with --coords."
+        )
+    ends = np.array([[0, 0], [frame.width - 1, frame.height - 1]])
+    low, high = ends if frame.is_rotated else np.sort(frame.centres(ends), axis=0)
+    return [Axis(low[0], high[0], frame.width), Axis(low[1], high[1], frame.height)]
 
 
-def _on_sphere(degrees: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(degrees).T
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-
-def fill(model: "rt.Model", plan: Sequence[Axis], std: bool, max_distance: float | None) -> Grid:
-    """Evaluate `model` at the nodes, leaving NaN at those further than `max_distance` from its data."""
+def fill(
+    model: "rt.Model",
+    plan: Sequence[Axis],
+    std: bool,
+    keep: Sequence[Keep] | None,
+    like: Frame | None = None,
+    watch: Watch | None = None,
+) -> Grid:
+    """Evaluate `model` at the nodes, leaving NaN at those that fail one of the tests in `keep`."""
     axes, shape = [np.linspace(*axis) for axis in plan], [axis.nodes for axis in plan]
-    names = distinct([*coordinate_names(model), *result_names(model, std, False)])
-    sites, lonlat = _sites(model), model.metric == "lonlat"
-    place = _on_sphere if lonlat else np.asarray
-    if max_distance is not None:
-        tree = KDTree(place(sites))
-        reach = 2 * math.sin(math.radians(min(max_distance, 180)) / 2) if lonlat else max_distance
+    axis_names, sites, own_crs = coordinate_names(model), sites_of(model), crs_of(model)
+    crs = (like and like.crs) or own_crs
+    if crs and own_crs and not same_crs(crs, own_crs):
+        axis_names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
+        sites = converter(own_crs, crs)(sites)
+    to_model = converter(crs, own_crs)
+    names = distinct([*axis_names, *result_names(model, std, False)])
 
     total = math.prod(shape)
     values = np.full((len(names) - len(axes), total), np.nan)
@@ -117,11 +161,19 @@ def fill(model: "rt.Model", plan: Sequence[Axis], std: bool, max_distance: float
             nodes = np.column_stack(
                 [axis[i] for axis, i in zip(axes, np.unravel_index(flat, shape), strict=True)]
             )
-            if max_distance is not None:
-                near = np.isfinite(tree.query(place(nodes), distance_upper_bound=reach * (1 + 1e-9))[0])
-                flat, nodes = flat[near], nodes[near]
+            nodes = to_model(like.centres(nodes) if like and like.is_rotated else nodes)
+            for test in [lambda points: np.isfinite(points).all(axis=1), *(keep or ())]:
+                kept = test(nodes)
+                flat, nodes = flat[kept], nodes[kept]
             if len(nodes):
-                values[:, flat] = evaluate(model, nodes, std, False).T
+                values[:, flat] = results = evaluate(model, nodes, std, False).T
+                if watch:
+                    watch.see_points(nodes)
+                    watch.see_results(results.T)
             bar.update(bar_step)
     layers = dict(zip(names[len(axes) :], values.reshape(-1, *shape), strict=True))
-    return Grid(dict(zip(names, axes, strict=False)), layers, sites, lonlat)
+    plane = [names[axis] for axis in map_axes(axis_names)]
+    count = len(layers) // (1 + std)
+    return Grid(
+        dict(zip(names, axes, strict=False)), layers, sites, count, crs, plane, date_names(model), like
+    )

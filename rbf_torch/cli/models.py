@@ -1,11 +1,12 @@
 """A saved model as the commands see it: named coordinates in, named columns out."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 import rbf_torch as rt
+
+from .geo import WGS84, Frame
 
 
 def load_model(path: Path, device: str | None) -> "rt.Model":
@@ -37,6 +38,48 @@ def value_names(model: "rt.Model") -> list[str]:
     return [f"value{column + 1}" for column in range(shape[0])] if shape else ["value"]
 
 
+def crs_of(model: "rt.Model") -> str | None:
+    """The coordinate system of the two axes that span the model's map."""
+    return model._notes.get("crs") or (WGS84 if model.metric == "lonlat" else None)
+
+
+def date_names(model: "rt.Model") -> list[str]:
+    """The coordinates that are days since 1970."""
+    return model._notes.get("dates", [])
+
+
+def source_frame(model: "rt.Model") -> Frame | None:
+    """The cells of the raster that the model was fitted from, if it was one."""
+    cells = model._notes.get("cells")
+    return Frame(tuple(cells["transform"]), cells["width"], cells["height"]) if cells else None
+
+
+def measured(model: "rt.Model") -> np.ndarray:
+    """The data's values (n, k), one row for each of `model.points`."""
+    return model._parts[0].problem.y[0].detach().cpu().numpy()
+
+
+def sites_of(model: "rt.Model") -> np.ndarray:
+    sites = model.points.detach().cpu().numpy().copy()
+    if model.metric == "lonlat":
+        # Data on both sides of longitude 180 is one region, not two ends of the world.
+        for middle in (0, 180):
+            turned = near_longitude(sites, middle)
+            if np.ptp(turned[:, 0]) < np.ptp(sites[:, 0]) - 90:
+                sites = turned
+    return sites
+
+
+def near_longitude(points: np.ndarray, middle: float) -> np.ndarray:
+    """The same places, with longitudes within 180 degrees of `middle`."""
+    return np.column_stack([(points[:, 0] - (middle - 180)) % 360 + (middle - 180), points[:, 1]])
+
+
+def on_sphere(degrees: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(degrees).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 def result_names(model: "rt.Model", std: bool, gradient: bool, suffix: str = "") -> list[str]:
     """The names of the columns that `evaluate` returns."""
     values, axes = value_names(model), coordinate_names(model)
@@ -55,19 +98,3 @@ def evaluate(model: "rt.Model", points: np.ndarray, std: bool, gradient: bool) -
     if gradient:
         parts.append(model.gradient(points))
     return np.hstack([np.reshape(part, (len(points), -1)) for part in parts])
-
-
-def distinct(names: Iterable[str]) -> list[str]:
-    """Number the names that repeat.
-
-    >>> distinct(["a", "b", "a"])
-    ['a', 'b', 'a_2']
-    """
-    taken: dict[str, None] = {}
-    for name in names:
-        candidate, count = name, 1
-        while candidate in taken:
-            count += 1
-            candidate = f"{name}_{count}"
-        taken[candidate] = None
-    return list(taken)

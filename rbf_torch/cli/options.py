@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection
+from datetime import UTC, datetime
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -28,8 +29,16 @@ class Numbers(click.ParamType):
 
     name = "numbers"
 
-    def __init__(self, *words: str, single: bool = False, positive: bool = False) -> None:
-        self.words, self.single, self.positive = words, single, positive
+    def __init__(
+        self, *words: str, single: bool = False, positive: bool = False, dates: bool = False
+    ) -> None:
+        self.words, self.single, self.positive, self.dates = words, single, positive, dates
+
+    def _number(self, text: str) -> float:
+        if not (self.dates and re.match(r"\s*\d{4}-\d\d-", text)):
+            return float(text)
+        moment = datetime.fromisoformat(text.strip())
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86_400
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if not isinstance(value, str):
@@ -37,7 +46,7 @@ class Numbers(click.ParamType):
         if value.lower() in self.words:
             return value.lower()
         try:
-            numbers = tuple(float(part) for part in value.split(","))
+            numbers = tuple(map(self._number, value.split(",")))
         except ValueError:
             numbers = (math.nan,)
         lowest = 0 if self.positive else -math.inf
@@ -79,24 +88,25 @@ def table_options(command: Command) -> Command:
         stated = {
             name: options.pop(name) for name in ("nodata", "separator", "encoding", "header_line", "sheet")
         }
+        stated["below_limit"] = options.pop("below_limit", None)
         reading = ReadOptions(decimal=_DECIMALS.get(options.pop("decimal")), **stated)
         command(reading=reading, **options)
 
     return with_reading
 
 
-def check_output(path: Path, *inputs: Path, suffixes: Collection[str] = ()) -> None:
+def check_output(path: Path, *inputs: Path, suffixes: Collection[str] = (), flag: str = "-o") -> None:
     """Refuse, before any work, an output that is an input or that cannot be written."""
     if path.exists() and any(path.samefile(source) for source in inputs):
-        raise InputError(f"The output {path} is an input of this command. Give -o another name.")
+        raise InputError(f"The output {path} is an input of this command. Give {flag} another name.")
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(
             f"The name {path} does not say which format to write. End it in {', '.join(suffixes)}."
         )
     folder = path.resolve().parent
     if not folder.is_dir():
-        raise InputError(f"The folder {folder} does not exist. Create it, or give -o another name.")
+        raise InputError(f"The folder {folder} does not exist. Create it, or give {flag} another name.")
     if path.exists() and not path.is_file():
-        raise InputError(f"The output {path} is not an ordinary file. Give -o another name.")
+        raise InputError(f"The output {path} is not an ordinary file. Give {flag} another name.")
     if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise InputError(f"There is no permission to write {path}. Give -o another name or folder.")
+        raise InputError(f"There is no permission to write {path}. Give {flag} another name or folder.")

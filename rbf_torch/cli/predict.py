@@ -10,7 +10,10 @@ from .console import counted, note
 from .options import INPUT, OUTPUT, check_output, device_option, table_options
 
 if TYPE_CHECKING:
-    from .tables import ReadOptions
+    import numpy as np
+
+    from .. import Model
+    from .tables import ReadOptions, Table
 
 
 @click.command()
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
 @click.option("--gradient", is_flag=True, help="Add the derivative along each coordinate.")
 @click.option("--coords", multiple=True, metavar="A,B", help="The coordinates, if named unlike the model's.")
+@click.option("--crs", metavar="CODE", help="The system of the points, if it is not the model's.")
 @device_option
 @table_options
 def predict(
@@ -36,6 +40,7 @@ def predict(
     std: bool,
     gradient: bool,
     coords: tuple[str, ...],
+    crs: str | None,
     device: str | None,
     reading: "ReadOptions",
 ) -> None:
@@ -47,27 +52,85 @@ def predict(
     import pandas as pd
 
     from .columns import describe_gaps, query_columns, read_numbers
-    from .models import coordinate_names, distinct, evaluate, load_model, result_names
-    from .tables import TABLE_SUFFIXES, check_table_output, read_table, write_table
+    from .geo import is_geographic, parse_crs
+    from .models import coordinate_names, crs_of, evaluate, load_model, result_names
+    from .plausibility import Watch
+    from .provenance import protect_source
+    from .tables import TABLE_SUFFIXES, check_table_output, distinct, read_table, write_table
 
     check_output(output, model_path, points, suffixes=TABLE_SUFFIXES)
     check_table_output(output)
+    crs = None if crs is None else parse_crs(crs)
     model = load_model(model_path, device)
+    protect_source(model, output)
+    if crs and not crs_of(model):
+        raise InputError(
+            f"{model_path} has no coordinate system to convert the points to. Fit again with --crs."
+        )
     names = coordinate_names(model)
     table = read_table(points, reading, [name for text in coords for name in text.split(",")] or names)
     check_table_output(output, len(table.cells))
-    columns = query_columns(table, names, coords)
-    queries, complete = read_numbers(table, columns)
+    known = crs_of(model) and (crs or table.crs)
+    columns = query_columns(
+        table, names, coords, model.metric == "lonlat", is_geographic(known) if known else None
+    )
+    queries, complete = read_numbers(table, columns, lonlat=model.metric == "lonlat")
     if not complete.all():
-        gaps = describe_gaps(table, columns, complete)
+        gaps = describe_gaps(table, columns, queries)
         if not complete.any():
             raise InputError(f"{points} has {gaps}. Fill them in, or choose other --coords.")
         note(f"Left the prediction empty in {gaps}.")
+    queries = _in_model_terms(model, table, columns, queries, crs)
 
+    watch = Watch(model, "point")
+    watch.see_points(queries[complete])
+    watch.report_points()
     added = result_names(model, std, gradient, "_predicted")
     results = np.full((len(queries), len(added)), np.nan)
     results[complete] = evaluate(model, queries[complete], std, gradient)
+    watch.see_results(results[complete])
+    watch.report_results()
     copied = [table.copied(column) for column in range(len(table.names))]
     header = distinct([*table.names, *added])
     write_table(pd.DataFrame(dict(zip(header, [*copied, *results.T], strict=True))), output)
     click.echo(f"Wrote {', '.join(header[len(copied) :])} for {counted(len(queries), 'row')} to {output}")
+
+
+def _in_model_terms(
+    model: "Model", table: "Table", columns: list[int], queries: "np.ndarray", stated: str | None
+) -> "np.ndarray":
+    """The points in the model's coordinate system, with dates only where the model has them."""
+    import numpy as np
+
+    from .columns import map_axes
+    from .geo import converter, same_crs, title
+    from .models import coordinate_names, crs_of, date_names
+
+    names = coordinate_names(model)
+    for column, name in zip(columns, names, strict=True):
+        if (column in table.dated) != (name in date_names(model)):
+            kinds = ["dates", "plain numbers"][:: 1 if column in table.dated else -1]
+            raise InputError(
+                f"{table.source} has {kinds[0]} in {table.label(column)}, but the model's {name} was fitted "
+                "on "
+                f"{kinds[1]}. Write them the same way."
+            )
+    axes, target = map_axes(names), crs_of(model)
+    own = table.crs if {columns[axis] for axis in axes} == {0, 1} else None
+    if own and stated and not same_crs(own, stated):
+        raise InputError(
+            f"{table.source} is in {title(own)}, and --crs says {title(stated)}. Leave --crs out."
+        )
+    source = own or stated
+    if not source or not target or same_crs(source, target):
+        return queries
+    moved = queries.copy()
+    moved[:, axes] = converter(source, target)(queries[:, axes])
+    if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(queries).any(axis=1)).any():
+        raise InputError(
+            f"{table.source}: {table.places(lost)} cannot be converted from {title(source)} to "
+            f"{title(target)}. "
+            "Check --crs, and that the eastward coordinate comes first."
+        )
+    note(f"Converted the points from {title(source)} to the model's {title(target)}.")
+    return moved

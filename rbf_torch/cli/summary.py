@@ -7,7 +7,9 @@ import numpy as np
 import rbf_torch as rt
 
 from .console import counted
-from .models import coordinate_names, value_names
+from .geo import title
+from .models import coordinate_names, crs_of, date_names, value_names
+from .tables import as_dates
 
 _METHODS = {"dense": "dense", "least_squares": "least squares", "patches": "patches"}
 _SCALE_FREE = ("linear", "cubic", "quintic", "thin_plate_spline")
@@ -42,6 +44,11 @@ def summarise(model: "rt.Model") -> dict[str, Any]:
         "scales": [_span(axis) for axis in model.scales.reshape(-1, model.scales.shape[-1]).T],
         "degree": model.degree,
         "metric": model.metric,
+        "crs": crs_of(model),
+        "dates": date_names(model),
+        "below_limit": model._notes.get("below_limit"),
+        "block": model._notes.get("block"),
+        "worst_rows": model._notes.get("worst_rows", []),
         "trials": sum(map(len, report.trials)) if model.batch_shape else len(report.trials),
         "kernels_tried": [] if model.batch_shape else sorted({trial.kernel for trial in report.trials}),
         "stop_reason": report.stop_reason,
@@ -64,6 +71,17 @@ def _trials(facts: dict[str, Any]) -> str:
     return f"{facts['trials']:,}" + ("" if facts["batch_shape"] else f" ({facts['stop_reason']})")
 
 
+def _extent(name: str, bounds: list[float], facts: dict[str, Any]) -> str:
+    low, high = as_dates(np.array(bounds)) if name in facts["dates"] else (f"{bound:.7g}" for bound in bounds)
+    return f"{name} ({low} to {high})"
+
+
+def _worst_row(row: dict[str, Any], facts: dict[str, Any]) -> str:
+    (unit,) = row.keys() - {"value", "residual"}
+    name = f"{row['value']} " if len(facts["values"]) > 1 else ""
+    return f"{unit} {row[unit]} ({name}{row['residual']:+.3g})"
+
+
 def describe(facts: dict[str, Any]) -> dict[str, str]:
     """The facts of `summarise`, worded for a person."""
     ranges = zip(facts["coordinates"], facts["bounds"], strict=True)
@@ -74,9 +92,12 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
     has_cv = isinstance(facts["cv_rmse"], dict) or np.isfinite(facts["cv_rmse"])
     cv = f"RMS {_number(facts['cv_rmse'])}, largest {_number(facts['cv_max_error'])}"
     lines = {
-        "Coordinates": ", ".join(f"{name} ({low:.7g} to {high:.7g})" for name, (low, high) in ranges),
+        "Coordinates": ", ".join(_extent(name, bounds, facts) for name, bounds in ranges),
+        "Coordinate system": facts["crs"] and title(facts["crs"]),
         "Value": ", ".join(facts["values"]),
         "Points": f"{facts['points']:,}",
+        "Below a detection limit": facts["below_limit"],
+        "Medians of blocks": " x ".join(f"{size:g}" for size in facts["block"] or ()),
         "Batch": " x ".join(map(str, facts["batch_shape"])),
         "Method": f"{_METHODS[facts['method']]}{centers}{sphere}, {tail}",
         "Kernel": facts["kernel"],
@@ -87,5 +108,6 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
         "Time": f"{facts['seconds']:.2f} s",
         "Largest miss at the data": _number(facts["residual"]),
         "Cross-validated error": cv if has_cv else "not available for this fit",
+        "Worst cross-validated": ", ".join(_worst_row(row, facts) for row in facts["worst_rows"]),
     }
     return {name: text for name, text in lines.items() if text}

@@ -1,7 +1,29 @@
-"""Tables as people save them: bytes → text → rows → a header and its data → numbers."""
+"""Tables as people save them: bytes → text → rows → a header and its data → numbers.
 
-from .reading import read_table
+Rasters and GeoJSON points become tables too, with their position in the first two columns.
+"""
+
+from .angles import hemisphere_axis
+from .cells import distinct, plain, to_float
+from .coordinates import read_coordinate
+from .reading import read_frame, read_table, read_text
 from .table import ReadOptions, Table
+from .times import as_dates
 from .writing import TABLE_SUFFIXES, check_table_output, write_table
 
-__all__ = ["TABLE_SUFFIXES", "ReadOptions", "Table", "check_table_output", "read_table", "write_table"]
+__all__ = [
+    "TABLE_SUFFIXES",
+    "ReadOptions",
+    "Table",
+    "as_dates",
+    "check_table_output",
+    "distinct",
+    "hemisphere_axis",
+    "plain",
+    "read_coordinate",
+    "read_frame",
+    "read_table",
+    "read_text",
+    "to_float",
+    "write_table",
+]

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Literal
@@ -14,6 +15,14 @@ Kind = Literal["missing", "number", "text"]
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "-", "--", "–", "—", "."}
 _MISSING.update(SPREADSHEET_ERRORS)
+# What fills a cell for want of a value: a row of one sign, the M of weather records, or words that say so.
+_PLACEHOLDER = re.compile(
+    r"([-*?/#_.–—])\1*|M+|[xX]{2,}|(?i:missing|miss|no[ _-]?(data|value)|unknown|n/?[rs])"
+)
+UNIT = re.compile(
+    r"|[-–%]|\(.*\)|\[.*\]|°.?|deg\w*|[kcmµ]?m[23²³]?|ft|masl|met(er|re)s?|[kmµ]?g|[hkm]?pa|pp[mb]|m?[sv]|\S+/\S+"
+)
+_CLOCK_UNITS = ("yr", "mo", "dy", "hr", "mn", "sec")
 _SIGNS = str.maketrans("−－＋．，\u00a0\u202f\u2009’", "--+.,   '")
 
 
@@ -35,6 +44,16 @@ def tidy(text: str) -> str:
 
 def is_blank(cell: object) -> bool:
     return isinstance(cell, str) and not cell.strip()
+
+
+def is_placeholder(text: str) -> bool:
+    return bool(_PLACEHOLDER.fullmatch(text))
+
+
+def are_units(words: Sequence[str]) -> bool:
+    """Whether a line is more likely to give units than names: no list of units is complete."""
+    keys = [name_key(word) for word in words]
+    return 2 * sum(bool(UNIT.fullmatch(key)) or key in _CLOCK_UNITS for key in keys) > len(keys)
 
 
 def kind(cell: object, markers: frozenset[str] = frozenset()) -> Kind:
@@ -65,3 +84,28 @@ def to_float(text: str, decimal: str) -> float | None:
 def name_key(name: str) -> str:
     """The form in which column names are compared: without letter case or stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Number the names that repeat.
+
+    >>> distinct(["a", "b", "a"])
+    ['a', 'b', 'a_2']
+    """
+    taken: dict[str, None] = {}
+    for name in names:
+        candidate, count = name, 1
+        while candidate in taken:
+            count += 1
+            candidate = f"{name}_{count}"
+        taken[candidate] = None
+    return list(taken)
+
+
+def plain(number: float) -> str:
+    """The shortest text that reads back as `number`.
+
+    >>> plain(-9999.0), plain(1.70141e38)
+    ('-9999', '1.70141e+38')
+    """
+    return str(number).removesuffix(".0")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ...support import InputError
 from ..console import note
+from ..memory import check_room
 from .cells import name_key
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
@@ -45,11 +46,14 @@ def decode_lines(data: bytes, encoding: str | None, expected: Sequence[str]) -> 
             f"line {line} is not valid {encoding}. Name the right --encoding, or save the file as UTF-8."
         ) from None
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 8:
-        raise InputError("this is not a text table, an xlsx workbook or a Parquet file. Export it as CSV.")
+        raise InputError(
+            "this is not a text table, nor in another format that can be read. Export it as CSV or GeoTIFF."
+        )
     # Fixed-width exports pad with NULs, DOS ends a file with Ctrl-Z, and joined files keep their marks.
     if "\0" in text:
-        text = re.sub(r"\x00+(?![\d.\x00])", "", text).replace("\0", "\ufffd")
+        text = re.sub(r"(?<!\x00)\x00++(?![\d.])", "", text).replace("\0", "\ufffd")
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    check_room(max(text.count("\n"), text.count("\r")), "lines")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 

@@ -2,25 +2,25 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import pandas as pd
 
 from ...support import InputError, listing
 from ..console import counted, note
-from .cells import Kind, is_blank, kind, name_key
+from .cells import UNIT, Kind, are_units, is_blank, kind, name_key
 from .splitting import Rows
 
 _SAMPLE = 1000
-_UNIT = re.compile(
-    r"|[-–%]|\(.*\)|\[.*\]|°.?|deg\w*|[kcmµ]?m[23²³]?|ft|masl|met(er|re)s?|[kmµ]?g|[hkm]?pa|pp[mb]|m?[sv]|\S+/\S+"
-)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne):?")
 
 
-def find_table(rows: Rows, header_line: int | None, markers: frozenset[str]) -> tuple[pd.DataFrame, bool]:
+def find_table(
+    rows: Rows, header_line: int | None, markers: frozenset[str], expected: Sequence[str]
+) -> tuple[pd.DataFrame, bool]:
     """The data rows under their column names, and whether the file gave those names."""
     layout = _Layout(rows, markers)
-    line = layout.find_header() if header_line is None else header_line
+    line = layout.find_header(expected) if header_line is None else header_line
     names = layout.names(line) if line else None
     body = layout.body(line)
     if names is not None and _has_row_names(names, body, layout):
@@ -82,14 +82,14 @@ class _Layout:
         return self.cells.loc[line].tolist()[: self.rows.widths[line]]
 
     def _are_units(self, line: int) -> bool:
-        return all(_UNIT.fullmatch(name_key(str(self.cells.loc[line, column]))) for column in self.numeric)
+        return all(UNIT.fullmatch(name_key(str(self.cells.loc[line, column]))) for column in self.numeric)
 
-    def find_header(self) -> int:
+    def find_header(self, expected: Sequence[str]) -> int:
         """The header's line, or 0: the row above the numbers that names the most columns."""
         above = [line for line in self.kinds if line < self.first_full and self._could_be_header(line)]
         if not above:
             self._refuse_numbered_header()
-            return self._commented_header()
+            return self._commented_header(expected)
 
         def rank(line: int) -> tuple[bool, int, int]:
             pairs = zip(self.cells.loc[line], self.kinds[line], strict=True)
@@ -128,13 +128,23 @@ class _Layout:
             f"Pass --header-line {line} if it names the columns, or --header-line 0 if nothing does."
         )
 
-    def _commented_header(self) -> int:
-        """numpy.savetxt and gnuplot put the names in the last comment above the data."""
-        line = max((at for at in self.rows.comments if at < self.first_full), default=0)
-        names = self.rows.comments.get(line, [])
-        prose = any(kind(name) == "number" or re.search("[:=`]", name) for name in names)
-        if len(names) != self.width or prose or not any(names):
+    def _commented_header(self, expected: Sequence[str]) -> int:
+        """numpy.savetxt and gnuplot put the names in the last comment above the data; units may follow."""
+        comments, wanted = self.rows.comments, set(map(name_key, expected))
+        above = [at for at in comments if at < self.first_full and "".join(comments[at]).strip("-=# ")]
+
+        def could_name(at: int) -> bool:
+            prose = any(kind(name) == "number" or re.search("[:=`]", name) for name in comments[at])
+            return len(comments[at]) == self.width and not prose
+
+        def rank(at: int) -> tuple[bool, bool, int]:
+            keys = [name_key(name) for name in comments[at]]
+            return bool(wanted & set(keys)), not are_units(keys) and len(set(comments[at])) == len(keys), at
+
+        paired = above and (len(comments[above[-1]]) == self.width or are_units(comments[above[-1]]))
+        if not (candidates := [at for at in above[-2 if paired else -1 :] if could_name(at)]):
             return 0
+        line = max(candidates, key=rank)
         note(f"Took the column names from the comment on line {line}; --header-line 0 ignores it.")
         return line
 

@@ -11,9 +11,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...support import InputError
+from ..memory import check_room
 from .cells import SPREADSHEET_ERRORS, kind
 
 _SAMPLE = 500
+# Four times what a spreadsheet holds. Each column costs time, however few rows there are.
+_MOST_COLUMNS = 2**16
 _COMMENT_MARKS = ("#", "%", "//", "```")
 
 
@@ -51,6 +54,12 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
         lines = [_single_spaced(line, marks) for line in lines]
 
     kept, starts, widths, comments = _scan(lines, separator, marks)
+    if max(widths) > _MOST_COLUMNS:
+        line = starts[widths.index(max(widths))]
+        raise InputError(
+            f"line {line} has {max(widths):,} cells, too many for a table. Put each point on a line."
+        )
+    check_room(len(kept) * max(widths), "cells")
     cells = pd.read_csv(
         io.BytesIO("\n".join(kept).encode()),
         sep=separator,
@@ -110,6 +119,11 @@ def _find_separator(lines: list[str]) -> str:
             return " "
         return max(",;\t", key=lambda separator: sum(separator in line for line in lines))
     best = max(splitting, key=lambda separator: trials[separator].numbers)
+    # A header that only this separator cuts to the width of the rows outweighs "41 52 12,85 34 59".
+    names = _cut(lines[0], best)
+    headed = len(names) == trials[best].width and all(kind(name) == "text" for name in names)
+    if headed and not trials[best].ragged and len(_cut(lines[0], " ")) != blanks.width:
+        return best
     # Blanks also occur inside text, so they must do strictly better.
     if best in "\t," and blanks.numbers >= trials[best].numbers:
         aligned_with_tabs = best == "\t" and trials[best].ragged and not blanks.ragged

@@ -6,13 +6,16 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from ...support import InputError, listing
-from ..console import note
-from .cells import NOTATIONS, kind, name_key, tidy, to_float
+from ..console import counted, note
+from ..geo import Frame
+from . import detection
+from .cells import NOTATIONS, is_placeholder, kind, name_key, tidy, to_float
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _PLAIN = b"0123456789.eE+- "
@@ -30,6 +33,7 @@ class ReadOptions:
     header_line: int | None = None
     sheet: str | None = None
     nodata: tuple[str, ...] = ()
+    below_limit: str | None = None
 
     @cached_property
     def words(self) -> frozenset[str]:
@@ -53,6 +57,11 @@ class Table:
     has_header: bool = True
     unit: str = "line"
     separator: str | None = None
+    placed: bool = False  # whether the format itself makes the first two columns the position
+    crs: str | None = None  # of that position
+    frame: Frame | None = None  # of a raster
+    digest: str = ""  # SHA-256 of the file
+    dated: set[int] = field(default_factory=set)  # the columns that were read as dates
     _numbers: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -61,6 +70,16 @@ class Table:
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
+
+    def places(self, rows: np.ndarray) -> str:
+        """Such as "lines 4, 9", for a mask of the rows."""
+        lines = self.cells.index[rows]
+        return f"{self.unit}{'s' * (len(lines) > 1)} {listing(lines)}"
+
+    def sample(self, column: int, count: int = 20) -> list[str]:
+        """The first cells that hold something, as text."""
+        filled = (cell for cell in self.column(column) if kind(cell, self.options.words) != "missing")
+        return [str(cell).strip() for cell in islice(filled, count)]
 
     def matches(self, name: str) -> list[int]:
         """The columns called `name`; letter case and spaces count only where they tell two apart."""
@@ -88,7 +107,7 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         """Whether numbers prevail, so that one mistyped cell is an error and not a lost column."""
         filled = (
-            held for cell in self._column(column) if (held := kind(cell, self.options.words)) != "missing"
+            held for cell in self.column(column) if (held := kind(cell, self.options.words)) != "missing"
         )
         counts = Counter(held for held, _ in zip(filled, range(1000), strict=False))
         return counts["number"] >= max(counts["text"], 1)
@@ -99,7 +118,7 @@ class Table:
             values = self._parse(column)
             if np.isinf(values).any():
                 row = int(np.isinf(values).argmax())
-                raise self._bad_cell(row, column, "is infinite. Correct it, or name it with --nodata")
+                raise self.bad_cell(row, column, "is infinite. Correct it, or name it with --nodata")
             # A marker stored in single precision is not the double that was typed.
             single = self.cells.dtypes.iloc[column] == np.float32
             values[np.isin(values, np.array(self.options.numbers, np.float32 if single else float))] = np.nan
@@ -116,6 +135,8 @@ class Table:
             # A workbook and a Parquet file say themselves what is text.
             if not self.separator or not self.is_numeric(column) or any(map(_CODE.fullmatch, text.dropna())):
                 return text
+            if any(kind(cell, self.options.words) == "text" for cell in text.dropna()):
+                return text
             try:
                 self.numbers(column)
             except InputError:
@@ -124,11 +145,11 @@ class Table:
         whole = (values.dropna() % 1 == 0).all() and values.abs().max() < 2**53
         return values.astype("Int64") if whole else values
 
-    def _column(self, column: int) -> np.ndarray:
+    def column(self, column: int) -> np.ndarray:
         return self.cells.iloc[:, column].to_numpy(dtype=object)
 
-    def _bad_cell(self, row: int, column: int, problem: str) -> InputError:
-        cell = str(self._column(column)[row]).strip()[:60]
+    def bad_cell(self, row: int, column: int, problem: str) -> InputError:
+        cell = str(self.column(column)[row]).strip()[:60]
         where = f"{self.unit} {self.cells.index[row]}, column {self.label(column)!r}"
         return InputError(f"{self.source}: {where}: {cell!r} {problem}.")
 
@@ -136,30 +157,56 @@ class Table:
         series = self.cells.iloc[:, column]
         if series.dtype.kind in "iuf":
             return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        cells, decimal = self._column(column), self._decimal_mark(column)
+        cells, decimal = self.column(column), self._decimal_mark(column)
         if self.separator and decimal == "." and not "".join(cells).encode().translate(None, _PLAIN):
             try:
                 return cells.astype(float)
             except ValueError:
                 pass  # an empty or odd cell: the loop below tells which
-        values = np.full(len(cells), np.nan)
+        values, bounds = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
         for row, cell in enumerate(cells):
-            value = to_float(tidy(cell), decimal) if isinstance(cell, str) else None
-            held = "number" if value is not None else kind(cell, self.options.words)
-            if held == "text":
+            text = tidy(cell) if isinstance(cell, str) else ""
+            if (value := to_float(text, decimal)) is not None:
+                values[row] = value
+                continue
+            held, bounds[row] = kind(cell, self.options.words), detection.is_bound(text)
+            if held == "text" and bounds[row]:
+                try:
+                    limit = to_float(detection.bare(text), decimal)
+                    values[row] = detection.substitute(text, limit, self.options.below_limit)
+                except ValueError as error:
+                    raise self.bad_cell(row, column, str(error)) from None
+            elif held == "text" and not is_placeholder(text):
                 remedy = "Correct it, or name it with --nodata if it marks a missing value"
-                raise self._bad_cell(row, column, f"is not a number. {remedy}")
-            if held == "number":
-                if value is None and isinstance(cell, str):
-                    problem = f"does not fit the decimal {_MARK_NAMES[decimal]} of its column"
-                    raise self._bad_cell(row, column, f"{problem}. Use one decimal mark throughout")
-                values[row] = float(cell) if value is None else value
+                raise self.bad_cell(row, column, f"is not a number. {remedy}")
+            elif held == "number" and text:
+                problem = f"does not fit the decimal {_MARK_NAMES[decimal]} of its column"
+                raise self.bad_cell(row, column, f"{problem}. Use one decimal mark throughout")
+            elif held == "number":
+                values[row] = float(cell)
+        self._report_bounds(column, bounds & ~np.isnan(values), bounds & np.isnan(values))
         return values
+
+    def _report_bounds(self, column: int, replaced: np.ndarray, dropped: np.ndarray) -> None:
+        if replaced.any():
+            share = {"half": "half the limit", "zero": "zero"}.get(
+                self.options.below_limit or "", "the limit"
+            )
+            note(
+                f"Counted {counted(replaced.sum(), 'value')} of {self.label(column)} below a detection limit "
+                f"as {share} ({self.places(replaced)})."
+            )
+        if dropped.any():
+            note(
+                f"Warning: --nodata drops values of {self.label(column)} that lie beyond a detection limit "
+                f"({self.places(dropped)}), which biases the fit there. Use --below-limit half instead."
+            )
 
     def _marked(self, column: int) -> Iterator[tuple[int, str, list[str]]]:
         """Each number with a point or a comma: its row, its text, and the decimal marks that it fits."""
-        for row, cell in enumerate(self._column(column)):
+        for row, cell in enumerate(self.column(column)):
             if isinstance(cell, str) and ("." in (text := tidy(cell)) or "," in text):
+                text = detection.bare(text)
                 fits = [mark for mark, notation in NOTATIONS.items() if notation.fullmatch(text)]
                 if fits:
                     yield row, text, fits
@@ -185,11 +232,11 @@ class Table:
                 return mark
             if not others and self.separator == ";":
                 name, other = _MARK_NAMES[mark], _MARK_NAMES["," if mark == "." else "."]
-                cell, line = self._column(column)[row].strip(), self.cells.index[row]
+                cell, line = self.column(column)[row].strip(), self.cells.index[row]
                 note(
                     f"Read {cell} on line {line} with a decimal {name}. "
                     f"If the {name} separates thousands, pass --decimal {other}."
                 )
                 return mark
         problem = f"is ambiguous: its {_MARK_NAMES[mark]} may be the decimal mark or separate thousands"
-        raise self._bad_cell(row, column, f"{problem}. Pass --decimal comma or --decimal point")
+        raise self.bad_cell(row, column, f"{problem}. Pass --decimal comma or --decimal point")

@@ -1,0 +1,59 @@
+"""Columns of numbers that label the rows: an index, or the number of a point, a station or an entry."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...support import InputError
+from ..tables import Table
+from .names import words_of
+
+_INDEX = re.compile(r"|#|unnamed: 0|index|idx|row|row.?names?|(no|nr)\.?|(f|object|.*[ _.])?id")
+_THING = (
+    "point|pnt|pkt|punkt|station|stn|stat|sta|site|well|hole|borehole|bore|bh|sample|plot|gauge|gage|buoy|sensor|"
+    "catalog|catalogue|cat|record|rec|event|ev|object|obj|feature|shot|serial|obs|location|loc|peg|wmo"
+)
+_NUMBER = "id|ident|identifier|no|nr|num|number|nummer|numero|code|key|index|idx"
+_NUMBER_OF_THING = re.compile(f"({_THING}|pt|p)({_NUMBER})|({_NUMBER})({_THING})")
+_ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid")
+_QUANTITY = re.compile(
+    r"t|z|h|time|timestamp|epoch|date|datetime|years?|yr|yy|yyyy|months?|mo|mm|days?|dd|doy|hours?|hr|hh|hhmm|"
+    r"min|minutes?|mn|s|sec|seconds?|ms|week|age|step|frame|depth|elev|elevation|alt|altitude|height|level|"
+    r"dist|distance|pressure|temp|temperature"
+)
+
+
+def label_kind(table: Table, column: int, position: Sequence[int], has_rivals: bool) -> str | None:
+    """What kind of label a numeric column is, if it is one. `position` may be empty."""
+    name, words = table.names[column].lower(), words_of(table.names[column]) if table.has_header else []
+    # Measurements have fractions: NO is a gas as well as a number.
+    whole = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in table.sample(column, 100))
+    if name and _INDEX.fullmatch(name):
+        return "a row index" if whole else None
+    if _NUMBER_OF_THING.fullmatch("".join(words)) or (whole and words[-1:] == ["id"]):
+        return "an identifier"
+    if whole and has_rivals and _ALONE.fullmatch("".join(words)):
+        return "an identifier"
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return None  # reading it as a coordinate will say what is wrong
+    unique = bool((numbers % 1 == 0).all()) and len(set(numbers)) == len(numbers)
+    if not name:
+        return "a row index" if column == 0 and unique else None
+    if has_rivals and len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
+        return "a row index"
+    # The rest could be a Reynolds number or a pressure P, so they count only beside a position.
+    if not position or not whole or not words:
+        return None
+    if name.endswith("#") or re.fullmatch(_NUMBER, words[-1]) or (words[0] in ("id", "code") and unique):
+        return "an identifier"
+    if any(map(_QUANTITY.fullmatch, words)):
+        return None
+    padded = any(re.fullmatch(r"0\d{2,}", cell) for cell in table.sample(column, 100))
+    leads = unique and column < min(position)
+    rises = bool((np.diff(numbers) > 0).all())
+    # A few rows may rise by chance.
+    counts = (leads or rises) if name in ("p", "pt", "pn") else (leads and rises and len(numbers) > 7)
+    return "an identifier" if padded or counts else None

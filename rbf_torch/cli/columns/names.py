@@ -1,0 +1,109 @@
+"""What a column's name says about the axis along which it runs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+EAST, NORTH = 0, 1
+_BEFORE = "dec|decimal|dd|gps|geo|utm|coord|point|pos|site|sta|stn|nav"
+_AFTER = "dd?|deg|dec|dms|coords?|coordinates?|loc|location|pos|utm|wgs|nad|k?m|ft"
+
+
+def _joined(stem: str) -> re.Pattern[str]:
+    return re.compile(f"({_BEFORE})?({stem})({_AFTER})?")
+
+
+# The surer families come first: "X (northing)" runs north, and "lat (degrees_north)" is in degrees.
+_FAMILIES = {
+    "degrees": (
+        _joined("x?(lon|long|lng|longitude?|longitudine)|längengrad|долгота|经度|経度"),
+        _joined("[xy]?(lat|latitude?|latitudine)|breitengrad|широта|纬度|緯度"),
+    ),
+    "words": (
+        _joined("eastings?|east|rechtswert|ostwert|este"),
+        _joined("northings?|north|hochwert|nordwert|norte"),
+    ),
+    "letters": (_joined("x"), _joined("y")),
+    "initials": (re.compile("(utm|coord)?e(utm|coord)?"), re.compile("(utm|coord)?n(utm|coord)?")),
+}
+_QUALIFIER = re.compile(
+    rf"{_BEFORE}|{_AFTER}|\d+|[xyenws]|east|north|west|south|degrees?|va|met(er|re)s?|feet|epsg|etrs|gda|mga|"
+    r"bng|os|gk|grid|map|local|station|well|collar|cent(er|re|roid)|geom|proj|in|val"
+)
+_NOT_A_PLACE = re.compile(r"err|error|sd|std|sigma|unc|uncertainty|acc|accuracy|datum|cd|flag|dir|ref|name")
+
+
+class Role(NamedTuple):
+    axis: int
+    family: str
+    sure: bool  # False where the name has other words too, as in x_velocity
+
+
+def words_of(name: str) -> list[str]:
+    """
+    >>> words_of("decimalLatitude"), words_of("LAT83 (deg)")
+    (['decimal', 'latitude'], ['lat', '83', 'deg'])
+    """
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def role_of(name: str) -> Role | None:
+    """
+    >>> role_of("dec_long_va"), role_of("wind_east"), role_of("lat_error")
+    (Role(axis=0, family='degrees', sure=True), None, None)
+    """
+    words = words_of(name)
+    if any(map(_NOT_A_PLACE.fullmatch, words)):
+        return None
+    for family, patterns in _FAMILIES.items():
+        hits = [
+            (at, axis)
+            for at, word in enumerate(words)
+            for axis in (EAST, NORTH)
+            if patterns[axis].fullmatch(word)
+        ]
+        if len({axis for _, axis in hits}) == 1:
+            at, axis = hits[0]
+            sure = all(_QUALIFIER.fullmatch(word) for word in words[:at] + words[at + 1 :])
+            telling = family == "degrees" or words[at].endswith("ing") or (at == 0 and family != "initials")
+            if sure or telling:
+                return Role(axis, family, sure)
+    return None
+
+
+def pairs(roles: Mapping[int, Role | None], degrees: bool = False) -> list[tuple[int, int]]:
+    """The (east, north) pairs of columns, likeliest first. `degrees` says which kind is preferred."""
+    known = {column: role for column, role in roles.items() if role}
+
+    def rank(pair: tuple[int, int]) -> tuple[object, ...]:
+        east, north = known[pair[0]], known[pair[1]]
+        other_kind = (east.family == "degrees") != degrees
+        doubt = 2 - east.sure - north.sure
+        return east.family != north.family, other_kind and degrees, doubt, other_kind, abs(pair[0] - pair[1])
+
+    # A wide table may have thousands of columns x1, x2, ...
+    easts, norths = (
+        [column for column in known if known[column].axis == axis][:50] for axis in (EAST, NORTH)
+    )
+    # A lone N is a count or nitrogen.
+    found = [
+        (e, n)
+        for e in easts
+        for n in norths
+        if (known[e].family == "initials") == (known[n].family == "initials")
+    ]
+    return sorted(found, key=rank)
+
+
+def map_axes(names: Sequence[str]) -> list[int]:
+    """Which two of a model's coordinates span its map: those so named, in their order, or the first two."""
+    found = pairs(dict(enumerate(map(role_of, names))))
+    return sorted(found[0]) if found else list(range(min(2, len(names))))
+
+
+def are_degrees(names: Sequence[str]) -> bool:
+    roles = [role_of(name) for name in names]
+    return len(roles) == 2 and {role and role[:2] for role in roles} == {
+        (EAST, "degrees"),
+        (NORTH, "degrees"),
+    }

@@ -1,0 +1,99 @@
+"""Which columns of a table are its position."""
+
+import re
+from collections.abc import Sequence
+
+from ...support import InputError
+from ..tables import Table, hemisphere_axis
+from .names import EAST, NORTH, Role, pairs, role_of, words_of
+
+_ONE_CELL = re.compile(
+    r"(srid=\d+;)?point ?z? ?\(.*\)"
+    r"|[(\[]?-?\d+\.\d{3,}°? ?[NS]?[,; ] *-?\d+\.\d{3,}°? ?[EW]?[)\]]?"
+    r"|\d+°.*[NS].*\d°.*[EW]",
+    re.IGNORECASE,
+)
+
+
+def role(table: Table, column: int) -> Role | None:
+    """By the column's name, or else by the N or W of its angles."""
+    if table.has_header and (named := role_of(table.names[column])):
+        return named
+    if table.is_numeric(column):
+        return None
+    cells = table.sample(column)
+    axes = {hemisphere_axis(cell) if re.search(r"[°º˚:.]|\d \d", cell) else None for cell in cells}
+    return next((Role(axis, "degrees", True) for axis in (EAST, NORTH) if axes == {axis}), None)
+
+
+def find_position(table: Table, columns: Sequence[int], degrees: bool = False) -> list[int]:
+    """The eastward and the northward one of `columns`, if they are there; else nothing."""
+    if table.placed and {0, 1} <= set(columns):
+        return [0, 1]
+    roles = {column: role(table, column) for column in columns}
+    found = pairs(roles, degrees)
+    readable = [pair for pair in found if all(map(table.is_numeric, pair))]
+    # Text under x_label and y_label is no position, but text under x and y is one that must be read.
+    sure = [
+        pair
+        for pair in found
+        if all((own := roles[c]) and (own.sure or own.family == "degrees") for c in pair)
+    ]
+    both = [pair for pair in readable if pair in sure and not degrees]
+    return list(next((pair for pair in [*both, *found] if pair in readable or pair in sure), ()))
+
+
+def lone_axes(table: Table, columns: Sequence[int]) -> list[int]:
+    """Where there is no pair: the columns that are surely an axis. A position in one cell is refused."""
+    for column in columns:
+        if (
+            not table.is_numeric(column)
+            and (cells := table.sample(column))
+            and all(map(_ONE_CELL.fullmatch, cells))
+        ):
+            raise InputError(
+                f"{table.source}: the column {table.label(column)!r} holds whole positions, such as "
+                f"{cells[0][:60]!r}. Split it into two columns, or name other coordinates with --coords."
+            )
+    return [
+        c
+        for c in columns
+        if (own := role_of(table.names[c])) and table.has_header and own.sure and own.family != "initials"
+    ]
+
+
+def angle_parts(table: Table, column: int) -> dict[str, int]:
+    """The columns right after one of degrees that go on with its "minutes", "seconds" and "hemisphere"."""
+    own = role_of(table.names[column])
+    parts: dict[str, int] = {}
+    if not own or own.family != "degrees" or not table.is_numeric(column):
+        return {}
+    whole = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in table.sample(column, 100))
+    letters = {"E", "W", "EAST", "WEST"} if own.axis == EAST else {"N", "S", "NORTH", "SOUTH"}
+    for other in range(column + 1, min(column + 4, len(table.names))):
+        name = re.sub(
+            "(?<=lat)itude|(?<=long)itude", "", "".join(filter(str.isalpha, words_of(table.names[other])))
+        )
+        if whole and not parts and re.fullmatch(r"(lat|long?)?(min|minutes?|m)", name):
+            parts["minutes"] = other
+        elif list(parts) == ["minutes"] and re.fullmatch(r"(lat|long?)?(sec|seconds?|s)", name):
+            parts["seconds"] = other
+        elif (cells := {cell.upper() for cell in table.sample(other)}) and cells <= letters:
+            return parts | {"hemisphere": other}
+        else:
+            break
+    return parts
+
+
+def east_first(table: Table, columns: list[int]) -> list[int]:
+    """Let the eastward axis change places with a northward one before it."""
+    if position := find_position(table, columns):
+        ordered = iter(position)
+        return [next(ordered) if column in position else column for column in columns]
+    return columns
+
+
+def as_lonlat(table: Table, columns: list[int]) -> list[int]:
+    """Longitude, then latitude. One telling name is enough, since the other column has to be the other."""
+    axes = [own.axis if (own := role(table, column)) else None for column in columns]
+    return columns[::-1] if axes in ([NORTH, EAST], [NORTH, None], [None, EAST]) else columns

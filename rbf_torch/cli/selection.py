@@ -1,0 +1,128 @@
+"""From a table and the flags of `fit` to the numbers that are fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import click
+import numpy as np
+import pandas as pd
+
+from ..support import InputError, listing
+from . import columns as roles
+from .console import counted, note
+from .geo import WGS84, in_degrees, is_geographic, same_crs, title
+from .tables import Table
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Coordinates and values without gaps, indexed by their line in the file."""
+
+    x: pd.DataFrame
+    y: pd.DataFrame
+    unit: str  # what the index counts
+    metric: str | None
+    own_position: bool  # whether the map's axes are the position that the file's format gives
+    dates: list[str]  # the coordinates that are days since 1970
+    counts: np.ndarray | None = None  # the rows in each block
+
+
+def select(
+    table: Table, value: Sequence[str], coords: Sequence[str], metric: str | None, nan_policy: str
+) -> Selection:
+    outputs = roles.find_columns(table, value) if value else _only_band(table)
+    inputs = roles.fit_coordinates(table, coords, outputs, metric == "lonlat")
+    columns = inputs + outputs
+    names = [table.label(column) for column in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"{repeated[0]!r} would be two columns of the fit. Leave it out of --coords, or rename one."
+        )
+    if metric is None and roles.are_degrees(names[: len(inputs)]):
+        if table.unit == "feature" and inputs == [0, 1]:
+            metric = "lonlat"
+        else:
+            note(
+                "Longitude and latitude count as flat x and y. "
+                "For distances on the globe, pass --metric lonlat."
+            )
+
+    numbers, complete = roles.read_numbers(table, inputs, outputs, metric == "lonlat")
+    if not complete.all():
+        gaps = roles.describe_gaps(table, columns, numbers)
+        if nan_policy == "raise" or not complete.any():
+            remedy = "pass --nan-policy omit" if complete.any() else "choose other columns"
+            raise InputError(f"{table.source} has {gaps}. Fill them in, or {remedy}.")
+        note(f"Dropped {gaps}.")
+    frame = pd.DataFrame(numbers, index=table.cells.index, columns=names)[complete]
+    roles.refuse_totals(table, frame.to_numpy(), frame.index)
+    own_position = table.placed and [inputs[axis] for axis in roles.map_axes(names[: len(inputs)])] == [0, 1]
+    dates = [table.label(column) for column in inputs if column in table.dated]
+    return Selection(
+        frame.iloc[:, : len(inputs)], frame.iloc[:, len(inputs) :], table.unit, metric, own_position, dates
+    )
+
+
+def _only_band(table: Table) -> list[int]:
+    if table.frame and len(table.names) == 3:
+        return [2]
+    choices = listing(map(table.label, range(2 * table.placed, len(table.names))), 20)
+    raise click.UsageError(f"Missing option '--value'. Name the column to fit: {table.source} has {choices}.")
+
+
+def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:
+    """The system of the coordinates: the file's own, the stated one, or the one that `lonlat` implies."""
+    own = table.crs if data.own_position else None
+    if own and stated and not same_crs(own, stated):
+        raise InputError(
+            f"{table.source} is in {title(own)}, and --crs says {title(stated)}. --crs names the system and "
+            "converts nothing: leave it out. `grid --like` writes a grid in another system."
+        )
+    crs = own or stated
+    if crs is None:
+        return WGS84 if data.metric == "lonlat" else None
+    position = data.x.iloc[:, roles.map_axes(list(data.x))]
+    if position.shape[1] < 2:
+        raise InputError("--crs needs two coordinates, east and north. Name them with --coords.")
+    names, fits_degrees = " and ".join(position), in_degrees(position.to_numpy())
+    if is_geographic(crs) and not fits_degrees:
+        raise InputError(
+            f"{title(crs)} is in degrees, but {names} cannot be longitude and latitude. "
+            "Check their order and any marker of missing values, or name the projected system with --crs."
+        )
+    if not is_geographic(crs) and (
+        data.metric == "lonlat" or (fits_degrees and roles.are_degrees(list(position)))
+    ):
+        raise InputError(
+            f"{title(crs)} is a projected system, but {names} count as degrees. Give --crs the system that "
+            "the coordinates are in, such as EPSG:4326; --metric lonlat is for degrees only."
+        )
+    return crs
+
+
+def block_medians(data: Selection, size: Sequence[float]) -> Selection:
+    """One point for each cell of a lattice: the median of each column, under the cell's first line."""
+    dimensions = data.x.shape[1]
+    if len(size) not in (1, dimensions):
+        raise InputError(
+            f"--block has {len(size)} numbers. Give one, or one for each of {', '.join(data.x)}."
+        )
+    with np.errstate(over="ignore"):
+        # The nudge keeps 0.3 in the cell that starts there, though 0.3 / 0.1 is just under 3.
+        cells = np.floor(data.x.to_numpy() / size + 1e-9)
+    if not (np.abs(cells) < 2**53).all():
+        raise InputError("--block is finer than the coordinates can tell apart. Give a larger size.")
+    _, first, labels, counts = np.unique(
+        cells, axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(first) == 1 < len(cells):
+        raise InputError(
+            "--block puts all the rows in one cell. Give a smaller size, in the coordinates' units."
+        )
+    order = np.argsort(first)
+    x, y = (
+        part.groupby(labels.ravel()).median().iloc[order].set_axis(data.x.index[first[order]])
+        for part in (data.x, data.y)
+    )
+    note(f"Took the medians of {counted(len(cells), 'row')} in {counted(len(first), 'block')}.")
+    return replace(data, x=x, y=y, counts=counts[order])
