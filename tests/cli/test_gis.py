@@ -16,6 +16,7 @@ from scipy.io import netcdf_file
 from scipy.spatial import Delaunay
 
 import rbf_torch as rt
+from rbf_torch.cli.tables import ReadOptions, read_table
 
 CORNER = np.array([431_003.0, 5_201_007.0])
 SITES = CORNER + rt.datasets.halton_points(25) * [200, 100]
@@ -85,6 +86,8 @@ def test_gdal_opens_a_table_of_nodes_whatever_its_names(shell, names, flags, suf
     known = ~np.isnan(values)
     assert len(values) == 64 and known.any() and known.all() != ("distance" in flags)
     assert_allclose(values[known], (x - 3 * y)[known], atol=1e-4)
+    table = read_table(Path(f"out.{suffix}"), ReadOptions())
+    assert_allclose(table.numbers(len(axes)), values, atol=1e-4)
 
 
 def test_std_is_a_second_band_variable_or_file(shell):
@@ -166,7 +169,7 @@ def test_align_puts_nodes_on_multiples(shell):
     shell.run("grid model.rbf --spacing 25,10 --align -o out.tif")
     _, x, y, _ = cells("out.tif")
     assert_array_equal(np.unique(x), np.arange(431_000, 431_201, 25))
-    assert_array_equal(np.unique(y), np.arange(5_201_010, 5_201_111, 10))
+    assert_array_equal(np.unique(y), np.arange(5_201_010, SITES[:, 1].max() + 10, 10))
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...support import replacing
 from ..console import note
 from ..gridding import Grid
 from ..tables import as_dates, distinct, write_table
 from .netcdf import variable_name
 
+_ROWS_AT_ONCE = 100_000
 # GDAL's XYZ driver: the characters that it allows in a header, and the names that it takes for x, y and z.
-_ALLOWED = re.compile(r"[A-Za-z0-9.+-][A-Za-z0-9.+ -]*")
+_ALLOWED = re.compile(r"[A-Za-z0-9][A-Za-z0-9.+ -]*")
 _ROLES = [
     re.compile(names, re.IGNORECASE) for names in ("x|lon.*|east.*", "y|lat.*|north.*", "z|alt.*|height")
 ]
@@ -33,7 +35,20 @@ def write_nodes(grid: Grid, path: Path) -> None:
     header = _header(list(columns), wanted, blanked, path.suffix.lower() == ".xyz")
     if renamed := [f"{old} is {new}" for old, new in zip(columns, header, strict=True) if old != new]:
         note(f"So that GDAL opens the grid, {', '.join(renamed)} in its header. A .tsv file keeps the names.")
-    write_table(frame.set_axis(header, axis=1), path, blank="NaN")
+    _write_for_gdal(frame.set_axis(header, axis=1), path, len(grid.layers))
+
+
+def _write_for_gdal(frame: pd.DataFrame, path: Path, layers: int) -> None:
+    """A blank node's line ends at its first NaN: GDAL reads NaN as 0 anywhere but at the end of a line."""
+    separator = "," if path.suffix.lower() == ".csv" else " "
+    blank = f"{separator}NaN"
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            rows = frame.iloc[start : start + _ROWS_AT_ONCE]
+            text = rows.to_csv(
+                sep=separator, header=not start, index=False, na_rep="NaN", lineterminator="\n"
+            )
+            file.write(text.replace(blank * layers + "\n", blank + "\n"))
 
 
 def _header(names: list[str], wanted: list[int], blanked: bool, quotes_blanks: bool) -> list[str]:

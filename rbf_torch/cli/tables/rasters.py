@@ -1,5 +1,6 @@
 """Rasters as tables of their cells, and the binary ones that GDAL reads."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ _DRIVERS = {
     "GS7BG": rb"DSRB",
     "netCDF": rb"CDF[\x01\x02]|\x89HDF\r\n",
 }
+# GDAL's time grows with the square of their number.
+_MOST_BANDS = 1024
 
 
 class Raster(NamedTuple):
@@ -65,27 +68,29 @@ def read_raster(file: Unpacked, with_values: bool = True) -> Raster:
         if not with_values:
             return Raster(frame, [])
         alike = [own for own in datasets if (own.shape, own.transform) == (first.shape, first.transform)]
-        sources = [(own, i) for own in alike for i in own.indexes if own.colorinterp[i - 1].name != "alpha"]
-        check_room(first.width * first.height * (1 + len(sources)), "cells")
-        bands = []
-        for number, (dataset, index) in enumerate(sources, 1):
-            variable = dataset.tags(index).get("NETCDF_VARNAME") if dataset.count == 1 else None
-            name = (
-                dataset.descriptions[index - 1] or variable or ("z" if len(sources) == 1 else f"band{number}")
-            )
-            bands.append((" ".join(name.split()), _band(dataset, index)))
-        return Raster(frame, bands)
+        if (count := sum(own.count for own in alike)) > _MOST_BANDS:
+            raise InputError(f"this raster has {count:,} bands. Export the few that you need.")
+        check_room(first.width * first.height * (1 + count), "cells")
+        bands = [band for dataset in alike for band in _bands(dataset)]
+        plain = ["z"] if len(bands) == 1 else [f"band{number + 1}" for number in range(len(bands))]
+        return Raster(
+            frame, [(name or other, band) for (name, band), other in zip(bands, plain, strict=True)]
+        )
 
 
-def _band(dataset: Any, index: int) -> np.ndarray:
-    if "complex" in dataset.dtypes[index - 1]:
+def _bands(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each band but those of transparency, with its name if it has one."""
+    if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError("this raster holds complex numbers. Export their real part or their size.")
-    check_room(int(np.prod(dataset.block_shapes[index - 1], dtype=float)), "cells")
-    stored = dataset.read(index, masked=True)
-    # Single precision stays so, in order that --nodata matches the marker as it is printed.
-    values = (stored if stored.dtype == np.float32 else stored.astype(float)).filled(np.nan)
-    scale, offset = dataset.scales[index - 1], dataset.offsets[index - 1]
-    return values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+    check_room(math.prod(dataset.block_shapes[0]), "cells")
+    variable = dataset.tags(1).get("NETCDF_VARNAME", "") if dataset.count == 1 else ""
+    facts = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
+    for stored, name, colour, scale, offset in zip(dataset.read(masked=True), *facts, strict=True):
+        if colour.name != "alpha":
+            # Single precision stays so, in order that --nodata matches the marker as it is printed.
+            values = (stored if stored.dtype == np.float32 else stored.astype(float)).filled(np.nan)
+            values = values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+            yield " ".join((name or variable).split()), values
 
 
 @contextmanager

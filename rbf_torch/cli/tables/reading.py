@@ -65,7 +65,8 @@ def _about(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        # The message may quote a library, or a name in an archive.
+        raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None
 
 
 def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence[str]) -> Table:

@@ -54,6 +54,7 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
         lines = [_single_spaced(line, marks) for line in lines]
 
     kept, starts, widths, comments = _scan(lines, separator, marks)
+    widths = _with_blank_nodes(kept, widths, separator)
     if max(widths) > _MOST_COLUMNS:
         line = starts[widths.index(max(widths))]
         raise InputError(
@@ -71,6 +72,16 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
     )
     cells.index = pd.Index(starts)
     return Rows(cells, pd.Series(widths, index=cells.index), separator, comments)
+
+
+def _with_blank_nodes(records: list[str], widths: list[int], separator: str) -> list[int]:
+    """`grid` ends the line of a blank node at the NaN under z. Such a line has lost no cell."""
+    names = _cut(records[0], separator)
+    heights = [width for width, name in enumerate(names, 1) if re.fullmatch("(?i)z|alt.*|height", name)]
+    return [
+        len(names) if width in heights and record.endswith(f"{separator}NaN") else width
+        for record, width in zip(records, widths, strict=True)
+    ]
 
 
 def _comment_marks(lines: list[str]) -> tuple[str, ...]:

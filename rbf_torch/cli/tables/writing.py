@@ -28,11 +28,8 @@ def check_table_output(path: Path, rows: int = 0) -> None:
             raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet.")
 
 
-def write_table(frame: pd.DataFrame, path: Path, blank: str = "") -> None:
-    """Write `frame`, whose column names are distinct, in the format that the suffix names.
-
-    `blank` stands for a missing value in a text file.
-    """
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write `frame`, whose column names are distinct, in the format that the suffix names."""
     suffix = path.suffix.lower()
     with replacing(path) as scratch:
         if suffix == ".xlsx":
@@ -40,14 +37,14 @@ def write_table(frame: pd.DataFrame, path: Path, blank: str = "") -> None:
         elif suffix == ".parquet":
             _write_parquet(frame, scratch)
         else:
-            _write_text(frame, scratch, _SEPARATORS[suffix], blank)
+            _write_text(frame, scratch, _SEPARATORS[suffix])
 
 
 def _is_formula(cell: object) -> bool:
     return isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) and kind(cell) == "text"
 
 
-def _write_text(frame: pd.DataFrame, path: Path, separator: str, blank: str) -> None:
+def _write_text(frame: pd.DataFrame, path: Path, separator: str) -> None:
     guarded = 0
 
     def guard(cell: object) -> object:
@@ -68,7 +65,7 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str, blank: str) -> 
         path,
         sep=separator,
         index=False,
-        na_rep="NaN" if separator == " " else blank,
+        na_rep="NaN" if separator == " " else "",
         quoting=csv.QUOTE_NONNUMERIC if splittable else csv.QUOTE_MINIMAL,
     )
     if guarded:
