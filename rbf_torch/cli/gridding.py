@@ -14,7 +14,7 @@ from .columns import map_axes
 from .geo import Frame, converter, is_geographic, same_crs
 from .levels import round_step
 from .masks import Keep
-from .models import coordinate_names, crs_of, date_names, evaluate, result_names, sites_of
+from .models import coordinate_names, crs_of, date_names, east_and_north, evaluate, result_names, sites_of
 from .plausibility import Watch
 from .tables import distinct
 
@@ -143,9 +143,14 @@ def fill(
     watch: Watch | None = None,
 ) -> Grid:
     """Evaluate `model` at the nodes, leaving NaN at those that fail one of the tests in `keep`."""
-    axes, shape = [np.linspace(*axis) for axis in plan], [axis.nodes for axis in plan]
-    axis_names, sites, own_crs = coordinate_names(model), sites_of(model), crs_of(model)
+    own_crs, order = crs_of(model), np.arange(len(plan))
     crs = (like and like.crs) or own_crs
+    if crs or like:
+        # A grid that has a place on the Earth runs east first, whatever the model's order.
+        order[sorted(east_and_north(model))] = east_and_north(model)
+    plan = plan if like else [plan[axis] for axis in order]
+    axes, shape = [np.linspace(*axis) for axis in plan], [axis.nodes for axis in plan]
+    axis_names, sites = [coordinate_names(model)[axis] for axis in order], sites_of(model)[:, order]
     if crs and own_crs and not same_crs(crs, own_crs):
         axis_names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
         sites = converter(own_crs, crs)(sites)
@@ -161,7 +166,7 @@ def fill(
             nodes = np.column_stack(
                 [axis[i] for axis, i in zip(axes, np.unravel_index(flat, shape), strict=True)]
             )
-            nodes = to_model(like.centres(nodes) if like and like.is_rotated else nodes)
+            nodes = to_model(like.centres(nodes) if like and like.is_rotated else nodes)[:, order]
             for test in [lambda points: np.isfinite(points).all(axis=1), *(keep or ())]:
                 kept = test(nodes)
                 flat, nodes = flat[kept], nodes[kept]

@@ -10,9 +10,8 @@ from scipy.spatial import KDTree
 
 import rbf_torch as rt
 
-from .columns import map_axes
 from .geo import WGS84, converter, in_degrees, is_geographic, is_json, library, read_features, type_of
-from .models import coordinate_names, crs_of, on_sphere, sites_of
+from .models import crs_of, east_and_north, on_sphere, sites_of
 from .tables import read_text
 
 Keep = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +27,7 @@ def near_data(model: "rt.Model", distance: float) -> Keep:
 
 def inside(model: "rt.Model", outline: Path | None) -> Keep:
     """Within the polygons of a GeoJSON file, or, for None, within the convex hull of the data's positions."""
-    shapely, axes, crs = library("shapely", "--mask"), map_axes(coordinate_names(model)), crs_of(model)
+    shapely, axes, crs = library("shapely", "--mask"), east_and_north(model), crs_of(model)
     if len(axes) < 2:
         raise rt.InputError("--mask needs two coordinates, and this model has one. Use --bounds.")
     sites = sites_of(model)[:, axes]

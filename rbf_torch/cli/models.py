@@ -6,6 +6,7 @@ import numpy as np
 
 import rbf_torch as rt
 
+from .columns import placed_axes
 from .geo import WGS84, Frame
 
 
@@ -41,6 +42,11 @@ def value_names(model: "rt.Model") -> list[str]:
 def crs_of(model: "rt.Model") -> str | None:
     """The coordinate system of the two axes that span the model's map."""
     return model._notes.get("crs") or (WGS84 if model.metric == "lonlat" else None)
+
+
+def east_and_north(model: "rt.Model") -> list[int]:
+    """Which of the model's coordinates a coordinate system takes for its eastward and northward axes."""
+    return [0, 1] if model.metric == "lonlat" else placed_axes(coordinate_names(model))
 
 
 def date_names(model: "rt.Model") -> list[str]:

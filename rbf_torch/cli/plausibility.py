@@ -71,7 +71,6 @@ class Watch:
             if wild:
                 note(
                     f"Warning: at {counted(wild, self._noun)} the predicted {name} is far beyond the range "
-                    "of the "
-                    f"data: it runs from {reach[0]:.5g} to {reach[1]:.5g}, the data from {data[0]:.5g} to "
-                    f"{data[1]:.5g}. Keep nearer to the data, or fit with --smoothing auto."
+                    f"of the data: it runs from {reach[0]:.5g} to {reach[1]:.5g}, the data from "
+                    f"{data[0]:.5g} to {data[1]:.5g}. Keep nearer to the data, or fit with --smoothing auto."
                 )

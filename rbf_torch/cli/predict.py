@@ -102,9 +102,8 @@ def _in_model_terms(
     """The points in the model's coordinate system, with dates only where the model has them."""
     import numpy as np
 
-    from .columns import map_axes
     from .geo import converter, same_crs, title
-    from .models import coordinate_names, crs_of, date_names
+    from .models import coordinate_names, crs_of, date_names, east_and_north
 
     names = coordinate_names(model)
     for column, name in zip(columns, names, strict=True):
@@ -112,10 +111,9 @@ def _in_model_terms(
             kinds = ["dates", "plain numbers"][:: 1 if column in table.dated else -1]
             raise InputError(
                 f"{table.source} has {kinds[0]} in {table.label(column)}, but the model's {name} was fitted "
-                "on "
-                f"{kinds[1]}. Write them the same way."
+                f"on {kinds[1]}. Write them the same way."
             )
-    axes, target = map_axes(names), crs_of(model)
+    axes, target = east_and_north(model), crs_of(model)
     own = table.crs if {columns[axis] for axis in axes} == {0, 1} else None
     if own and stated and not same_crs(own, stated):
         raise InputError(
@@ -129,8 +127,7 @@ def _in_model_terms(
     if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(queries).any(axis=1)).any():
         raise InputError(
             f"{table.source}: {table.places(lost)} cannot be converted from {title(source)} to "
-            f"{title(target)}. "
-            "Check --crs, and that the eastward coordinate comes first."
+            f"{title(target)}. Check --crs, and that the eastward coordinate comes first."
         )
     note(f"Converted the points from {title(source)} to the model's {title(target)}.")
     return moved

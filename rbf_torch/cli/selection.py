@@ -56,7 +56,7 @@ def select(
         note(f"Dropped {gaps}.")
     frame = pd.DataFrame(numbers, index=table.cells.index, columns=names)[complete]
     roles.refuse_totals(table, frame.to_numpy(), frame.index)
-    own_position = table.placed and [inputs[axis] for axis in roles.map_axes(names[: len(inputs)])] == [0, 1]
+    own_position = table.placed and [inputs[i] for i in roles.placed_axes(names[: len(inputs)])] == [0, 1]
     dates = [table.label(column) for column in inputs if column in table.dated]
     return Selection(
         frame.iloc[:, : len(inputs)], frame.iloc[:, len(inputs) :], table.unit, metric, own_position, dates
@@ -81,7 +81,7 @@ def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:
     crs = own or stated
     if crs is None:
         return WGS84 if data.metric == "lonlat" else None
-    position = data.x.iloc[:, roles.map_axes(list(data.x))]
+    position = data.x.iloc[:, roles.placed_axes(list(data.x))]
     if position.shape[1] < 2:
         raise InputError("--crs needs two coordinates, east and north. Name them with --coords.")
     names, fits_degrees = " and ".join(position), in_degrees(position.to_numpy())

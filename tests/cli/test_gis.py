@@ -282,3 +282,28 @@ def test_points_in_another_system_are_converted(shell):
 )
 def test_a_mistake_is_named(shell, command, cause):
     assert cause in shell.refusal(command)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "asc", "nc", "xyz"])
+def test_a_model_with_north_first_is_placed_all_the_same(shell, suffix):
+    shell.run("grid model.rbf --spacing 20 -o like.tif")
+    assert "--coords E,N" in shell.fit("t.csv --value 3 --coords N,E --crs EPSG:32633").stderr
+    assert rt.load("model.rbf").columns == ("N", "E")
+    for flags in ("--spacing 10,20 --mask hull", "--like like.tif"):
+        shell.run(f"grid model.rbf {flags} -o out.{suffix}")
+        _, x, y, values = cells(f"out.{suffix}")
+        known = ~np.isnan(values)
+        assert known.mean() > 0.5
+        assert_allclose(values[known], plane(x, y)[known], atol=1e-4)
+    pd.DataFrame(np.transpose(TO_DEGREES.transform(*SITES.T)), columns=["lon", "lat"]).to_csv("ask.csv")
+    shell.run("predict model.rbf ask.csv --crs 4326 -o out.csv")
+    assert_allclose(pd.read_csv("out.csv").iloc[:, -1], plane(*SITES.T), atol=1e-4)
+
+
+def test_degrees_are_found_under_other_names(shell):
+    Path("t.csv").write_text("dec_lat_va,dec_long_va,v\n50,4,1\n52,5,2\n51,7,4\n53,8,3\n50,6,1\n")
+    Path("ask.csv").write_text("Latitude,Longitude\n51,7\n")
+    for flags in ("", "--metric lonlat", "--coords 1,2"):
+        shell.fit(f"t.csv --value v {flags}")
+        shell.run("predict model.rbf ask.csv -o out.csv")
+        assert_allclose(pd.read_csv("out.csv")["v_predicted"], 4)

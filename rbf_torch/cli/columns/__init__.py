@@ -1,7 +1,7 @@
 """What the columns of a table mean: which are the position, which are labels, and which cells are gaps."""
 
 from .choosing import default_coordinates, find_columns, fit_coordinates, query_columns
-from .names import are_degrees, map_axes
+from .names import are_degrees, map_axes, placed_axes
 from .numbers import describe_gaps, read_numbers, refuse_totals
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "find_columns",
     "fit_coordinates",
     "map_axes",
+    "placed_axes",
     "query_columns",
     "read_numbers",
     "refuse_totals",

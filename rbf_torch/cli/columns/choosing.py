@@ -7,7 +7,7 @@ from ...support import InputError, listing
 from ..console import counted, note
 from ..tables import Table
 from .labels import label_kind
-from .names import are_degrees, map_axes, role_of
+from .names import are_degrees, map_axes, placed_axes, role_of
 from .position import angle_parts, as_lonlat, east_first, find_position, lone_axes, role
 
 
@@ -28,7 +28,7 @@ def fit_coordinates(table: Table, lists: Sequence[str], values: Sequence[int], l
         return as_lonlat(table, columns)
     if (ordered := east_first(table, columns)) != columns:
         note(
-            "Warning: --coords has the northward axis first, so a map will be transposed. "
+            "Warning: --coords has the northward axis first, so a map may be transposed. "
             f"For east along its x, pass {_flag(table, ordered)}"
         )
     return columns
@@ -112,13 +112,16 @@ def query_columns(
     rest = [name for axis, name in enumerate(names) if axis not in axes]
     by_position = degrees is not None or (table.placed and are_degrees(table.names[:2]) == are_degrees(names))
     position = find_position(table, everything, bool(degrees)) if by_position and not lists else []
+    if not position and are_degrees(names) and not all(table.matches(name) for name in names):
+        # Longitude is longitude under any name, while one table's x need not be another's easting.
+        found = find_position(table, everything, degrees=True)
+        position = found if are_degrees([table.names[column] for column in found]) else []
     if lists:
         columns = find_columns(table, lists)
     elif position and len(axes) == 2 and all(table.matches(name) for name in rest):
         first = role_of(names[axes[0]])
-        placed = dict(
-            zip(axes, position[::-1] if first and first.axis and degrees is None else position, strict=True)
-        )
+        by_letters = axes[::-1] if first and first.axis else axes
+        placed = dict(zip(by_letters if degrees is None else placed_axes(names), position, strict=True))
         columns = [placed[axis] if axis in placed else table.find(name) for axis, name in enumerate(names)]
         if [table.label(column) for column in columns] == list(names):
             return columns

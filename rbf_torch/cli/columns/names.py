@@ -101,6 +101,17 @@ def map_axes(names: Sequence[str]) -> list[int]:
     return sorted(found[0]) if found else list(range(min(2, len(names))))
 
 
+def placed_axes(names: Sequence[str]) -> list[int]:
+    """The axes of the map as east, then north. Among x and y the order decides: some surveys' x runs north.
+
+    >>> placed_axes(["t", "lat", "lon"]), placed_axes(["y", "x"])
+    ([2, 1], [0, 1])
+    """
+    axes = map_axes(names)
+    roles = [own for axis in axes if (own := role_of(names[axis])) and own.family != "letters"]
+    return axes[::-1] if [own.axis for own in roles] == [NORTH, EAST] else axes
+
+
 def are_degrees(names: Sequence[str]) -> bool:
     roles = [role_of(name) for name in names]
     return len(roles) == 2 and {role and role[:2] for role in roles} == {
