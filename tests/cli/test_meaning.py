@@ -44,7 +44,8 @@ def chosen(columns, coords=(), metric=None, **options):
         *("lat|lon", "LATITUDE|LONGITUDE", "decimalLatitude|decimalLongitude", "dec_lat_va|dec_long_va"),
         *("Lat (°N)|Long (°E)", "LATDD|LONDD", "start_lat|start_lng", "latitude83|longitude83", "N|E"),
         *("Northing (m)|Easting (m)", "UTM_N|UTM_E", "POINT_Y|POINT_X", "Ylocation|Xlocation"),
-        *("X (northing)|Y (easting)", "Hochwert|Rechtswert"),
+        *("X (northing)|Y (easting)", "Hochwert|Rechtswert", "Nord|Ost"),
+        *("reclat|reclong", "INTPTLAT|INTPTLONG", "LATITUDEMEASURE|LONGITUDEMEASURE"),
     ],
 )
 @pytest.mark.parametrize("metric", [None, "lonlat"])
@@ -68,7 +69,9 @@ def test_an_explicit_order_yields_only_to_lonlat(capsys):
             (name, SHUFFLED)
             for name in ("P", "Point", "station", "site_no", "StationID", "Cat. No.", "Well #")
         ),
+        *((name, SHUFFLED) for name in ("STATION_NBR", "N°", "Nº", "NGC", "Punto")),
         ("HIP", NUMBERS),
+        ("TYC", NUMBERS),
         ("gage", [f"0{number}" for number in SHUFFLED]),
         ("huc", [f"0{number}" for number in SHUFFLED]),
         ("X", range(1, 11)),
@@ -76,6 +79,12 @@ def test_an_explicit_order_yields_only_to_lonlat(capsys):
 )
 def test_a_label_is_no_coordinate(name, numbers):
     assert list(chosen({name: numbers, "lat": NORTH, "lon": EAST})) == ["lon", "lat"]
+
+
+def test_a_first_column_of_numbers_is_a_label_without_a_position_too():
+    for numbers, expected in ((SHUFFLED, ["a"]), ([3, 4] * 5, ["Number", "a"])):
+        read = table({"Number": numbers, "a": NORTH, "v": VALUE})
+        assert list(select(read, ["v"], (), None, "omit").x) == expected
 
 
 @pytest.mark.parametrize(
@@ -198,6 +207,9 @@ def test_dates_go_through_every_command(shell, name):
         *([code] for code in (-99, 9999, -999.9999, 1.70141e38, -3.4e38, 99.9, -8888, 65535, -1e10)),
         [-9999, 9999, -9998],
         [-4321.5] * 2,
+        [-12345],
+        [3276.7],
+        [-1] * 2,
     ],
 )
 def test_a_code_is_known_by_its_kind_and_its_flag_removes_it(codes, capsys):
@@ -219,6 +231,8 @@ def test_a_code_is_known_by_its_kind_and_its_flag_removes_it(codes, capsys):
         10.0 ** np.arange(-3, 6),
         np.geomspace(1e16, 7e22, 12),
         [*NORTH, 731.4],
+        [-1, -1, *range(9)],
+        [-0.2, -0.2, *NORTH - 11],
     ],
 )
 def test_real_values_are_not_taken_for_codes(values, capsys):

@@ -17,7 +17,9 @@ def _has_form(value: float, usual: float) -> bool:
     [True, True, True, True, True, True, False]
     """
     digits = f"{abs(value):.7g}".partition("e")[0].replace(".", "")
-    if abs(value) / _HUGE > usual or abs(value) in _INTEGER_LIMITS or value == -9:
+    # Packed data has the limit of its type times a scale, as in -3276.8.
+    is_limit = abs(value) in _INTEGER_LIMITS or digits in ("32767", "32768", "65535")
+    if abs(value) / _HUGE > usual or is_limit or value == -9:
         return True
     is_round = digits.rstrip("0") in ("1", "9") and not -1000 < value < 1e6
     return abs(value) >= 9 and (is_round or bool(_DIGITS.fullmatch(digits)))
@@ -43,9 +45,15 @@ def suspected_codes(values: np.ndarray) -> list[float]:
 
     # The one negative number in a column of amounts need not be far off.
     found = [place for place in formed if beyond(place, rest, 1) or (distinct[place] <= -9 and rest[0] >= 0)]
-    # A code of any other form gives itself away by being repeated exactly, very far out.
+    # A code of any other form gives itself away by being repeated exactly, or by its sign.
     kept = np.delete(places, found)
     for place, others in ((kept[0], kept[1:]), (kept[-1], kept[:-1])):
-        if counts[place] > 1 and len(others) > 4 and beyond(place, halves[others], 10):
+        if len(others) < 5:
+            continue
+        repeats, alone_negative = counts[place] > 1, distinct[place] < 0 <= distinct[others[0]]
+        whole_among_fractions = distinct[place] % 1 == 0 and (distinct[others] % 1 != 0).mean() > 0.5
+        if ((repeats or alone_negative) and beyond(place, halves[others], 10)) or (
+            repeats and alone_negative and whole_among_fractions
+        ):
             found.append(place)
     return distinct[sorted(found)].tolist()

@@ -9,14 +9,15 @@ from ...support import InputError
 from ..tables import Table
 from .names import words_of
 
-_INDEX = re.compile(r"|#|unnamed: 0|index|idx|row|row.?names?|(no|nr)\.?|(f|object|.*[ _.])?id")
+_INDEX = re.compile(r"|#|unnamed: 0|index|idx|row|row.?names?|(no|nr)\.?|n[°º]|(f|object|.*[ _.])?id")
 _THING = (
     "point|pnt|pkt|punkt|station|stn|stat|sta|site|well|hole|borehole|bore|bh|sample|plot|gauge|gage|buoy|sensor|"
-    "catalog|catalogue|cat|record|rec|event|ev|object|obj|feature|shot|serial|obs|location|loc|peg|wmo"
+    "catalog|catalogue|cat|record|rec|event|ev|object|obj|feature|shot|serial|obs|location|loc|peg|wmo|"
+    "punto|ponto|estaci[oó]n|stazione|messstelle|sondage|pozo"
 )
-_NUMBER = "id|ident|identifier|no|nr|num|number|nummer|numero|code|key|index|idx"
+_NUMBER = "id|ident|identifier|no|nr|nbr|num|number|nummer|numero|code|key|index|idx"
 _NUMBER_OF_THING = re.compile(f"({_THING}|pt|p)({_NUMBER})|({_NUMBER})({_THING})")
-_ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid")
+_ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid|coop|ngc|hip|sao")
 _QUANTITY = re.compile(
     r"t|z|h|time|timestamp|epoch|date|datetime|years?|yr|yy|yyyy|months?|mo|mm|days?|dd|doy|hours?|hr|hh|hhmm|"
     r"min|minutes?|mn|s|sec|seconds?|ms|week|age|step|frame|depth|elev|elevation|alt|altitude|height|level|"
@@ -44,6 +45,8 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_rivals: b
         return "a row index" if column == 0 and unique else None
     if has_rivals and len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
         return "a row index"
+    if has_rivals and column == 0 and unique and re.fullmatch(_NUMBER, name):
+        return "an identifier"
     # The rest could be a Reynolds number or a pressure P, so they count only beside a position.
     if not position or not whole or not words:
         return None

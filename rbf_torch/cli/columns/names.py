@@ -7,6 +7,7 @@ from typing import NamedTuple
 EAST, NORTH = 0, 1
 _BEFORE = "dec|decimal|dd|gps|geo|utm|coord|point|pos|site|sta|stn|nav"
 _AFTER = "dd?|deg|dec|dms|coords?|coordinates?|loc|location|pos|utm|wgs|nad|k?m|ft"
+_OF = "(x|c|cen|rec|intpt|start|end|obs)?"  # run together with lon and lat, as in reclat
 
 
 def _joined(stem: str) -> re.Pattern[str]:
@@ -16,12 +17,12 @@ def _joined(stem: str) -> re.Pattern[str]:
 # The surer families come first: "X (northing)" runs north, and "lat (degrees_north)" is in degrees.
 _FAMILIES = {
     "degrees": (
-        _joined("x?(lon|long|lng|longitude?|longitudine)|längengrad|долгота|经度|経度"),
-        _joined("[xy]?(lat|latitude?|latitudine)|breitengrad|широта|纬度|緯度"),
+        _joined(rf"{_OF}(lon|long|lng)|\w*longitude\w*|longitud(ine)?|längengrad|долгота|经度|経度"),
+        _joined(rf"(y|{_OF})lat|\w*latitude\w*|latitud(ine)?|breitengrad|широта|纬度|緯度"),
     ),
     "words": (
-        _joined("eastings?|east|rechtswert|ostwert|este"),
-        _joined("northings?|north|hochwert|nordwert|norte"),
+        _joined("eastings?|east|rechtswert|ost(wert|koordinate)?|este"),
+        _joined("northings?|north|hochwert|nord(wert|koordinate)?|norte"),
     ),
     "letters": (_joined("x"), _joined("y")),
     "initials": (re.compile("(utm|coord)?e(utm|coord)?"), re.compile("(utm|coord)?n(utm|coord)?")),
