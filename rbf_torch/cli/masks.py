@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 
 import rbf_torch as rt
 
+from ..support import listing
+from .console import note
 from .geo import WGS84, converter, in_degrees, is_geographic, is_json, library, read_features, type_of
 from .models import crs_of, east_and_north, on_sphere, sites_of
 from .tables import read_text
@@ -57,7 +59,7 @@ def _polygons(text: str, shapely: Any) -> tuple[Any, str | None]:
     """The union of the file's polygons, and its system if that is known."""
     if not is_json(text):
         raise rt.InputError("this is not GeoJSON. Give --mask a GeoJSON file of polygons, or the word hull.")
-    features, found = read_features(text), []
+    features, found, others = read_features(text), [], []
     for number, geometry in enumerate(features.geometries, 1):
         members = (
             geometry.get("geometries")
@@ -70,6 +72,8 @@ def _polygons(text: str, shapely: Any) -> tuple[Any, str | None]:
                     listed = member["coordinates"]
                     for shell, *holes in filter(None, [listed] if type_of(member) == "polygon" else listed):
                         found.append(shapely.Polygon(_ring(shell), [_ring(hole) for hole in holes]))
+                else:
+                    others.append(number)
         except (KeyError, TypeError, ValueError, IndexError, shapely.errors.ShapelyError):
             raise rt.InputError(f"feature {number} is not a valid polygon. Export it again.") from None
     region = shapely.union_all([shapely.make_valid(polygon) for polygon in found])
@@ -77,6 +81,8 @@ def _polygons(text: str, shapely: Any) -> tuple[Any, str | None]:
         raise rt.InputError(
             "there is no polygon in it. Export the outline as polygons, not as lines or points."
         )
+    if others:
+        note(f"The mask leaves out what is no polygon (feature {listing(dict.fromkeys(others))}).")
     return region, features.crs or (WGS84 if in_degrees(np.reshape(region.bounds, (2, 2))) else None)
 
 

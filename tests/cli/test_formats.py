@@ -68,6 +68,9 @@ TEXTS = {
     "-3\n4 -99.0 6.5\n",
     "esri by centres": "nrows 2\nncols 3\nxllcenter 10\nyllcenter 40\ndx 2.5\ndy 2.5\n1.5 2.25\n-3 4 nan "
     "6.5\n",
+    "esri with a title": "Heights of 2019\nncols 3\nnrows 2\nxllcenter 10\nyllcenter 40\ncellsize 2.5\n"
+    "1.5 2.25 -3\n4 nan 6.5\n",
+    "no-break spaces": "#x\u00a0y\u00a0z\n" + BODY.replace(" ", "\u00a0", 2),
     "surfer": "DSAA\n3 2\n10 15\n40 42.5\n-3 6.5\n4 1.70141e+038\n6.5\n\n1.5 2.25\n-3\n",
     "names and units": "# Buoys\n#x y z\n#degE degN dBZ\n" + BODY,
     "names and odd units": "# x y z\n# chain link fathom\n" + BODY,
@@ -96,6 +99,7 @@ OTHERS = {
         r'"z": (.*),', lambda m: f'"Z": "{m[1].replace(".", ",")}",', GEOJSON
     ),
     "geojson by lines": "\n".join(map(json.dumps, [*FEATURES, FEATURES[0] | {"geometry": None}])),
+    "geojson as pasted": f"```json\n// wells\n{GEOJSON}\n```\n",
     "xz": lzma.compress(CSV),
     "bz2": bz2.compress(CSV),
     "zip": zipped({"a/": "", "a/t.csv": CSV, "README.txt": "1 2", "__MACOSX/a/._t.csv": "x"}),
@@ -158,6 +162,7 @@ def test_a_file_keeps_its_own_system(shell):
         ("x   y   z   w\n1.0 2.0 3.0 4.0\n1.5 3.5 4.5\n2.0 2.5 3.0 4.0\n", "line 3 has 3 cells"),
         (GEOJSON[:-9], r"line \d+ is not valid JSON"),
         (GEOJSON.replace("Point", "LineString"), "feature 1 is a 'LineString'"),
+        (GEOJSON.replace('"Feature"', '"Featur"'), "feature 1 has the type 'featur'"),
         (GEOJSON.replace("12.5", "true"), "feature 2 has no position"),
         ('{"a": ' + "[" * 100_000, "nested"),
         ('[{"x": 1, "z": 2}]', "not GeoJSON"),
@@ -248,3 +253,12 @@ def test_so_do_those_of_a_mask():
         Path("file").write_bytes(content)
         results.append(outcome(masks.inside, model, Path("file")))
     assert any(results) and not all(results)
+
+
+def test_a_mask_says_what_it_leaves_out(capsys):
+    model = rt.fit(np.array(ROWS)[:, :2], np.array(ROWS)[:, 2], kernel="cubic")
+    ring = [[9, 39], [16, 39], [12, 44], [9, 39]]
+    shapes = [{"type": "Polygon", "coordinates": [ring]}, {"type": "LineString", "coordinates": ring}]
+    Path("file").write_text(json.dumps(shapes))
+    assert masks.inside(model, Path("file"))(np.array([[12, 40], [9, 43]])).tolist() == [True, False]
+    assert "feature 2" in capsys.readouterr().err

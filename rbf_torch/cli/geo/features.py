@@ -9,8 +9,9 @@ import numpy as np
 from ...support import InputError
 from .systems import parse_crs
 
-# Between the texts of a sequence, which has one feature on each line.
-_BETWEEN = re.compile(r"[\s\x1e]*")
+# Between the texts of a sequence, which has one feature on each line; and what pasting leaves around them.
+_BETWEEN = re.compile(r"(?:[\s\x1e]++|(?://|```).*+)*+")
+_GEOMETRIES = re.compile("(multi)?(point|linestring|polygon)|geometrycollection")
 
 
 class Features(NamedTuple):
@@ -20,7 +21,7 @@ class Features(NamedTuple):
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r'[\s\x1e]*(\[\s*)?\{\s*["}]', text))
+    return bool(re.match(_BETWEEN.pattern + r'(\[\s*)?\{\s*["}]', text))
 
 
 def in_degrees(points: np.ndarray) -> bool:
@@ -52,6 +53,10 @@ def read_features(text: str) -> Features:
         geometry, properties = (
             (item.get("geometry"), item.get("properties") or {}) if is_feature else (item, {})
         )
+        if type_of(geometry) and not _GEOMETRIES.fullmatch(type_of(geometry)):
+            raise InputError(
+                f"feature {number} has the type {type_of(geometry)[:30]!r}, which GeoJSON lacks. Correct it."
+            )
         if not (geometry is None or type_of(geometry)) or not isinstance(properties, dict):
             raise InputError(f"feature {number} has a broken geometry or properties. Export the file again.")
         features.geometries.append(geometry)
@@ -62,7 +67,7 @@ def read_features(text: str) -> Features:
 def type_of(item: object) -> str:
     """In lower case; empty for what is no GeoJSON object."""
     name = item.get("type") if isinstance(item, dict) else None
-    return name.lower() if isinstance(name, str) else ""
+    return name.strip().lower() if isinstance(name, str) else ""
 
 
 def _documents(text: str) -> list[Any]:

@@ -97,6 +97,9 @@ def _is_comment(line: str, marks: tuple[str, ...]) -> bool:
 
 
 def _single_spaced(line: str, marks: tuple[str, ...]) -> str:
+    # Text from a web page has no-break spaces for blanks. Beside real blanks, they join a name or digits.
+    if not line.isascii() and not re.search(r"\S[ \t]+\S", line):
+        line = line.replace("\u00a0", " ")
     if "#" in line and '"' not in line and not _is_comment(line, marks):
         line = re.sub(r"\s#\s.*", "", line)
     return line.replace("\t", " ").strip()

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 
 from ...support import InputError
+from ..console import note
 from ..geo import Frame
 from ..memory import check_room
 from .cells import is_placeholder, kind, tidy, to_float
@@ -17,23 +18,32 @@ from .rasters import Raster, prj_crs
 
 _ESRI_KEY = re.compile(r"ncols|nrows|[xy]ll(corner|cent(er|re))|cellsize|d[xy]|nodata(_?value)?")
 _SURFER_BLANK = 1.7014e38
+_TITLE_LINES = 10
 _Line = tuple[int, list[str]]
 
 
 def read_text_grid(lines: list[str], prj: str | None) -> Raster | None:
     """None for a file of another kind."""
-    filled = (number for number, line in enumerate(lines) if line.strip() and not line.startswith("#"))
-    top = [[word.lower() for word in re.findall(r'[^\s,;"=]+', lines[at][:200])] for at in islice(filled, 2)]
-    if top and top[0] == ["dsaa"]:
-        return _surfer(_split(lines), prj)
-    if len(top) == 2 and all(len(words) > 1 and _ESRI_KEY.fullmatch(words[0]) for words in top):
-        return _esri(_split(lines), prj)
+    filled = list(islice((at for at, line in enumerate(lines) if _has_content(line)), _TITLE_LINES + 2))
+    top = [[word.lower() for word in re.findall(r'[^\s,;"=]+', lines[at][:200])] for at in filled]
+    for skipped, start in enumerate(filled):
+        keys = [words[0] for words in top[skipped : skipped + 2] if len(words) > 1]
+        # Below a title, two lines such as "dx 5" and "dy 5" may as well describe a table of points.
+        is_esri = len(keys) == 2 and all(map(_ESRI_KEY.fullmatch, keys)) and (not skipped or "ncols" in keys)
+        if is_esri or top[skipped] == ["dsaa"]:
+            if skipped:
+                note(f"Skipped the text above the grid's header on line {start + 1}.")
+            return (_esri if is_esri else _surfer)(_split(lines, start), prj)
     return None
 
 
-def _split(lines: list[str]) -> Iterator[_Line]:
+def _has_content(line: str) -> bool:
+    return bool(line.strip(" \t,;")) and not line.startswith(("#", "```"))
+
+
+def _split(lines: list[str], start: int) -> Iterator[_Line]:
     """The words of each line. A comma is a decimal mark, unless it is all that parts the header's words."""
-    content = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and line[0] != "#"]
+    content = [(number, line) for number, line in enumerate(lines[start:], start + 1) if _has_content(line)]
     commas = len(content) > 1 and bool(re.fullmatch(r'\s*[\w"]+ *, *[^\s]+[\s,]*', content[1][1]))
     blanks = str.maketrans(dict.fromkeys(';"=' + "," * commas, " "))
     return ((number, words) for number, line in content if (words := line.translate(blanks).split()))
