@@ -69,6 +69,8 @@ def test_gdal_finds_the_right_value_at_the_right_place(shell, suffix, flags):
         ("x,y,alt", "--std"),
         ("dec_long_va,dec_lat_va,alt_va", "--std --max-distance 20"),
         ("lat,lon,z", ""),
+        ("lat,lon,v", "--max-distance 20 --std"),
+        ("y,x,v", "--max-distance 20"),
         ("a b,north,e", "--max-distance 20"),
         ("x,y,z,v", "--bounds 0,200,0,100,1,1"),
         ("t,x,y,v", "--bounds 1,1,0,200,0,100 --std"),
@@ -83,11 +85,14 @@ def test_gdal_opens_a_table_of_nodes_whatever_its_names(shell, names, flags, suf
     rt.fit(pd.DataFrame(sites, columns=axes), heights, kernel="cubic").save("model.rbf")
     shell.run(f"grid model.rbf --shape 8 {flags} -o out.{suffix}")
     _, x, y, values = cells(f"out.{suffix}")
+    if axes[0] in ("lat", "y"):
+        x, y = y, x
+    in_file_order = np.lexsort((x, y))
     known = ~np.isnan(values)
     assert len(values) == 64 and known.any() and known.all() != ("distance" in flags)
     assert_allclose(values[known], (x - 3 * y)[known], atol=1e-4)
     table = read_table(Path(f"out.{suffix}"), ReadOptions())
-    assert_allclose(table.numbers(len(axes)), values, atol=1e-4)
+    assert_allclose(table.numbers(len(axes)), values[in_file_order], atol=1e-4)
 
 
 def test_std_is_a_second_band_variable_or_file(shell):

@@ -88,7 +88,15 @@ def test_a_first_column_of_numbers_is_a_label_without_a_position_too():
 
 
 @pytest.mark.parametrize(
-    "names", [("P", "T"), ("reynolds_number", "angle"), ("N", "K"), ("wind_north", "wind_east")]
+    "names",
+    [
+        ("P", "T"),
+        ("reynolds_number", "angle"),
+        ("N", "K"),
+        ("wind_north", "wind_east"),
+        ("bh", "bl"),
+        ("y", "x1"),
+    ],
 )
 def test_quantities_stay_as_they_are(names, capsys):
     assert tuple(chosen(dict(zip(names, [NUMBERS, EAST], strict=True)))) == names

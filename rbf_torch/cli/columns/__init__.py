@@ -1,11 +1,12 @@
 """What the columns of a table mean: which are the position, which are labels, and which cells are gaps."""
 
 from .choosing import default_coordinates, find_columns, fit_coordinates, query_columns
-from .names import are_degrees, map_axes, placed_axes
+from .names import are_degrees, are_north_first, map_axes, placed_axes
 from .numbers import describe_gaps, read_numbers, refuse_totals
 
 __all__ = [
     "are_degrees",
+    "are_north_first",
     "default_coordinates",
     "describe_gaps",
     "find_columns",

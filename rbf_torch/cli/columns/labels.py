@@ -18,6 +18,8 @@ _THING = (
 _NUMBER = "id|ident|identifier|no|nr|nbr|num|number|nummer|numero|code|key|index|idx"
 _NUMBER_OF_THING = re.compile(f"({_THING}|pt|p)({_NUMBER})|({_NUMBER})({_THING})")
 _ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid|coop|ngc|hip|sao")
+# These name measurements too: a skull's height, an engine's bore, the girth of a hip.
+_DOUBTFUL = re.compile("bh|bore|hip|gauge|gage|ev|rec|record|stat|obj|loc|shot|obs|peg|sensor|feature|cusp")
 _QUANTITY = re.compile(
     r"t|z|h|time|timestamp|epoch|date|datetime|years?|yr|yy|yyyy|months?|mo|mm|days?|dd|doy|hours?|hr|hh|hhmm|"
     r"min|minutes?|mn|s|sec|seconds?|ms|week|age|step|frame|depth|elev|elevation|alt|altitude|height|level|"
@@ -34,7 +36,8 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_rivals: b
         return "a row index" if whole else None
     if _NUMBER_OF_THING.fullmatch("".join(words)) or (whole and words[-1:] == ["id"]):
         return "an identifier"
-    if whole and has_rivals and _ALONE.fullmatch("".join(words)):
+    alone = whole and has_rivals and _ALONE.fullmatch("".join(words))
+    if alone and (position or not _DOUBTFUL.fullmatch("".join(words))):
         return "an identifier"
     try:
         numbers = table.numbers(column)
@@ -45,7 +48,7 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_rivals: b
         return "a row index" if column == 0 and unique else None
     if has_rivals and len(numbers) > 2 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
         return "a row index"
-    if has_rivals and column == 0 and unique and re.fullmatch(_NUMBER, name):
+    if has_rivals and column == 0 and unique and (alone or re.fullmatch(_NUMBER, name)):
         return "an identifier"
     # The rest could be a Reynolds number or a pressure P, so they count only beside a position.
     if not position or not whole or not words:

@@ -54,7 +54,8 @@ def role_of(name: str) -> Role | None:
     (Role(axis=0, family='degrees', sure=True), None, None)
     """
     words = words_of(name)
-    if any(map(_NOT_A_PLACE.fullmatch, words)):
+    # x1 and x2 are the inputs of a regression, and y beside them is no northing.
+    if any(map(_NOT_A_PLACE.fullmatch, words)) or re.fullmatch(r"[xy] \d", " ".join(words)):
         return None
     for family, patterns in _FAMILIES.items():
         hits = [
@@ -102,6 +103,10 @@ def map_axes(names: Sequence[str]) -> list[int]:
     return sorted(found[0]) if found else list(range(min(2, len(names))))
 
 
+def are_north_first(names: Sequence[str]) -> bool:
+    return [own and own.axis for own in map(role_of, names)] == [NORTH, EAST]
+
+
 def placed_axes(names: Sequence[str]) -> list[int]:
     """The axes of the map as east, then north. Among x and y the order decides: some surveys' x runs north.
 
@@ -109,8 +114,8 @@ def placed_axes(names: Sequence[str]) -> list[int]:
     ([2, 1], [0, 1])
     """
     axes = map_axes(names)
-    roles = [own for axis in axes if (own := role_of(names[axis])) and own.family != "letters"]
-    return axes[::-1] if [own.axis for own in roles] == [NORTH, EAST] else axes
+    telling = [names[axis] for axis in axes if (own := role_of(names[axis])) and own.family != "letters"]
+    return axes[::-1] if are_north_first(telling) else axes
 
 
 def are_degrees(names: Sequence[str]) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...support import replacing
+from ..columns import are_north_first
 from ..console import note
 from ..gridding import Grid
 from ..tables import as_dates, distinct, write_table
@@ -30,7 +31,9 @@ def write_nodes(grid: Grid, path: Path) -> None:
         write_table(frame, path)
         return
     first = next(iter(grid.layers))
-    wanted = [list(columns).index(name) for name in (*grid.free, first)]
+    # Under a coordinate system the grid runs east first already.
+    crossed = not grid.crs and are_north_first(grid.free)
+    wanted = [list(columns).index(name) for name in (*grid.free[:: -1 if crossed else 1], first)]
     blanked = bool(np.isnan(grid.layers[first]).any()) or bool(grid.dates)
     header = _header(list(columns), wanted, blanked, path.suffix.lower() == ".xyz")
     if renamed := [f"{old} is {new}" for old, new in zip(columns, header, strict=True) if old != new]:
