@@ -155,6 +155,8 @@ def test_a_file_keeps_its_own_system(shell):
     [
         (TEXTS["esri"].replace("2.25", "2.2S"), "line 7: '2.2S'"),
         (TEXTS["esri"].removesuffix("6.5\n"), "3 x 2 values, but 5"),
+        (TEXTS["esri"] + "7 8 9\n", "3 x 2 values, but 9"),
+        (TEXTS["esri"].replace("nrows 2", "nrows 3").replace("6.5", "6.5 7\n8 9"), "line 8 does not have"),
         (TEXTS["esri"].replace("cellsize 2.5\n", ""), "no cellsize"),
         (TEXTS["esri"].replace("3\nnrows 2", "900000000\nnrows 900000000"), "too large"),
         (TEXTS["surfer"].replace("10 15", "10 10"), "no size"),
@@ -189,6 +191,7 @@ def test_a_broken_file_gets_its_cause(content, cause):
         lambda: CSV + b"\n" * 100_000,
         lambda: CSV * 100 + b"," * 1000,
         lambda: json.dumps([feature(1, 2, 3) | {"properties": {str(i): 1}} for i in range(500)]),
+        lambda: json.dumps({"type": "FeatureCollection", "features": [{}] * 100_000}),
     ],
 )
 def test_what_the_memory_cannot_hold_is_refused(monkeypatch, make):

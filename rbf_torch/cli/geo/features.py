@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support import InputError
+from ..memory import check_room
 from .systems import parse_crs
 
 # Between the texts of a sequence, which has one feature on each line; and what pasting leaves around them.
@@ -31,6 +32,8 @@ def in_degrees(points: np.ndarray) -> bool:
 
 def read_features(text: str) -> Features:
     """From a collection, a feature, a bare geometry, or a list or sequence of those."""
+    # Each value and each bracket becomes an object, however few bytes it takes.
+    check_room(sum(map(text.count, ",[{")), "cells")
     items, systems = [], set()
     for document in _documents(text):
         if not isinstance(document, dict) or not type_of(document):

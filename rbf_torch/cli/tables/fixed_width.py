@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from statistics import median
 
+from ..memory import check_room
 from .cells import are_units, kind
 
 _SAMPLE = 1000
@@ -77,8 +78,9 @@ def _strips(names: str, data: list[str]) -> list[_Strip]:
     for line in [names, *data]:
         for word in re.finditer(r"\S+", line):
             used[word.start() : word.end()] = b"x" * len(word[0])
-    strips = []
-    for start, stop in (run.span() for run in re.finditer(b"x+", used)):
+    strips, spans = [], [run.span() for run in re.finditer(b"x+", used)]
+    check_room(len(spans) * len(data), "cells")
+    for start, stop in spans:
         cells = [cell for line in data if (cell := line[start:stop].strip())]
         has_text = any(kind(cell) == "text" for cell in cells[:_SAMPLE])
         strips.append(_Strip(start, stop, bool(names[start:stop].strip()), bool(cells), has_text))

@@ -64,7 +64,7 @@ class Table:
     dated: set[int] = field(default_factory=set)  # the columns that were read as dates
     _numbers: dict[int, np.ndarray] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return list(self.cells.columns)
 

@@ -5,7 +5,7 @@ GDAL reads these too, but takes a word or a cell that is missing for 0.
 
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .rasters import Raster, prj_crs
 _ESRI_KEY = re.compile(r"ncols|nrows|[xy]ll(corner|cent(er|re))|cellsize|d[xy]|nodata(_?value)?")
 _SURFER_BLANK = 1.7014e38
 _TITLE_LINES = 10
+_LONG_LINE = 2**20  # the words of a shorter one fit in any memory
 _Line = tuple[int, list[str]]
 
 
@@ -43,10 +44,15 @@ def _has_content(line: str) -> bool:
 
 def _split(lines: list[str], start: int) -> Iterator[_Line]:
     """The words of each line. A comma is a decimal mark, unless it is all that parts the header's words."""
-    content = [(number, line) for number, line in enumerate(lines[start:], start + 1) if _has_content(line)]
-    commas = len(content) > 1 and bool(re.fullmatch(r'\s*[\w"]+ *, *[^\s]+[\s,]*', content[1][1]))
+    content = (at for at in range(start, len(lines)) if _has_content(lines[at]))
+    top = list(islice(content, 2))
+    commas = len(top) > 1 and bool(re.fullmatch(r'\s*[\w"]+ *, *[^\s]+[\s,]*', lines[top[1]]))
     blanks = str.maketrans(dict.fromkeys(';"=' + "," * commas, " "))
-    return ((number, words) for number, line in content if (words := line.translate(blanks).split()))
+    for at in chain(top, content):
+        if len(lines[at]) > _LONG_LINE:
+            check_room(len(lines[at]) // 2, "cells")
+        if words := lines[at].translate(blanks).split():
+            yield at + 1, words
 
 
 def _number(word: str, line: int) -> float:
@@ -66,26 +72,33 @@ def _size(width: float, height: float, least: int) -> tuple[int, int]:
     return int(width), int(height)
 
 
-def _values(lines: list[_Line], width: int, height: int) -> np.ndarray:
+def _values(lines: Iterator[_Line], width: int, height: int) -> np.ndarray:
     """A row of the grid may run over several lines."""
-    if (count := sum(len(words) for _, words in lines)) != width * height:
+    values, count, lengths = np.empty(width * height), 0, {}
+    for number, words in lines:
+        count += len(words)
+        if count <= len(values):
+            values[count - len(words) : count] = [_number(word, number) for word in words]
+        if len(lengths) <= height:
+            lengths[number] = len(words)
+    if count != len(values):
         raise InputError(
             f"the header promises {width:,} x {height:,} values, but {count:,} follow. "
             "The file may be cut short: copy or export it again."
         )
     # One value too many here and one too few there would shift all those between.
-    if len(lines) == height and (odd := [number for number, words in lines if len(words) != width]):
-        usual = [len(words) for _, words in lines[:-1]]
-        if len(set(usual)) > 1:
-            raise InputError(f"line {odd[0]} does not have the {width:,} values of a row. Correct it.")
-    values = (_number(word, number) for number, words in lines for word in words)
-    return np.fromiter(values, float, count).reshape(height, width)
+    if len(lengths) == height and len(set(list(lengths.values())[:-1])) > 1:
+        odd = next(number for number, length in lengths.items() if length != width)
+        raise InputError(f"line {odd} does not have the {width:,} values of a row. Correct it.")
+    return values.reshape(height, width)
 
 
 def _esri(lines: Iterator[_Line], prj: str | None) -> Raster:
-    rest, header = list(lines), {}
-    while rest and _ESRI_KEY.fullmatch(key := rest[0][1][0].lower()):
-        number, words = rest.pop(0)
+    header = {}
+    for number, words in lines:
+        if not _ESRI_KEY.fullmatch(key := words[0].lower()):
+            lines = chain([(number, words)], lines)
+            break
         key = "nodata" if key.startswith("nodata") else key.replace("centre", "center")
         if len(words) != 2 or key in header:
             raise InputError(f"line {number} should give {key} once, with one number. Correct it.")
@@ -102,7 +115,7 @@ def _esri(lines: Iterator[_Line], prj: str | None) -> Raster:
         raise InputError("the cellsize of this ESRI grid is not positive. Correct its header.")
     west = stated("xllcorner", "xllcenter") - dx / 2 * ("xllcorner" not in header)
     south = stated("yllcorner", "yllcenter") - dy / 2 * ("yllcorner" not in header)
-    values = _values(rest, width, height)
+    values = _values(lines, width, height)
     # The marker of a single-precision grid is often printed to other lengths in its header and its cells.
     marker = header.get("nodata", np.nan)
     values[np.abs(values / 2 - marker / 2) <= (1e-6 * abs(marker) if abs(marker) > 1e30 else 0)] = np.nan
@@ -118,7 +131,7 @@ def _surfer(lines: Iterator[_Line], prj: str | None) -> Raster:
     size, (west, east), (south, north), _ = ([_number(word, at) for word in words] for at, words in header)
     width, height = _size(size[0], size[1], 2)
     dx, dy = (east - west) / (width - 1), (north - south) / (height - 1)
-    values = _values(list(lines), width, height)[::-1]  # Surfer starts in the south
+    values = _values(lines, width, height)[::-1]  # Surfer starts in the south
     values[values >= _SURFER_BLANK] = np.nan
     return Raster(
         Frame((dx, 0, west - dx / 2, 0, -dy, north + dy / 2), width, height, prj_crs(prj)), [("z", values)]
