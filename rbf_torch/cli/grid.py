@@ -8,7 +8,7 @@ import click
 
 from ..support import InputError
 from .console import note
-from .options import INPUT, OUTPUT, Numbers, check_output, device_option
+from .options import INPUT, Numbers, check_output, device_option, model_and_output
 
 if TYPE_CHECKING:
     from .. import Model
@@ -44,15 +44,7 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
 
 
 @click.command()
-@click.argument("model_path", metavar="MODEL", type=INPUT)
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=OUTPUT,
-    metavar="OUT",
-    help="A .png; a raster: .tif, .asc or .nc; contours: .geojson; or a table: .csv.",
-)
+@model_and_output("A .png; a raster: .tif, .asc or .nc; contours: .geojson; or a table: .csv.")
 @click.option("--shape", callback=_shape, metavar="300x200", help="Nodes along each coordinate.")
 @click.option(
     "--spacing", type=Numbers(positive=True), metavar="S", help="Between nodes; or one per axis: A,B."

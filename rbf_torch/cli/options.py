@@ -24,6 +24,13 @@ device_option = click.option("--device", help="cpu, cuda or cuda:N.  [default: c
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
+def model_and_output(formats: str) -> Callable[[Command], Command]:
+    """The argument MODEL, and -o for a file in one of the `formats`."""
+    model = click.argument("model_path", metavar="MODEL", type=INPUT)
+    output = click.option("-o", "--output", required=True, type=OUTPUT, metavar="OUT", help=formats)
+    return lambda command: model(output(command))
+
+
 class Numbers(click.ParamType):
     """Finite numbers between commas, as a tuple; or one of a few words."""
 

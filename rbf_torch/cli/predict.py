@@ -7,7 +7,7 @@ import click
 
 from ..support import InputError
 from .console import counted, note
-from .options import INPUT, OUTPUT, check_output, device_option, table_options
+from .options import INPUT, check_output, device_option, model_and_output, table_options
 
 if TYPE_CHECKING:
     import numpy as np
@@ -17,16 +17,8 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("model_path", metavar="MODEL", type=INPUT)
+@model_and_output("A .csv, .tsv, .xyz, .xlsx or .parquet file.")
 @click.argument("points", type=INPUT)
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=OUTPUT,
-    metavar="OUT",
-    help="A .csv, .tsv, .xyz, .xlsx or .parquet file.",
-)
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
 @click.option("--gradient", is_flag=True, help="Add the derivative along each coordinate.")
 @click.option("--coords", multiple=True, metavar="A,B", help="The coordinates, if named unlike the model's.")
