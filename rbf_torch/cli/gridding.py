@@ -148,7 +148,7 @@ def fill(
     if crs or like:
         # A grid that has a place on the Earth runs east first, whatever the model's order.
         order[sorted(east_and_north(model))] = east_and_north(model)
-    plan = plan if like else [plan[axis] for axis in order]
+    plan = plan if like else [plan[axis] for axis in order.tolist()]
     axes, shape = [np.linspace(*axis) for axis in plan], [axis.nodes for axis in plan]
     axis_names, sites = [coordinate_names(model)[axis] for axis in order], sites_of(model)[:, order]
     if crs and own_crs and not same_crs(crs, own_crs):

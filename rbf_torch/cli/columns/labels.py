@@ -19,7 +19,7 @@ _NUMBER = "id|ident|identifier|no|nr|nbr|num|number|nummer|numero|code|key|index
 _NUMBER_OF_THING = re.compile(f"({_THING}|pt|p)({_NUMBER})|({_NUMBER})({_THING})")
 _ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid|coop|ngc|hip|sao")
 # These name measurements too: a skull's height, an engine's bore, the girth of a hip.
-_DOUBTFUL = re.compile("bh|bore|hip|gauge|gage|ev|rec|record|stat|obj|loc|shot|obs|peg|sensor|feature|cusp")
+_DOUBTFUL = re.compile("bh|bore|hip|gauge|gage|ev|rec|record|stat|obj|loc|shot|peg|sensor|feature|cusp")
 _QUANTITY = re.compile(
     r"t|z|h|time|timestamp|epoch|date|datetime|years?|yr|yy|yyyy|months?|mo|mm|days?|dd|doy|hours?|hr|hh|hhmm|"
     r"min|minutes?|mn|s|sec|seconds?|ms|week|age|step|frame|depth|elev|elevation|alt|altitude|height|level|"

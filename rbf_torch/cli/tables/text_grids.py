@@ -74,7 +74,8 @@ def _size(width: float, height: float, least: int) -> tuple[int, int]:
 
 def _values(lines: Iterator[_Line], width: int, height: int) -> np.ndarray:
     """A row of the grid may run over several lines."""
-    values, count, lengths = np.empty(width * height), 0, {}
+    values, count = np.empty(width * height), 0
+    lengths: dict[int, int] = {}
     for number, words in lines:
         count += len(words)
         if count <= len(values):
