@@ -11,9 +11,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from ...support import InputError
+from ..memory import check_room
 from .cells import SPREADSHEET_ERRORS, kind
 
 _SAMPLE = 500
+# Four times what a spreadsheet holds. Each column costs time, however few rows there are.
+_MOST_COLUMNS = 2**16
 _COMMENT_MARKS = ("#", "%", "//", "```")
 
 
@@ -51,6 +54,13 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
         lines = [_single_spaced(line, marks) for line in lines]
 
     kept, starts, widths, comments = _scan(lines, separator, marks)
+    widths = _with_blank_nodes(kept, widths, separator)
+    if max(widths) > _MOST_COLUMNS:
+        line = starts[widths.index(max(widths))]
+        raise InputError(
+            f"line {line} has {max(widths):,} cells, too many for a table. Put each point on a line."
+        )
+    check_room(len(kept) * max(widths), "cells")
     cells = pd.read_csv(
         io.BytesIO("\n".join(kept).encode()),
         sep=separator,
@@ -62,6 +72,16 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
     )
     cells.index = pd.Index(starts)
     return Rows(cells, pd.Series(widths, index=cells.index), separator, comments)
+
+
+def _with_blank_nodes(records: list[str], widths: list[int], separator: str) -> list[int]:
+    """`grid` ends the line of a blank node at the NaN under z. Such a line has lost no cell."""
+    names = _cut(records[0], separator)
+    heights = [width for width, name in enumerate(names, 1) if re.fullmatch("(?i)z|alt.*|height", name)]
+    return [
+        len(names) if width in heights and record.endswith(f"{separator}NaN") else width
+        for record, width in zip(records, widths, strict=True)
+    ]
 
 
 def _comment_marks(lines: list[str]) -> tuple[str, ...]:
@@ -77,6 +97,9 @@ def _is_comment(line: str, marks: tuple[str, ...]) -> bool:
 
 
 def _single_spaced(line: str, marks: tuple[str, ...]) -> str:
+    # Text from a web page has no-break spaces for blanks. Beside real blanks, they join a name or digits.
+    if not line.isascii() and not re.search(r"\S[ \t]+\S", line):
+        line = line.replace("\u00a0", " ")
     if "#" in line and '"' not in line and not _is_comment(line, marks):
         line = re.sub(r"\s#\s.*", "", line)
     return line.replace("\t", " ").strip()
@@ -110,6 +133,11 @@ def _find_separator(lines: list[str]) -> str:
             return " "
         return max(",;\t", key=lambda separator: sum(separator in line for line in lines))
     best = max(splitting, key=lambda separator: trials[separator].numbers)
+    # A header that only this separator cuts to the width of the rows outweighs "41 52 12,85 34 59".
+    names = _cut(lines[0], best)
+    headed = len(names) == trials[best].width and all(kind(name) == "text" for name in names)
+    if headed and not trials[best].ragged and len(_cut(lines[0], " ")) != blanks.width:
+        return best
     # Blanks also occur inside text, so they must do strictly better.
     if best in "\t," and blanks.numbers >= trials[best].numbers:
         aligned_with_tabs = best == "\t" and trials[best].ragged and not blanks.ragged
