@@ -16,7 +16,10 @@ _COLUMNS = 2**20  # values in the one refit that tells how the layers change whe
 
 
 class Layered(Surface):
-    """A single member. Its buffers are `y`, the layers' `weights`, and the `rows`, coarsest first."""
+    """A single member. Its buffers are `y`, the layers' `weights`, and the `rows`, coarsest first.
+
+    Where holes were cut to test the last layer, `measured` is its error in them over its own deviation.
+    """
 
     kind = "layered"
 
@@ -97,6 +100,8 @@ class Layered(Surface):
         """From how far the layers differ, and what the coarsest missed. The spline's own scale is that of
         what is left over, and says nothing either way, unless that is noise.
         """
+        if "measured" in self.state:
+            return own * self.state["measured"]
         if gaps.width < gaps.spacing:  # a global grid, which does not mislead a spline
             return own
         found = candidates(self.state["y"], self.layers, self.last, places)

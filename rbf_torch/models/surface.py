@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Gaps, Kernel, is_recorded
+from ..ops import Gaps, Kernel, is_recorded, mean_point
 from ..solvers import Problem, Spread
 
 T = TypeVar("T")
+
+_PLAIN_ERROR = 0.05  # of the standard deviation of y
 
 
 class Surface(torch.nn.Module, ABC):
@@ -66,7 +68,18 @@ class Surface(torch.nn.Module, ABC):
 
     def gap_error(self, gaps: Gaps, places: Tensor, own: Tensor) -> Tensor:
         """The RMS error to expect in wide gaps, where `deviations` gives `own`."""
-        return torch.maximum(self.doubt(places), own)
+        return torch.where(self.is_table()[:, None, None], own, torch.maximum(self.doubt(places), own))
+
+    @torch.no_grad()
+    def is_table(self) -> Tensor:
+        """Which members have many axes and a plain error at their own rows. No short step flatters those."""
+        problem = self.problem
+        if problem.x.shape[2] <= 3:
+            return torch.zeros(len(problem), dtype=torch.bool, device=problem.x.device)
+        variance = mean_point((problem.y - mean_point(problem.y, problem.mask)).square(), problem.mask)
+        return (self.cross_validation().square().nanmean(1, keepdim=True) >= _PLAIN_ERROR**2 * variance).all(
+            2
+        )[:, 0]
 
     def gaps(self, on_sphere: bool) -> Gaps:
         problem, scales = self.problem, self.last.state["scales"]

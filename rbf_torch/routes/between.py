@@ -40,7 +40,10 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
         swings, data, fitted = _swings(surface, places)
         wide = gaps.wide[members] & (surface.kind == "layered" or not confirmed)
         swings &= not surface.layers and ~(gaps.wide[members] & confirmed)
-        if not (swings | wide).any():
+        if (
+            not (swings | wide).any()
+            or not (swings | (wide := wide & ~surface.is_table().cpu().numpy())).any()
+        ):
             continue
         doubt = surface.doubt(places)[:, 0].cpu().numpy()
         surface.forget()

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..intake import Job
 from ..models import Layered, Surface, Whole, candidates, rms
 from ..ops import KERNELS, Gaps, Kernel, coarse_to_fine, nearest_distances
-from ..solvers import Parameters, Problem
+from ..solvers import Parameters, Problem, Spread
 from ..support import Notices
 
 Fit = Callable[[Job], list[Surface]]  # a plain fit, with a surface for each member
@@ -43,13 +43,15 @@ class Layering:
         self.wide, self.width = gaps.wide.nonzero()[0], gaps.width
         self.places = gaps.places.to(job.problem.x.device).split(1)
         self.scales = torch.cat([surface.state["scales"] for surface in plain]).detach()
+        self.measured: dict[int, Tensor] = {}  # the rough spline's errors in holes, over its deviations
         problem = job.problem
         self.sites = ((problem.x.detach() - problem.origin) / self.scales[:, None]).cpu()
 
     def surfaces(self) -> list[Surface]:
         """A surface for each member: its plain fit, where nothing speaks against that."""
-        splines = self._splines(self.wide, _SPLINE)
-        members = np.array([m for m in self.wide if not self._is_noisy_table(m, splines[m])], dtype=int)
+        members = np.array([m for m in self.wide if not self.plain[m].is_table()], dtype=int)
+        splines = self._splines(members, _SPLINE)
+        members = np.array([m for m in members if not self._agrees_within_noise(m, splines[m])], dtype=int)
         if not len(members):
             return self.plain
         self._thin(members)
@@ -66,6 +68,8 @@ class Layering:
         for m in members:
             rows, weights = self.order[m][: self.counts[m][2]], _trust(found[m]).expand(3, -1) / 3
             surfaces[m] = Layered.of(self.plain[m].problem.y, layers[m], rows, weights, splines[m])
+            if kernel is _ROUGH_SPLINE and m in self.measured:
+                surfaces[m].register_buffer("measured", self.measured[m])
         if self.job.plan.one_kernel:
             splines |= self._splines(np.setdiff1d(everyone, list(splines)), kernel)
             for m in np.setdiff1d(everyone, members):
@@ -73,10 +77,10 @@ class Layering:
         return [surface.forget() for surface in surfaces]
 
     @torch.no_grad()
-    def _is_noisy_table(self, member: int, spline: Surface) -> bool:
-        """In a table the spline is no yardstick, unless it differs by more than the errors at the rows."""
+    def _agrees_within_noise(self, member: int, spline: Surface) -> bool:
+        """Tuned scales suggest a table, whose fit is asked near its rows more than between them."""
         plain, places = self.plain[member], self.places[member]
-        if not (self.job.plan.tune_scales or places.shape[2] > 3):
+        if not self.job.plan.tune_scales:
             return False
         noise = plain.cross_validation().square().nanmean(1, keepdim=True).sqrt()
         return bool((rms(plain.values(places) - spline.values(places)) < noise).all())
@@ -158,10 +162,13 @@ class Layering:
         if not centres.shape[1] or cut.double().mean() > 0.5:
             return 0.0, 0
         rest, errors = replace(problem, scatter=None).compacted(~cut), []
-        for kernel in (_ROUGH_SPLINE, _SPLINE):
+        x, y = (values[:, cut[0]][:, :: 1 + int(cut.sum()) // 4000] for values in (problem.x, problem.y))
+        for kernel in (_SPLINE, _ROUGH_SPLINE):
             (fitted,) = self.fit(self._job(np.array([member]), rest, (kernel,)))
-            errors.append(fitted.values(problem.x[:, cut[0]]) - problem.y[:, cut[0]])
-        return _log_ratio(*errors), centres.shape[1]
+            errors.append(fitted.values(x) - y)
+        if centres.shape[1] >= _FEWEST:
+            self.measured[member] = rms(errors[1] / fitted.deviations(x, Spread(noise=True)))
+        return _log_ratio(errors[1], errors[0]), centres.shape[1]
 
     def _splines(self, members: np.ndarray, kernel: Kernel) -> dict[int, Surface]:
         if not len(members):
