@@ -14,7 +14,6 @@ from .intake import (
     Job,
     Options,
     check_positive,
-    check_same_order,
     choose_device,
     is_auto,
     prepare,
@@ -50,6 +49,12 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     client: Any = None,
+    rotation: Any = None,
+    weights: Any = None,
+    limits: tuple[float | None, float | None] | None = None,
+    transform: str | None = None,
+    separate: bool = False,
+    gradients: Any = None,
 ) -> Model:
     """Fit radial basis functions to values `y` at points `x`, choosing whatever is "auto" from the data.
 
@@ -60,7 +65,7 @@ def fit(
     scales: None, one length per axis, or "auto".
     degree: of the polynomial tail. None is the kernel's minimum and at least 0; -1 is no tail.
     centers: for least squares on fewer centres: a count, a fraction or coordinates.
-    metric: "euclidean", or "lonlat" for degrees of longitude and latitude.
+    metric: "euclidean", or "lonlat" for degrees of longitude and latitude, and then any other columns.
     method: "dense", "patches", "neighbors", or "auto" to choose what predicts best at a sane cost.
     score: what tuning minimises: "auto", "likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max".
     search: a `BayesSearch` (the default), a `GridSearch` or a `LocalSearch`.
@@ -69,6 +74,12 @@ def fit(
     seed: of every random choice.
     progress: None shows a bar on long work in a terminal or a notebook.
     client: a `dask.distributed.Client`, over which patches and least squares are spread.
+    rotation: of the axes that `scales` are along: degrees, a (d, d) matrix, or "auto", which tunes both.
+    weights: (*batch, n). A point's noise is smoothing / weight, and a weight of 0 drops it.
+    limits: (lower, upper) that the values stay within; either may be None.
+    transform: "log" fits the logarithm of y, and answers in y's units.
+    separate: whether each column of y gets its own parameters.
+    gradients: slopes as data, shaped like y with a last axis of d; NaN where one is not known.
 
     >>> x = np.linspace(0, 3, 20)
     >>> fit(x, np.sin(x))([np.pi / 6]).round(5).tolist()
@@ -78,6 +89,7 @@ def fit(
     options = Options(
         kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
         nan_policy, device, seed, progress, client,
+        rotation, weights, limits, transform, separate, gradients,
     )  # fmt: skip
     with _working(options):
         job = _job(x, y, options)
@@ -111,7 +123,10 @@ def sweep(
     """
     check_choice("score", score, SCORES)
     checked = Options.named(kernel=kernel, score=score, **options)
-    if any(is_auto(value) for value in (kernel, checked.smoothing, checked.scales)) or "epsilon" in options:
+    if (
+        any(is_auto(value) for value in (kernel, checked.smoothing, checked.scales, checked.rotation))
+        or "epsilon" in options
+    ):
         raise InputError(
             "sweep varies ε alone. Name the kernel, give smoothing and scales as numbers, or use fit."
         )
@@ -125,12 +140,16 @@ def sweep(
             raise InputError(f"epsilons must be a list of numbers, but has shape {tuple(values.shape)}.")
         check_positive("epsilons", values)
         job = _job(x, y, replace(checked, method="dense"))
+        if job.plan.tune_scales:
+            raise InputError(
+                "sweep varies ε alone. Give scales for the columns beside longitude and latitude."
+            )
         start = Runs.starting_at(job.given)
         runs = start[start.member.repeat(len(values))]
         runs.epsilon = np.tile(values.numpy(), len(start))
         scores = Objective(job.problem.detach().to(job.device), job.plan, start.scales).scores(score, runs)
     _issue_notices(job)
-    scores = scores.reshape(*job.layout.batch_shape, len(values))
+    scores = scores.reshape(*job.layout.member_shape, len(values))
     return torch.as_tensor(scores, device=job.device) if isinstance(x, Tensor) else scores
 
 
@@ -149,10 +168,9 @@ def _working(options: Options) -> Iterator[None]:
 
 
 def _issue_notices(job: Job) -> None:
-    job.notices.issue("Batch member" if job.layout.batch_shape else None, job.layout.member_name)
+    job.notices.issue(job.layout.noun, job.layout.member_name)
 
 
 def _job(x: Any, y: Any, options: Options) -> Job:
-    data = read_data(x, y, options.metric, choose_device(options.device, x, y))
-    check_same_order(x, options.smoothing, "smoothing")
+    data = read_data(x, y, options, choose_device(options.device, x, y))
     return prepare(data, options, choose_route)

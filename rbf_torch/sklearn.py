@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
+from .intake import dates_as_days
 from .support import require
 
 require("sklearn", "sklearn", "rbf_torch.sklearn")
@@ -20,9 +21,9 @@ __all__ = ["RBFRegressor"]
 class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A radial basis function regressor that tunes itself.
 
-    The parameters are those of `rbf_torch.fit`, with three differences. `smoothing` and `scales`
-    default to "auto", which suits noisy features in mixed units. `criterion` is `fit`'s `score`,
-    a name that scikit-learn keeps for R². `random_state` is its `seed`.
+    The parameters are those of `rbf_torch.fit`, but `smoothing` and `scales` default to "auto", which suits
+    noisy features in mixed units. scikit-learn keeps three names for itself: here `score` is `criterion`,
+    `transform` is `target_transform`, and `seed` is `random_state`.
 
     After `fit`, `model_` is the `rbf_torch.Model`, with the chosen kernel, ε and the report.
 
@@ -31,6 +32,12 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     >>> bool(regressor.score(x[60:], rt.datasets.franke(x[60:])) > 0.99)
     True
     """
+
+    # For estimators that the first release pickled.
+    rotation: Any = None
+    limits: Any = None
+    target_transform: str | None = None
+    separate = False
 
     def __init__(
         self,
@@ -47,6 +54,10 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         search: Any = None,
         device: Any = None,
         random_state: int | np.random.RandomState | None = 0,
+        rotation: Any = None,
+        limits: Any = None,
+        target_transform: str | None = None,
+        separate: bool = False,
     ) -> None:
         self.kernel = kernel
         self.epsilon = epsilon
@@ -60,16 +71,29 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.search = search
         self.device = device
         self.random_state = random_state
+        self.rotation = rotation
+        self.limits = limits
+        self.target_transform = target_transform
+        self.separate = separate
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: Any = None, gradients: Any = None) -> Self:
         """Tune and fit on `X` of shape (n, d) and `y` of shape (n,) or (n, k)."""
         if any(np.ma.is_masked(data) for data in (X, y)):
             raise rt.InputError("scikit-learn ignores masks. Drop the masked rows, or use rbf_torch.fit.")
-        sites, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        sites, values = validate_data(
+            self, dates_as_days(X)[0], y, dtype=np.float64, multi_output=True, y_numeric=True
+        )
         options = self.get_params(deep=False)
         state = options.pop("random_state")
         seed = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
         options["score"] = options.pop("criterion")
+        options["transform"], options["gradients"] = options.pop("target_transform"), gradients
+        if sample_weight is not None:
+            options["weights"] = (
+                np.full(len(sites), sample_weight)
+                if np.isscalar(sample_weight)
+                else np.asarray(sample_weight)
+            )
         if hasattr(self, "feature_names_in_") and hasattr(self.centers, "columns"):
             options["centers"] = validate_data(self, self.centers, reset=False)  # checks the names' order
         # A bar for every fold of a cross-validation would only be noise.
@@ -79,5 +103,5 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The predictions at `X`; with `return_std`, also the standard deviations of their errors."""
         check_is_fitted(self)
-        queries = validate_data(self, X, dtype=np.float64, reset=False)
+        queries = validate_data(self, dates_as_days(X)[0], dtype=np.float64, reset=False)
         return (self.model_(queries), self.model_.std(queries)) if return_std else self.model_(queries)

@@ -62,7 +62,7 @@ def source_frame(model: "rt.Model") -> Frame | None:
 
 def measured(model: "rt.Model") -> np.ndarray:
     """The data's values (n, k), one row for each of `model.points`."""
-    return model._parts[0].problem.y[0].detach().cpu().numpy()
+    return np.column_stack([model._data(0, column)[1].cpu().numpy() for column in range(model._output_count)])
 
 
 def sites_of(model: "rt.Model") -> np.ndarray:

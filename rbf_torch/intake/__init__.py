@@ -3,31 +3,36 @@
 Every `InputError` about data or options is raised here, before any work.
 """
 
-from .arrays import plain_array, to_tensor
-from .data import check_same_order, read_data
+from .arrays import dates_as_days, plain_array, to_tensor
+from .data import read_data, read_new_values
 from .devices import choose_device
 from .groups import Group, prepare_groups
 from .job import Job, prepare
 from .layout import Layout, read_query
+from .maps import CoordinateMap
 from .options import Options, is_auto
 from .parameters import check_positive
 from .size import Choice, Size
+from .sources import Sources
 
 __all__ = [
     "Choice",
+    "CoordinateMap",
     "Group",
     "Job",
     "Layout",
     "Options",
     "Size",
+    "Sources",
     "check_positive",
-    "check_same_order",
     "choose_device",
+    "dates_as_days",
     "is_auto",
     "plain_array",
     "prepare",
     "prepare_groups",
     "read_data",
+    "read_new_values",
     "read_query",
     "to_tensor",
 ]

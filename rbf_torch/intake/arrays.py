@@ -53,6 +53,29 @@ def to_tensor(argument: str, value: Any, device: torch.device) -> Tensor:
     return value.to(device).to(torch.float64, copy=True, memory_format=torch.contiguous_format)
 
 
+def dates_as_days(value: Any) -> tuple[Any, tuple[int, ...]]:
+    """Times as days since 1970 in UTC, which a time without a zone is taken to be in; and their columns."""
+    if is_pandas(value, "Series", "Index"):
+        frame, columns = dates_as_days(value.to_frame())
+        return (frame.iloc[:, 0] if columns else value), columns
+    if isinstance(value, np.ndarray) and value.dtype.kind in "Mm":
+        zero = np.datetime64(0, "D") if value.dtype.kind == "M" else np.timedelta64(0, "D")
+        return (value - zero) / np.timedelta64(1, "D"), tuple(range(value.shape[-1] if value.ndim > 1 else 1))
+    if not is_pandas(value, "DataFrame"):
+        return value, ()
+    pandas = sys.modules["pandas"]
+    found: list[int] = []
+    for position, (_, column) in enumerate(value.items()):
+        if column.dtype.kind == "O" and pandas.api.types.infer_dtype(column) in ("datetime", "date"):
+            column = pandas.to_datetime(column, utc=True)
+        if column.dtype.kind in "Mm":
+            column = column if getattr(column.dt, "tz", None) is None else column.dt.tz_convert(None)
+            value = value if found else value.copy()
+            value.isetitem(position, dates_as_days(column.to_numpy())[0])
+            found.append(position)
+    return value, tuple(found)
+
+
 def plain_array(value: Any, most_rows: int) -> np.ndarray | None:
     """A few finite rows of float64 that need no conversion, no device and no graph; otherwise None."""
     if (

@@ -26,7 +26,9 @@ def check_tail(problem: Problem, plan: Plan, layout: Layout, notices: Notices) -
     if degree < 1:
         return
     terms, counts = term_count(problem.x.shape[-1], degree), problem.counts.long().tolist()
-    needed = (degree + 1) ** 2 if layout.metric == "lonlat" else terms  # on a sphere, x² + y² + z² = 1
+    needed = terms - term_count(problem.x.shape[-1], degree - 2) * (
+        layout.metric == "lonlat"
+    )  # on a sphere, x² + y² + z² = 1
     found = (
         [0] * len(problem) if needed > max(counts) else Basis.on(problem, degree).determined.sum(1).tolist()
     )
@@ -63,3 +65,9 @@ def check_axes(problem: Problem, lengths: Tensor, layout: Layout, notices: Notic
         )
 
     notices.add("axes", ((ratios > _UNEQUAL_AXES) & (problem.counts.numpy() > 3)).nonzero()[0], message)
+
+
+def check_weights(weights: Tensor, keep: Tensor, matter: bool, notices: Notices) -> None:
+    unequal = weights.masked_fill(~keep, 0).amax(1) > weights.masked_fill(~keep, np.inf).amin(1)
+    text = 'A fit without smoothing passes through every value, whatever its weight. Pass smoothing="auto".'
+    notices.add("weights", [] if matter else unequal.nonzero()[:, 0].tolist(), lambda _: text)

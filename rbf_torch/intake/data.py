@@ -1,6 +1,6 @@
 """The data of a fit: its shapes, and the rows that count."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -8,9 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..ops import masked
 from ..support import InputError
-from .arrays import HOST, column_names, is_pandas, to_tensor
+from .arrays import HOST, column_names, dates_as_days, is_pandas, to_tensor
 from .layout import Layout, check_lonlat, first_fault
+from .maps import read_limits
+from .options import Options
+from .slopes import read_slopes
+from .sources import Sources
 
 _LARGEST = 1e150
 
@@ -24,9 +29,12 @@ class Data:
     present: np.ndarray  # (members, n); False for masked rows and padding
     layout: Layout
     device: torch.device  # where the fit is to run
+    weights: Tensor | None = None  # (members, n)
+    slopes: Tensor | None = None  # (members, n, k, d)
 
 
-def read_data(x: Any, y: Any, metric: str, device: torch.device) -> Data:
+def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
+    x, dates = dates_as_days(x)
     points, values = to_tensor("x", x, HOST), to_tensor("y", y, HOST)
     shapes = f"x has shape {tuple(points.shape)} and y has shape {tuple(values.shape)}"
     if points.ndim and points.numel() == 0:
@@ -39,24 +47,48 @@ def read_data(x: Any, y: Any, metric: str, device: torch.device) -> Data:
         transposed = points.ndim == 2 and values.shape[:1] == points.shape[1:]
         hint = " x looks transposed: pass x.T, with one row per point." if transposed else ""
         raise InputError(f"{shapes}, but x must be (*batch, n, d) and y (*batch, n) or (*batch, n, k).{hint}")
+    for name in ("smoothing", "weights", "gradients"):
+        check_same_order(x, getattr(options, name), name)
     check_same_order(x, y, "y")
     *batch, count, dimensions = points.shape
-    names = column_names("x", x), column_names("y", y)
-    layout = Layout(tuple(batch), dimensions, values.shape != rows, metric, *names)
-    points, values = points.reshape(-1, count, dimensions), values.reshape(prod(batch), count, -1)
+    sets, y_shape, names = prod(batch), values.shape, (column_names("x", x), column_names("y", y))
+    separate = values.shape[-1] if options.separate and y_shape != rows else 0
+    maps: Any = dates, options.transform, read_limits(options.limits), separate
+    layout = Layout(tuple(batch), dimensions, y_shape != rows, options.metric, *names, *maps)
+    points = layout.repeated(points.reshape(-1, count, dimensions))
+    values = layout.by_member(values.reshape(sets, count, -1))
 
     present = np.ones(points.shape[:2], dtype=bool)
-    for source in (x, y):
+    for source, arranged in ((x, layout.repeated), (y, layout.by_member)):
         if isinstance(source, np.ndarray) and hasattr(source, "mask"):
-            present &= ~np.ma.getmaskarray(source).reshape(*present.shape, -1).any(-1)
-    return Data(points, values, present, layout, device)
+            hidden = torch.from_numpy(np.ma.getmaskarray(source).reshape(sets, count, -1).copy())
+            present &= ~arranged(hidden).any(-1).numpy()
+    weights = slopes = None
+    if options.weights is not None:
+        weights = layout.repeated(_read_weights(options.weights, rows).reshape(sets, count))
+        present &= weights.numpy(force=True) != 0
+    if options.gradients is not None:
+        slopes = layout.by_member(
+            read_slopes(options.gradients, y_shape, dimensions).reshape(sets, count, -1, dimensions)
+        )
+    return Data(points, values, present, layout, device, weights, slopes)
+
+
+def _read_weights(given: Any, rows: torch.Size) -> Tensor:
+    weights = to_tensor("weights", given, HOST)
+    if weights.shape not in (rows, rows[-1:]):
+        raise InputError(
+            f"weights has shape {tuple(weights.shape)}, but must be {tuple(rows)}: one for each point."
+        )
+    return weights.expand(rows)
 
 
 def usable_rows(data: Data, nan_policy: str) -> Tensor:
     """Which rows (members, n) count, once their values have passed every check."""
     keep, layout = data.present, data.layout
     arrays = {"x": data.x.numpy(force=True), "y": data.y.numpy(force=True)}
-    for argument, numbers in arrays.items():
+    weights = {} if data.weights is None else {"weights": data.weights.numpy(force=True)[..., None]}
+    for argument, numbers in (arrays | weights).items():
         if (finite := np.isfinite(numbers)).all():
             continue
         if nan_policy == "raise" and (where := first_fault(keep & ~finite.all(-1), layout)):
@@ -66,12 +98,48 @@ def usable_rows(data: Data, nan_policy: str) -> Tensor:
         keep = keep & finite.all(-1)
     if not (whole := keep.all()) and not keep.any(1).all():
         place = layout.place(int(keep.any(1).argmin()))
-        raise InputError(f"Every row{place} is masked or has NaN or infinity, so there is nothing to fit.")
+        raise InputError(
+            f"Every row{place} is masked, has NaN or infinity, or has a weight of zero, so there is nothing to fit."
+        )
+    if weights and (where := first_fault(keep & (weights["weights"][..., 0] < 0), layout)):
+        raise InputError(f"weights is negative in {where}. Give one over a variance, or 0 to drop the point.")
+    check_values(data.y, keep, layout)
     for argument, numbers in arrays.items():
         _check_magnitudes(argument, numbers if whole else np.where(keep[..., None], numbers, 0))
     if layout.metric == "lonlat":
         check_lonlat("x", data.x, torch.from_numpy(keep), layout)
     return torch.from_numpy(keep)
+
+
+def check_values(y: Tensor, keep: np.ndarray, layout: Layout) -> None:
+    for wrong, cause, remedy in layout.values.refusals(y):
+        if where := first_fault(wrong.any(-1).cpu().numpy() & keep, layout):
+            raise InputError(f"y {cause} in {where}. {remedy}")
+
+
+def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tensor) -> tuple[Tensor, Layout]:
+    """Values (members, n, k) for the sites of a fit whose own were `like`, as they are fitted."""
+    names = column_names("y", y)
+    if names and layout.outputs and y.ndim == 2 and set(names) == set(layout.outputs):
+        y, names = y.rename(columns=str)[list(layout.outputs)], layout.outputs
+    values, rows = to_tensor("y", y, like.device), (*layout.batch_shape, like.shape[1])
+    fits = rows in (values.shape, values.shape[:-1]) and values.numel()
+    if not fits or (layout.separate and values.shape != (*rows, layout.separate)):
+        expected = (*rows, layout.separate or like.shape[2]) if layout.has_output_axis else rows
+        raise InputError(
+            f"y has shape {tuple(values.shape)}, but the model was fitted to {expected}: a row for each site."
+        )
+    has_axis, values = values.shape != rows, layout.by_member(values.reshape(prod(rows[:-1]), rows[-1], -1))
+    alike = has_axis == layout.has_output_axis and values.shape[2] == like.shape[2]
+    layout = replace(layout, has_output_axis=has_axis, outputs=names or (layout.outputs if alike else None))
+    keep = np.ones(values.shape[:2], dtype=bool) if sources is None else (sources.row >= 0).cpu().numpy()
+    if where := first_fault(keep & ~values.isfinite().all(-1).cpu().numpy(), layout):
+        raise InputError(
+            f"y has NaN or infinity in {where}, which the model needs. Mend them, or fit anew without."
+        )
+    check_values(values, keep, layout)
+    values = values if sources is None else masked(values, sources.row >= 0, 1.0)
+    return layout.values.forward(values), layout
 
 
 def check_same_order(x: Any, other: Any, name: str) -> None:

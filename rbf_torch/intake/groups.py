@@ -14,7 +14,7 @@ from ..ops import spans
 from ..solvers import candidates_for
 from ..support import InputError
 from .arrays import HOST, to_tensor
-from .data import Data, check_same_order, read_data
+from .data import Data, read_data
 from .devices import choose_device
 from .job import Job, prepare
 from .layout import Layout
@@ -30,15 +30,24 @@ class Group:
     job: Job
     positions: list[int]  # of its members among the data sets
     layouts: list[Layout]
+    rows: list[int]  # that each of them came with
 
 
 def prepare_groups(pairs: list[Any], options: Options, choose_route: Chooser, workers: int) -> list[Group]:
     epsilons = _epsilons(options, len(pairs))
     devices = [choose_device(options.device, *pair) if _is_pair(pair) else HOST for pair in pairs]
-    sets = []
+    weights, gradients = (
+        _one_each(name, getattr(options, name), len(pairs)) for name in ("weights", "gradients")
+    )
+    sets, arrays = [], options.weights is not None or options.gradients is not None
     for position, pair in enumerate(_fetched(pairs)):
         with _naming(position):
-            sets.append(_read(pair, options, devices[position]))
+            own = (
+                replace(options, weights=weights[position], gradients=gradients[position])
+                if arrays
+                else options
+            )
+            sets.append(_read(pair, own, devices[position]))
 
     def job_for(positions: list[int]) -> Job:
         own = options
@@ -48,7 +57,12 @@ def prepare_groups(pairs: list[Any], options: Options, choose_route: Chooser, wo
 
     try:
         return [
-            Group(job_for(positions), positions, [sets[position].layout for position in positions])
+            Group(
+                job_for(positions),
+                positions,
+                [sets[at].layout for at in positions],
+                [sets[at].x.shape[1] for at in positions],
+            )
             for positions in _grouped(sets, options, choose_route, workers)
         ]
     except InputError:
@@ -68,6 +82,16 @@ def _naming(position: int) -> Iterator[None]:
 
 def _is_pair(pair: Any) -> bool:
     return isinstance(pair, tuple | list) and len(pair) == 2
+
+
+def _one_each(name: str, given: Any, count: int) -> list[Any]:
+    if given is None:
+        return [None] * count
+    if not hasattr(given, "__len__") or len(given) != count:
+        raise InputError(
+            f"For fit_many, {name} must be a list with an array, or None, for each of the {count} data sets."
+        )
+    return list(given)
 
 
 def _epsilons(options: Options, count: int) -> Tensor | None:
@@ -97,8 +121,7 @@ def _fetched(pairs: list[Any]) -> list[Any]:
 def _read(pair: Any, options: Options, device: torch.device) -> Data:
     if not _is_pair(pair):
         raise InputError("It must be a pair (x, y).")
-    data = read_data(pair[0], pair[1], options.metric, device)
-    check_same_order(pair[0], options.smoothing, "smoothing")
+    data = read_data(pair[0], pair[1], options, device)
     if data.layout.batch_shape:
         raise InputError(f"x has the batch shape {data.layout.batch_shape}. Pass its members one by one.")
     return data
@@ -113,8 +136,10 @@ def _grouped(sets: list[Data], options: Options, choose_route: Chooser, workers:
         data, count = sets[position], sizes[position]
         (_, rows, axes), outputs = data.x.shape, data.y.shape[2]
         kind: Any = axes, outputs, data.device, data.layout.columns, rows * per_point, candidates_for(count)
-        kind += data.x.requires_grad, data.y.requires_grad
-        if options.centers is None:
+        kind += data.x.requires_grad, data.y.requires_grad, data.weights is None, data.layout.dates
+        if data.layout.separate or data.slopes is not None:
+            kind = position
+        elif options.centers is None:
             size = Size(
                 1,
                 count,
@@ -141,6 +166,8 @@ def _grouped(sets: list[Data], options: Options, choose_route: Chooser, workers:
 
 
 def _count(data: Data, nan_policy: str) -> int:
+    if len(data.x) > 1:
+        return data.x.shape[1]
     keep = data.present
     if nan_policy == "omit":
         keep = (
@@ -165,6 +192,10 @@ def _stacked(sets: list[Data]) -> Data:
     counts = np.array([data.x.shape[1] for data in sets])[:, None]
     real = np.arange(counts.max()) < counts
     rows = counts.cumsum(0) - counts + np.arange(counts.max()) * real
-    x, y = (torch.cat([getattr(data, name) for data in sets], 1)[0][torch.from_numpy(rows)] for name in "xy")
+    names = [name for name in ("x", "y", "weights") if getattr(sets[0], name) is not None]
+    arrays: dict[str, Any] = {
+        name: torch.cat([getattr(data, name) for data in sets], 1)[0][torch.from_numpy(rows)]
+        for name in names
+    }
     present = real & np.concatenate([data.present[0] for data in sets])[rows]
-    return replace(sets[0], x=x, y=y, present=present)
+    return replace(sets[0], present=present, **arrays)

@@ -8,17 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths, median_point, on_sphere, term_count
+from ..ops import axis_lengths, masked, median_point, term_count
 from ..solvers import Parameters, Problem, candidates_for
 from ..support import InputError, Notices, listing
 from ..tuning import Plan, with_centers, with_spread_centers
-from .checks import check_axes, check_tail
+from .checks import check_axes, check_tail, check_weights
 from .data import Data, usable_rows
 from .layout import Layout, read_query
-from .options import Options
-from .parameters import read_parameters
+from .maps import CoordinateMap, read_rotation
+from .options import Options, is_auto
+from .parameters import read_parameters, weighted
 from .repeats import first_alike, first_at_site, first_copy, merged
 from .size import Chooser, Size
+from .slopes import known_slopes, with_slopes
+from .sources import Sources
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,14 @@ class Job:
     notices: Notices
     device: torch.device
     may_turn_dense: bool = False
-    sources: Any = None
+    sources: Sources | None = None  # None if each of the user's rows is the same row of the problem
+    rotation: Tensor | None = None  # (members, d, d), by which the sites have been turned
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
         """The first row of the user's arrays behind each of these rows of the problem."""
         if self.sources is None:
             return rows.tolist()
-        return (self.sources.row[member].numpy() == rows[:, None]).argmax(1).tolist()
+        return (self.sources.row[member].cpu().numpy() == rows[:, None]).argmax(1).tolist()
 
     def on_device(self) -> "Job":
         if self.problem.x.device == self.device:
@@ -50,48 +54,77 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
 
     Data with several members but no batch shape is a group of separate data sets.
     """
-    keep = usable_rows(data, options.nan_policy)
-    points, values, layout, device = data.x, data.y, data.layout, data.device
-    if options.metric == "lonlat":
-        points = on_sphere(points.masked_fill(~keep[..., None], 0.0))
+    keep, layout, device = usable_rows(data, options.nan_policy), data.layout, data.device
+    options, whole = options.in_dimensions(layout.dimensions), keep.numpy().all()
+    rotation = None
+    if options.rotation is not None and not is_auto(options.rotation):
+        rotation = read_rotation(options.rotation, layout.batch_shape, layout.dimensions)
+        rotation = layout.repeated(rotation).expand(len(keep), -1, -1)
+    coordinates = CoordinateMap(options.metric == "lonlat", rotation)
+    points, values = (data.x, data.y) if whole else (masked(data.x, keep, 0.0), masked(data.y, keep, 1.0))
+    slopes = data.slopes if data.slopes is None or not layout.transform else data.slopes / values[..., None]
+    points, values = coordinates.forward(points), layout.values.forward(values)
     given, noise = read_parameters(options, layout, keep, points.shape[-1])
-    smooths = bool(given.smoothing.any())
-    problem = Problem(points, values, points, noise=noise)
-    if not keep.numpy().all():
-        problem = problem.compacted(keep)
+    smooths, notices = bool(given.smoothing.any()), Notices()
+    if data.weights is not None:
+        given, noise = weighted(given, noise, data.weights, keep)
+        check_weights(
+            data.weights, keep, smooths or is_auto(options.smoothing) or options.centers is not None, notices
+        )
+    problem, sources = Problem(points, values, points, noise=noise), None
+    if not whole:
+        problem, sources = problem.compacted(keep), Sources.keeping(keep, values)
     problem = replace(problem, origin=median_point(problem.x, problem.mask))
     lengths = axis_lengths(problem.x, problem.mask, problem.origin)
 
-    notices = Notices()
-    centers, counts = _read_centers(options.centers, problem, layout)
+    centers, counts = _read_centers(options.centers, problem, layout, coordinates)
     members, count, axes = problem.x.shape
+    known = None if slopes is None else known_slopes(slopes, keep, layout)
+    count += 0 if known is None else int(known.sum((1, 2)).max())
     most = None if counts is None else int(counts.max())
     size = Size(
         members, count, axes, values.shape[-1], options.tunes, device, most, options.races and not smooths
     )
-    choice = choose_route(options.method, size)
+    choice = choose_route(
+        "dense" if known is not None and options.method == "auto" and axes > 4 else options.method, size
+    )
     plan = options.plan(
         smooths, choice.route == "patches", 1 if choice.local or most else candidates_for(count)
     )
 
     if (sites := first_at_site(problem.x, problem.mask, problem.origin, lengths)) is not None:
+        sources = sources or Sources.keeping(keep, values)
         if counts is not None:
-            problem, counts = _within_distinct_sites(problem, sites, counts, plan, centers is None, smooths)
+            problem, sources, counts = _within_distinct_sites(
+                problem, sources, sites, counts, plan, centers is None, smooths
+            )
         else:
-            problem = _merge_repeats(problem, sites, given, plan, choice.local, keep, notices)
+            problem, sources = _merge_repeats(
+                problem, sources, sites, given, plan, choice.local, keep, notices
+            )
+    if slopes is not None and known is not None and known.any():
+        problem = with_slopes(problem, slopes, known, sources, coordinates)
     if centers is not None and counts is not None:
         problem = with_centers(problem, centers, counts)
     elif counts is not None:
         scales = lengths.nan_to_num(1.0) if plan.tune_scales else given.scales
         problem = with_spread_centers(problem, counts, scales, plan.seed)
     check_tail(problem, plan, layout, notices)
-    if options.scales is None and options.metric == "euclidean":
+    if options.scales is None and options.rotation is None and options.metric == "euclidean":
         check_axes(problem, lengths, layout, notices)
-    plan = plan if layout.batch_shape or members == 1 else replace(plan, one_kernel=False)
-    return Job(problem, given, plan, choice.route, layout, notices, device, choice.may_turn_dense)
+    plan = (
+        plan
+        if (layout.batch_shape and not layout.separate) or members == 1
+        else replace(plan, one_kernel=False)
+    )
+    return Job(
+        problem, given, plan, choice.route, layout, notices, device, choice.may_turn_dense, sources, rotation
+    )
 
 
-def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tensor | None, Tensor | None]:
+def _read_centers(
+    centers: Any, problem: Problem, layout: Layout, mapped: CoordinateMap
+) -> tuple[Tensor | None, Tensor | None]:
     """The centres if given as coordinates, and each member's count. Neither, if all points are centres."""
     if centers is None:
         return None, None
@@ -114,7 +147,7 @@ def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tenso
         coordinates = read_query(centers, layout, problem.x.device, "centers")
         if not coordinates.numel() or not coordinates.isfinite().all():
             raise InputError("centers must hold at least one point, and no NaN or infinity.")
-        coordinates = on_sphere(coordinates) if layout.metric == "lonlat" else coordinates
+        coordinates = mapped.forward(coordinates.expand(len(points), -1, -1))
         counts = torch.full_like(points, coordinates.shape[1])
     if (counts > points).any():
         member = int((counts > points).nonzero()[0])
@@ -138,38 +171,43 @@ def _is_first(sites: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _within_distinct_sites(
-    problem: Problem, sites: Tensor, counts: Tensor, plan: Plan, picked: bool, smooths: bool
-) -> tuple[Problem, Tensor]:
+    problem: Problem, sources: Sources, sites: Tensor, counts: Tensor, plan: Plan, picked: bool, smooths: bool
+) -> tuple[Problem, Sources, Tensor]:
     """Least squares takes repeated sites as they are, while it has fewer unknowns than distinct sites."""
     terms = max(term_count(problem.x.shape[-1], plan.degree_for(kernel)) for kernel in plan.kernels)
     room = _is_first(sites, problem.mask).sum(1) - terms
     counts = torch.minimum(counts, room.clamp(min=1)) if picked else counts
     if not smooths:
-        problem, _ = merged(problem, first_copy(sites, problem.y), pool_noise=False)
+        problem, sources, _ = merged(problem, first_copy(sites, problem.y), sources, pool_noise=False)
     crowded = counts > room
     if crowded.any() and (left := first_at_site(problem.x, problem.mask)) is not None:
         own = torch.arange(left.shape[1], device=left.device)
-        problem, _ = merged(problem, torch.where(crowded[:, None], left, own), pool_noise=True)
-    return problem, counts
+        problem, sources, _ = merged(
+            problem, torch.where(crowded[:, None], left, own), sources, pool_noise=True
+        )
+    return problem, sources, counts
 
 
 def _merge_repeats(
     problem: Problem,
+    sources: Sources,
     sites: Tensor,
     given: Parameters,
     plan: Plan,
     local: bool,
     keep: Tensor,
     notices: Notices,
-) -> Problem:
+) -> tuple[Problem, Sources]:
     if plan.tune_smoothing:
-        problem, _ = merged(problem, first_copy(sites, problem.y), pool_noise=False)
+        problem, sources, _ = merged(problem, first_copy(sites, problem.y), sources, pool_noise=False)
     else:
         smoothing = given.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
         own_key = torch.arange(1, sites.shape[1] + 1, dtype=smoothing.dtype, device=sites.device) * (
             smoothing > 0
         )
-        problem, changed = merged(problem, first_alike(sites, own_key[..., None]), pool_noise=False)
+        problem, sources, changed = merged(
+            problem, first_alike(sites, own_key[..., None]), sources, pool_noise=False
+        )
 
         def message(member: int) -> str:
             rows = keep[member].nonzero()[:, 0][changed[member].nonzero()[:, 0]].tolist()
@@ -180,5 +218,7 @@ def _merge_repeats(
 
         notices.add("repeats", changed.any(1).nonzero()[:, 0].tolist(), message)
     if local and (left := first_at_site(problem.x, problem.mask)) is not None:
-        problem, _ = merged(problem, left, pool_noise=True)  # or one site could fill a whole patch
-    return problem
+        problem, sources, _ = merged(
+            problem, left, sources, pool_noise=True
+        )  # or one site could fill a whole patch
+    return problem, sources

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..support import InputError, listing
-from .arrays import column_names, is_pandas, to_tensor
+from .arrays import column_names, dates_as_days, is_pandas, to_tensor
+from .maps import Limits, ValueMap
 
 
 @dataclass(frozen=True)
@@ -22,27 +23,67 @@ class Layout:
     metric: str
     columns: tuple[str, ...] | None
     outputs: tuple[str, ...] | None
+    dates: tuple[int, ...] = ()  # the columns of x that were times
+    transform: str | None = None
+    limits: Limits | None = None
+    separate: int = 0  # the number of y's columns, if each is a member of its own
+
+    @property
+    def member_shape(self) -> tuple[int, ...]:
+        return (*self.batch_shape, self.separate) if self.separate else self.batch_shape
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one surface takes the user's points and gives the user's values."""
+        return self.metric == "euclidean" and not (
+            self.batch_shape or self.separate or self.transform or self.limits
+        )
+
+    @property
+    def values(self) -> ValueMap:
+        return ValueMap(self.transform, self.limits)
+
+    @property
+    def noun(self) -> str | None:
+        """What a member is called."""
+        if not self.separate:
+            return "Batch member" if self.batch_shape else None
+        return "Batch member and column" if self.batch_shape else "Column"
 
     def member_name(self, member: int) -> str:
-        index = tuple(int(i) for i in np.unravel_index(member, self.batch_shape))
+        index = tuple(int(i) for i in np.unravel_index(member, self.member_shape))
+        if self.separate and self.outputs:
+            return repr(self.outputs[member])
         return str(index[0] if len(index) == 1 else index)
 
     def place(self, member: int) -> str:
         """Words that locate a fault in a batch."""
-        return f" of batch member {self.member_name(member)}" if self.batch_shape else ""
+        return f" of {self.noun.lower()} {self.member_name(member)}" if self.noun else ""
 
     def unflatten(self, values: Tensor) -> Tensor:
-        return values.reshape((*self.batch_shape, *values.shape[1:]))
+        return values.reshape((*self.member_shape, *values.shape[1:]))
 
     def like_y(self, values: Tensor) -> Tensor:
         """(members, rows, k, ...) with the user's batch shape, and without k if y had none."""
+        if self.separate:
+            return self.unflatten(values.squeeze(2)).transpose(
+                len(self.batch_shape), len(self.batch_shape) + 1
+            )
         return self.unflatten(values if self.has_output_axis else values.squeeze(2))
+
+    def by_member(self, values: Tensor) -> Tensor:
+        """(sets, rows, k, ...) with each column as a member, if they are separate."""
+        return values.transpose(1, 2).flatten(0, 1)[:, :, None] if self.separate else values
+
+    def repeated(self, values: Tensor) -> Tensor:
+        """What each data set has once, for each of its members."""
+        return values.repeat_interleave(self.separate, 0) if self.separate else values
 
 
 def check_lonlat(argument: str, points: Tensor, keep: Tensor, layout: Layout) -> None:
-    if points.shape[-1] != 2:
+    if points.shape[-1] < 2:
         raise InputError(
-            f"metric='lonlat' needs two columns, longitude and latitude; {argument} has {points.shape[-1]}."
+            f"metric='lonlat' needs two columns, longitude and latitude, first; {argument} has one."
         )
     if where := first_fault((keep & (points[..., 1].abs() > 90 + 1e-9)).cpu().numpy(), layout):
         raise InputError(
@@ -61,6 +102,11 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
                 f"The model was fitted on {listing(layout.columns, 10)}."
             )
         query = query[[labels[name] for name in layout.columns]]
+    query, dates = dates_as_days(query)
+    if wrong := sorted(set(dates) - set(layout.dates)):
+        raise InputError(
+            f"{argument} has times in column {wrong[0]}, where the data had numbers. Give numbers there."
+        )
     points = to_tensor(argument, query, device)
     shape, d, batch = tuple(points.shape), layout.dimensions, layout.batch_shape
     if points.ndim == 1 and (d == 1 or not len(points)):
@@ -71,6 +117,7 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
         raise InputError(f"{argument} has shape {shape}, but the data calls for {expected}.{hint}")
     members, count = prod(batch), points.shape[-2]
     points = points.expand(members, count, d) if points.ndim == 2 else points.reshape(members, count, d)
+    points = layout.repeated(points)
     if layout.metric == "lonlat":
         check_lonlat(argument, points, points.isfinite().all(-1), layout)
     return points

@@ -1,11 +1,13 @@
 """The options of a fit, checked as far as that is possible without the data."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from numbers import Integral
 from typing import Any
 
-from ..ops import KERNELS, Kernel, resolve_kernel
+import numpy as np
+
+from ..ops import KERNELS, Kernel, resolve_kernel, takes_slopes
 from ..search import BayesSearch, Search, check_count
 from ..solvers import SCORES
 from ..support import InputError, check_choice
@@ -52,6 +54,12 @@ class Options:
     seed: int = 0
     progress: bool | None = None
     client: Any = None
+    rotation: Any = None
+    weights: Any = None
+    limits: Any = None
+    transform: str | None = None
+    separate: bool = False
+    gradients: Any = None
 
     @classmethod
     def named(cls, **options: Any) -> "Options":
@@ -66,7 +74,7 @@ class Options:
         check_count("seed", self.seed, 0)
         if self.degree is not None:
             check_count("degree", self.degree, -1)
-        for name in ("epsilon", "smoothing", "scales"):
+        for name in ("epsilon", "smoothing", "scales", "rotation"):
             if isinstance(value := getattr(self, name), str) and value != "auto":
                 raise InputError(f"{name} must be numeric or 'auto', not {value!r}.")
         if self.search is not None and not isinstance(self.search, Search):
@@ -77,17 +85,56 @@ class Options:
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
         if self.client is not None and not hasattr(self.client, "submit"):
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
+        if self.transform is not None:
+            check_choice("transform", self.transform, ("log",))
+        if not isinstance(self.separate, bool | np.bool_):
+            raise InputError(f"separate must be True or False, not {self.separate!r}.")
         self._check_combinations()
+        if self.gradients is not None:
+            self._check_slopes()
+
+    def _check_slopes(self) -> None:
+        if self.centers is not None or self.method == "neighbors":
+            raise InputError(
+                "Only dense fits and patches take gradients=. Leave out centers= and method='neighbors'."
+            )
+        if self.score.startswith("holdout"):
+            raise InputError(
+                "A hold-out score cannot judge slopes. With gradients=, use score='loo_rms' or leave it out."
+            )
+        if is_auto(self.kernel):
+            return
+        if not takes_slopes(kernel := resolve_kernel(self.kernel)):
+            smooth = ", ".join(name for name, own in KERNELS.items() if takes_slopes(own))
+            raise InputError(
+                f"gradients= needs a smooth built-in kernel, not {kernel.name}. Use one of {smooth}."
+            )
+        if self.degree is not None and self.degree < kernel.min_degree:
+            raise InputError(f"With gradients=, {kernel.name} needs degree={kernel.min_degree} or more.")
+
+    def in_dimensions(self, count: int) -> "Options":
+        """On the sphere alone there is no scale to choose; beside it, time or height always needs one."""
+        if self.metric != "lonlat":
+            return self
+        if count > 2:
+            return replace(self, scales="auto") if self.scales is None else self
+        if self.scales is not None and not is_auto(self.scales):
+            raise InputError(
+                "With metric='lonlat' distance is the same in every direction. Leave out scales=."
+            )
+        return replace(self, scales=None)
 
     def _check_combinations(self) -> None:
         if self.method in ("patches", "neighbors") and self.centers is not None:
             raise InputError(
                 f"method={self.method!r} uses every point as a centre. Leave out either it or centers=."
             )
-        if self.metric == "lonlat" and self.scales is not None and not is_auto(self.scales):
+        if self.metric == "lonlat" and self.rotation is not None:
             raise InputError(
-                "With metric='lonlat' distance is the same in every direction. Leave out scales=."
+                "No direction holds all over a sphere. For rotation=, project the data to a plane."
             )
+        if is_auto(self.rotation) and self.scales is not None and not is_auto(self.scales):
+            raise InputError("rotation='auto' tunes the scales too. Leave out scales=, or give the rotation.")
         if is_auto(self.kernel):
             if not is_auto(self.epsilon):
                 raise InputError(
@@ -112,8 +159,9 @@ class Options:
     def races(self) -> bool:
         return (
             is_auto(self.kernel)
-            and not (is_auto(self.smoothing) or is_auto(self.scales))
+            and not any(map(is_auto, (self.smoothing, self.scales, self.rotation)))
             and self.search is None
+            and self.gradients is None
         )
 
     def plan(self, smooths: bool, patches: bool = False, candidates: int = 1) -> Plan:
@@ -124,7 +172,9 @@ class Options:
             kernels=self._kernels(smooths, patches),
             tune_epsilon=is_auto(self.epsilon),
             tune_smoothing=is_auto(self.smoothing),
-            tune_scales=is_auto(self.scales) and self.metric != "lonlat",
+            tune_scales=is_auto(self.scales) or is_auto(self.rotation),
+            tune_rotation=is_auto(self.rotation),
+            tied=3 if self.metric == "lonlat" else 1,
             degree=int(self.degree) if isinstance(self.degree, Integral) else None,
             score=self.score,
             search=self.search or _default_search(self.score in ("auto", "likelihood"), candidates),
@@ -137,6 +187,8 @@ class Options:
         kernels = [KERNELS[name] for name in (_SMOOTHERS if is_auto(self.smoothing) else _INTERPOLATORS)]
         if patches and not is_auto(self.smoothing):  # it suits terrain, and one more rival costs little here
             kernels.append(KERNELS["multiquadric"])
+        if self.gradients is not None:
+            kernels = [kernel for kernel in (*kernels, KERNELS["cubic"]) if takes_slopes(kernel)]
         if smooths:  # beside a scale-free kernel, the effect of a given smoothing depends on the units of x
             kernels = [kernel for kernel in kernels if not kernel.scale_free]
         return tuple(kernel for kernel in kernels if self.degree is None or self.degree >= kernel.min_degree)

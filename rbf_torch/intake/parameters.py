@@ -1,5 +1,6 @@
 """The numbers that a user gives for ε, the smoothing and the scales, checked against the data's shape."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def read_parameters(
     options: Options, layout: Layout, keep: Tensor, axes: int
 ) -> tuple[Parameters, Tensor | None]:
     """Parameters with placeholders for what is to be tuned, and each point's share of the smoothing."""
-    (members, count), batch, device = keep.shape, layout.batch_shape, keep.device
+    (members, count), batch, device = keep.shape, layout.member_shape, keep.device
 
     if (plain := _plain_parameters(options, members, axes)) is not None:
         return plain, None
@@ -31,6 +32,14 @@ def read_parameters(
 
     def read(name: str, value: Any, shapes: dict[str, tuple[int, ...]]) -> Tensor:
         numbers = to_tensor(name, value, device)
+        sets = layout.batch_shape
+        if (
+            layout.separate
+            and sets
+            and numbers.shape not in shapes.values()
+            and numbers.shape[: len(sets)] == sets
+        ):
+            numbers = numbers.unsqueeze(len(sets)).expand(*batch, *numbers.shape[len(sets) :])
         if numbers.shape not in shapes.values():
             allowed = " or ".join(
                 f"{words} {shape}" for shape, words in {s: w for w, s in shapes.items()}.items()
@@ -52,9 +61,16 @@ def read_parameters(
     else:
         if is_pandas(given_scales, "Series") and layout.columns:
             given_scales = _in_column_order(given_scales, layout.columns)
-        shapes = {"one per member and axis": (*batch, axes), "one length per axis": (axes,), "a number": ()}
+        own = layout.dimensions
+        shapes = {"one per member and axis": (*batch, own), "one length per axis": (own,), "a number": ()}
         scales = read("scales", given_scales, shapes)
         check_positive("scales", scales)
+        if own < axes and scales.ndim:
+            if (scales[..., 0] != scales[..., 1]).any():
+                raise InputError(
+                    "Longitude and latitude share one scale, in radii of the sphere. Give it twice."
+                )
+            scales = torch.cat([scales[..., :1], scales], -1)
 
     per_point = {"one per member and point": (*batch, count), "one per point": (count,)}
     smoothing = read(
@@ -71,6 +87,18 @@ def read_parameters(
         smoothing_of_row = smoothing[:, None]
         noise = torch.where(smoothing_of_row > 0, noise / smoothing_of_row.clamp(min=1e-300), 1.0)
     return Parameters(each(epsilon), smoothing, each(scales, axes)), noise
+
+
+def weighted(
+    given: Parameters, noise: Tensor | None, weights: Tensor, keep: Tensor
+) -> tuple[Parameters, Tensor]:
+    """The shares stay near 1, so that the smoothing is sought where it usually is."""
+    logs = weights.masked_fill(~keep, 1.0).log()
+    usual = logs.detach().sum(1, keepdim=True) / keep.sum(1, keepdim=True)
+    shares = (usual - logs).exp()
+    return replace(
+        given, smoothing=given.smoothing * (-usual[:, 0]).exp()
+    ), shares if noise is None else shares * noise
 
 
 def _plain_parameters(options: Options, members: int, axes: int) -> Parameters | None:

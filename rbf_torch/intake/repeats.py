@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..ops import axis_lengths, gather_rows, median_point
 from ..solvers import Problem
+from .sources import Sources
 
 _SAME_SITE = 1e-10  # relative to each axis's length
 _DISPUTED_SHARE = 0.1
@@ -85,14 +86,16 @@ def first_copy(sites: Tensor, y: Tensor) -> Tensor:
     return torch.where(measured | disputed.gather(1, sites), own, sites)
 
 
-def merged(problem: Problem, labels: Tensor, pool_noise: bool) -> tuple[Problem, Tensor]:
-    """Each group of rows replaced by its mean, and which rows (members, n) that changed.
+def merged(
+    problem: Problem, labels: Tensor, sources: Sources, pool_noise: bool
+) -> tuple[Problem, Sources, Tensor]:
+    """Each group of rows replaced by its weighted mean, and which rows (members, n) that changed.
 
-    With `pool_noise` the mean is weighted and gets the smoothing of a mean, which leaves the fit as it was.
+    With `pool_noise` the mean gets the smoothing of a mean, which leaves the fit as it was.
     """
     y = problem.y
     weights = torch.ones_like(y[..., 0])
-    if pool_noise and problem.noise is not None:
+    if problem.noise is not None:
         weights = 1 / problem.noise.clamp(min=1e-100)
     total = torch.zeros_like(weights).scatter_add(1, labels, weights)
     index = labels[..., None].expand_as(y)
@@ -106,4 +109,4 @@ def merged(problem: Problem, labels: Tensor, pool_noise: bool) -> tuple[Problem,
     if pool_noise:
         scatter = (share * (y - means.gather(1, index)) ** 2).sum(1, True) / keep.sum(1)[:, None, None]
         problem = replace(problem, noise=1 / total.clamp(min=1e-100), scatter=scatter.detach())
-    return problem.compacted(keep), changed
+    return problem.compacted(keep), sources.merged(labels, share[..., 0], keep), changed

@@ -1,5 +1,6 @@
 """What a fit returns: the model, its report, its file, and the surface that each route builds."""
 
+from .frame import Frame
 from .global_surface import GlobalSurface
 from .layered_surface import Layered, Whole, candidates
 from .model import Model, load
@@ -9,6 +10,7 @@ from .report import Report
 from .surface import Surface, rms
 
 __all__ = [
+    "Frame",
     "GlobalSurface",
     "Layered",
     "Model",

@@ -14,6 +14,7 @@ from ..intake import Layout
 from ..ops import KERNELS, Kernel
 from ..support import InputError
 from ..tuning import TrialLog
+from .frame import Frame
 from .global_surface import GlobalSurface
 from .layered_surface import Layered, Whole
 from .neighbor_surface import NeighborSurface
@@ -31,7 +32,7 @@ _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a fa
 @dataclass
 class Contents:
     surfaces: list[Surface]
-    layout: Layout
+    frame: Frame
     report: Report
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -45,12 +46,15 @@ class Contents:
         for position, surface in enumerate(self.surfaces):
             named = surface.named_buffers(str(position), remove_duplicate=False)
             tensors |= {name: value.detach() for name, value in named}
+        tensors |= {f"frame.{name}": value.detach() for name, value in self.frame.state.items()}
         description = {
             "method": report.method,
             "surfaces": [_described(surface) for surface in self.surfaces],
             "plain_std": report._plain_std,
-            "layout": asdict(self.layout),
-            "stop_reasons": list(report.stop_reason) if self.layout.batch_shape else [report.stop_reason],
+            "layout": asdict(self.frame.layout),
+            "stop_reasons": list(report.stop_reason)
+            if self.frame.layout.batch_shape
+            else [report.stop_reason],
             "seconds": report.seconds,
             "search": report._search,
             "labels": report._log.labels,
@@ -74,14 +78,14 @@ class Contents:
         surfaces = [surface(own, str(position)) for position, own in enumerate(description["surfaces"])]
         stored: dict[str, Any] = description["layout"]
         stored |= {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
-        layout = Layout(**stored)
+        frame = Frame(Layout(**stored), states.get("frame", {}))
         figures = {name: value.cpu() for name, value in states["report"].items()}
         log = TrialLog([figures.pop("trials").numpy()], description["labels"])
         history = (description[key] for key in ("stop_reasons", "seconds", "search"))
-        report = Report(surfaces, layout, description["method"], log, *history)
+        report = Report(surfaces, frame, description["method"], log, *history)
         report._plain_std = description["plain_std"]
         vars(report).update({f"_{name}": value for name, value in figures.items()})
-        return cls(surfaces, layout, report, description.get("notes", {}))
+        return cls(surfaces, frame, report, description.get("notes", {}))
 
 
 def _described(surface: Surface) -> dict[str, Any]:

@@ -38,7 +38,14 @@ class GlobalSurface(Surface):
         state = {name: value for name, value in self.state.items() if name not in ("mask", "center_mask")}
         if centers is None:
             centers = np.full_like(points, state["centers"].shape[1]) if "centers" in state else points
-        rows = {"x": points, "y": points, "noise": points, "centers": centers, "coefficients": centers}
+        rows = {
+            "x": points,
+            "y": points,
+            "noise": points,
+            "directions": points,
+            "centers": centers,
+            "coefficients": centers,
+        }
         columns = [_each_cut(value.split(1), rows.get(name)) for name, value in state.items()]
         return [
             GlobalSurface(self.kernel, self.degree, dict(zip(state, own, strict=True)))

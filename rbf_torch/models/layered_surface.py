@@ -89,7 +89,13 @@ class Layered(Surface):
 
     def refitted(self, y: Tensor) -> Surface:
         layers = [layer.refitted(y[:, rows]) for _, layer, rows in self._trend]
-        surface = Layered.of(y, layers, self.state["rows"], self.state["weights"], self.last)
+        weights = self.state["weights"]
+        weights = (
+            weights
+            if weights.shape[1] == y.shape[2]
+            else weights.mean(1, keepdim=True).expand(-1, y.shape[2])
+        )
+        surface = Layered.of(y, layers, self.state["rows"], weights, self.last)
         surface.last._buffers.pop("scatter", None)
         return surface
 

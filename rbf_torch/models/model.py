@@ -1,24 +1,28 @@
 """What a fit returns: a function that takes and gives the user's own types and shapes."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
+from time import perf_counter
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..intake import Layout, choose_device, plain_array, read_query
-from ..ops import KERNELS, on_sphere, sparing, sphere_jacobian, to_lonlat
+from ..intake import Layout, choose_device, plain_array, read_new_values, read_query
+from ..ops import KERNELS, masked, sparing
 from ..solvers import Spread
 from ..support import InputError, public
 from .contents import VERSION, Contents, check_version
 from .file import read_model, write_model
+from .frame import Frame, joined
 from .report import Report
 from .surface import Surface
 
 _FEW = 16
-_ENCODED = ("_layout", "_notes", "report")
+_ENCODED = ("_notes", "report")
 
 
 @public
@@ -30,11 +34,11 @@ class Model(torch.nn.Module):
     """
 
     def __init__(
-        self, surfaces: Sequence[Surface], layout: Layout, report: Report, notes: dict[str, Any] | None = None
+        self, surfaces: Sequence[Surface], frame: Frame, report: Report, notes: dict[str, Any] | None = None
     ) -> None:
         super().__init__()
         self._surfaces = torch.nn.ModuleList(surfaces)
-        self._layout = layout
+        self._frame = frame
         self._notes = notes or {}  # what a front end keeps with the model, as JSON
         self.report = report
 
@@ -42,14 +46,19 @@ class Model(torch.nn.Module):
         """Values, of shape (*batch, q) or (*batch, q, k)."""
         if (values := self._few_values(x)) is not None:
             return values
-        return self._answer(x, lambda surface, points: surface.values(self._embedded(points)))
+        return self._answer(x, lambda points: self._layout.values.backward(self._ask("values", points)))
 
     def gradient(self, x: Any) -> Any:
         """Analytic first derivatives, of shape (*batch, q, d) or (*batch, q, k, d); per degree for lonlat."""
 
-        def gradients(surface: Surface, points: Tensor) -> Tensor:
-            slopes = surface.gradients(self._embedded(points))
-            return slopes @ sphere_jacobian(points) if self.metric == "lonlat" else slopes
+        def gradients(points: Tensor) -> Tensor:
+            slopes, layout = (
+                self._frame.coordinates.pulled_back(self._ask("gradients", points), points),
+                self._layout,
+            )
+            if layout.transform or layout.limits:
+                return slopes * layout.values.slope(self._ask("values", points))[..., None]
+            return slopes
 
         return self._answer(x, gradients)
 
@@ -61,28 +70,54 @@ class Model(torch.nn.Module):
         if noise not in (True, False):
             raise InputError(f"noise must be True or False, not {noise!r}.")
 
-        def deviations(surface: Surface, points: Tensor) -> Tensor:
-            plain = self.report._plain_std
+        def own(surface: Surface, points: Tensor) -> Tensor:
+            plain, values = self.report._plain_std, self._layout.values
             spread = (
-                Spread(noise, median_noise=True) if plain else surface.spread(noise, self.metric == "lonlat")
+                Spread(noise, median_noise=True) if plain else surface.spread(noise, self._frame.on_sphere)
             )
-            found = surface.deviations(self._embedded(points), spread)
-            return surface.with_scatter(found) if noise else found
+            found = surface.deviations(points, spread)
+            found = surface.with_scatter(found) if noise else found
+            return values.deviations(surface.values(points) if values.transform else found, found)
 
         with torch.no_grad():
-            return self._answer(x, deviations)
+            return self._answer(x, lambda points: self._ask(own, points))
+
+    def refit(self, y: Any) -> "Model":
+        """A model of new values at the same sites, with the same parameters. It is differentiable in y.
+
+        A dense model keeps its factor from the first call, and shares it with those that it returns.
+        """
+        started, parts, sources = perf_counter(), self._parts, self._frame.sources
+        if any("directions" in part.state for part in parts):
+            raise InputError(
+                "This model holds slopes, which new values would contradict. Fit anew, with its parameters."
+            )
+        grad_enabled = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing():
+            old = [part.state["y"] for part in parts]
+            values, layout = read_new_values(
+                y, self._layout, sources, sources.measured if sources else old[0]
+            )
+            state = self._frame.state | ({"measured": values.detach()} if sources else {})
+            values = sources.gathered(values, max(own.shape[1] for own in old)) if sources else values
+            values = masked(values, parts[0].problem.mask, 0.0)
+            columns = zip(parts, values.chunk(len(parts)), old, strict=True)
+            surfaces = [part.refitted(new[:, : own.shape[1]]) for part, new, own in columns]
+        frame = Frame(layout, state)
+        return Model(surfaces, frame, self.report._about(surfaces, frame, perf_counter() - started))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads. An existing file is replaced only once the new one is whole."""
         write_model(self._contents, path)
 
     @property
-    def kernel(self) -> str:
-        return self._parts[0].kernel.name
+    def kernel(self) -> Any:
+        """Its name; a tuple of them if separate columns chose different ones."""
+        return _one_or_each([surface.kernel.name for surface in self._parts])
 
     @property
-    def degree(self) -> int:
-        return self._parts[0].degree
+    def degree(self) -> Any:
+        return _one_or_each([surface.degree for surface in self._parts])
 
     @property
     def metric(self) -> str:
@@ -104,56 +139,95 @@ class Model(torch.nn.Module):
 
     @property
     def epsilon(self) -> Tensor:
-        """(*batch,), or (*batch, patches)."""
-        return self._gathered(lambda surface: surface.shown("epsilon"))
+        """(*batch,), or (*batch, patches); with a last axis of k for separate columns."""
+        return self._columns_last(self._gathered(lambda surface: surface.shown("epsilon")))
 
     @property
     def smoothing(self) -> Tensor:
-        """(*batch,), or (*batch, n) if it differs between points."""
+        """(*batch,), or (*batch, n) if it differs between points; with a last axis as `epsilon` has."""
 
         def of(surface: Surface) -> Tensor:
-            smoothing, noise = surface.state["smoothing"], surface.problem.noise
+            smoothing, noise = surface.state["smoothing"], surface.problem.values_alone().noise
             return (
                 smoothing if noise is None or self.report.method == "patches" else smoothing[:, None] * noise
             )
 
-        return self._gathered(of)
+        return self._columns_last(self._gathered(of))
 
     @property
     def scales(self) -> Tensor:
-        """(*batch, d)."""
-        return self._gathered(lambda surface: surface.state["scales"][:, : self._layout.dimensions])
+        """(*batch, d), or (*batch, k, d) for separate columns: lengths along the columns of `rotation`."""
+        return self._layout.unflatten(
+            self._gathered(lambda surface: surface.state["scales"][:, -self._layout.dimensions :])
+        )
+
+    @property
+    def rotation(self) -> Tensor:
+        """(*batch, d, d), or (*batch, k, d, d) for separate columns."""
+        if (rotation := self._frame.coordinates.rotation) is not None:
+            return self._layout.unflatten(rotation)
+        return torch.diag_embed(torch.ones_like(self.scales))
 
     @property
     def points(self) -> Tensor:
         """The sites (*batch, n, d) that were fitted. Members with fewer than n repeat their first."""
-        return self._unembedded(self._gathered(lambda surface: surface.problem.x))
+        sites = self._frame.coordinates.backward(
+            self._gathered(lambda surface: surface.problem.values_alone().x)
+        )
+        if self.report.method != "patches":
+            sites = torch.where(sites.isnan(), sites[:, :1], sites)
+        return sites[:: self._layout.separate or 1].reshape(*self.batch_shape, *sites.shape[1:])
 
     @property
     def centers(self) -> Tensor:
-        """(*batch, m, d), or (*batch, patches, m, d)."""
-        return self._unembedded(self._gathered(lambda surface: surface.shown("centers")))
+        """(*batch, m, d), or (*batch, patches, m, d); with k after the batch for separate columns."""
+        centers = self._gathered(lambda surface: surface.shown("centers"))
+        return self._layout.unflatten(self._frame.coordinates.backward(centers))
 
     @property
     def coefficients(self) -> Tensor:
         """One for each centre, with a last axis of k if y had one."""
-        coefficients = self._gathered(lambda surface: surface.shown("coefficients"))
-        return coefficients if self._layout.has_output_axis else coefficients[..., 0]
+        coefficients, layout = self._gathered(lambda surface: surface.shown("coefficients")), self._layout
+        if layout.has_output_axis and not layout.separate:
+            return layout.unflatten(coefficients)
+        return self._columns_last(coefficients[..., 0])
+
+    @property
+    def _layout(self) -> Layout:
+        frame: Any = self._modules["_frame"]
+        return frame.layout
+
+    @property
+    def _is_turned(self) -> bool:
+        frame: Any = self._modules["_frame"]
+        return "rotation" in frame._buffers
 
     @property
     def _parts(self) -> list[Surface]:
         surfaces: Any = self._modules["_surfaces"]
         return list(surfaces._modules.values())
 
+    def _data(self, member: int, column: int) -> tuple[Tensor, Tensor]:
+        """The sites (n, d) and values (n,) of one column of one data set, in the user's terms."""
+        layout = self._layout
+        member, column = (member * layout.separate + column, 0) if layout.separate else (member, column)
+        surface, row = [(part, row) for part in self._parts for row in range(len(part.problem))][member]
+        problem, rotation = surface.problem.single(row).values_alone(), self._frame.coordinates.rotation
+        coordinates = replace(
+            self._frame.coordinates, rotation=None if rotation is None else rotation[[member]]
+        )
+        return coordinates.backward(problem.x)[0].detach(), layout.values.backward(
+            problem.y[0, :, column]
+        ).detach()
+
+    @property
+    def _output_count(self) -> int:
+        return self._layout.separate or self._parts[0].state["y"].shape[2]
+
     def _few_values(self, query: Any) -> Any:
         """The short path for a few plain points, as an optimiser or a loop asks for them; otherwise None."""
         layout, points = self._layout, plain_array(query, _FEW)
-        if (
-            points is None
-            or points.shape[1] != layout.dimensions
-            or layout.batch_shape
-            or layout.metric == "lonlat"
-        ):
+        if points is None or points.shape[1] != layout.dimensions or not layout.is_plain or self._is_turned:
             return None
         direct = self._parts[0].direct()
         if direct is None:
@@ -161,7 +235,7 @@ class Model(torch.nn.Module):
         values = direct(points) if layout.has_output_axis else direct(points)[:, 0]
         return torch.from_numpy(values) if type(query) is Tensor else values
 
-    def _answer(self, query: Any, ask: Callable[[Surface, Tensor], Tensor]) -> Any:
+    def _answer(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Any:
         parts = self._parts
         with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing():
             points = read_query(query, self._layout, parts[0].state["y"].device)
@@ -169,10 +243,7 @@ class Model(torch.nn.Module):
             # Asking a GPU whether there are any would make it wait.
             if has_invalid := not points.is_cpu or bool(invalid.any()):
                 points = points.masked_fill(invalid[..., None], 0.0)
-            answers = [
-                ask(surface, own) for surface, own in zip(parts, points.chunk(len(parts)), strict=True)
-            ]
-            answer = answers[0] if len(answers) == 1 else torch.cat(answers)
+            answer = ask(points)
             if has_invalid:
                 answer = answer.masked_fill(
                     invalid.reshape(*invalid.shape, *[1] * (answer.ndim - 2)), torch.nan
@@ -182,33 +253,46 @@ class Model(torch.nn.Module):
             return answer.cpu().numpy()
         return (answer.float() if query.device.type == "mps" else answer).to(query.device)
 
+    def _ask(self, question: str | Callable[[Surface, Tensor], Tensor], points: Tensor) -> Tensor:
+        """Each surface's answer for its own members, at points in the user's coordinates."""
+        parts = self._parts
+        pairs = zip(parts, self._frame.coordinates.forward(points).chunk(len(parts)), strict=True)
+        answers = [
+            getattr(part, question)(own) if isinstance(question, str) else question(part, own)
+            for part, own in pairs
+        ]
+        return answers[0] if len(answers) == 1 else torch.cat(answers)
+
     @property
     def _contents(self) -> Contents:
-        return Contents(self._parts, self._layout, self.report, self._notes)
+        return Contents(self._parts, self._frame, self.report, self._notes)
 
     def __getstate__(self) -> dict[str, Any]:
         """What a file holds, so that a pickle names nothing private. A user's own attributes go along."""
         text, tensors = self._contents.encode(with_figures=False)
         module = {name: value for name, value in super().__getstate__().items() if name not in _ENCODED}
-        module["_modules"] = module["_modules"] | {"_surfaces": None}
-        kernel = None if self.kernel in KERNELS else self._parts[0].kernel
+        module["_modules"] = module["_modules"] | {"_surfaces": None, "_frame": None}
+        kernel = None if self._parts[0].kernel.name in KERNELS else self._parts[0].kernel
         return {"version": VERSION, "model": text, "tensors": tensors, "kernel": kernel, "module": module}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_layout" in state:  # the first release pickled the objects themselves
+            frame = Frame(state.pop("_layout"), {})
             super().__setstate__(state | {"_notes": {}})
-            vars(self.report).update(_layout=self._layout, _plain_std=True)
+            self._frame = frame
+            vars(self.report).update(_frame=frame, _plain_std=True)
             return
         check_version("This pickled model", state["version"])
         super().__setstate__(state["module"])
         contents = Contents.decode(state["model"], state["tensors"], state["kernel"])
         self._surfaces = torch.nn.ModuleList(contents.surfaces).train(self.training)
-        self._layout, self.report, self._notes = contents.layout, contents.report, contents.notes
+        self._frame, self.report, self._notes = contents.frame, contents.report, contents.notes
 
     @property
     def _form(self) -> str:
         """What a state dict's numbers mean nothing without."""
-        return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}"
+        transform = f", transform={self._layout.transform!r}" * bool(self._layout.transform)
+        return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}{transform}"
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         if hasattr(destination, "_metadata"):
@@ -220,25 +304,41 @@ class Model(torch.nn.Module):
                 f"The state is that of a model with {form}, but this one has {self._form}. "
                 "Use model.save and rt.load, which carry a whole model."
             )
+        for name, value in self._frame.state.items():  # the first release did not record the rows' sources
+            if name != "rotation":
+                state.setdefault(f"{prefix}_frame.{name}", value)
         super()._load_from_state_dict(state, prefix, metadata, *args)
         self.report._forget_errors()
 
     def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
-        """A property of every member, filled up with NaN where their numbers of patches differ."""
-        parts = [read(surface.last) for surface in self._parts]
-        if len(parts) == 1:
-            return self._layout.unflatten(parts[0])
-        shape = [max(sizes) for sizes in zip(*(part.shape[1:] for part in parts), strict=True)]
-        whole = parts[0].new_full((len(parts), *shape), torch.nan)
-        for member, part in enumerate(parts):
-            whole[member][tuple(slice(size) for size in part.shape[1:])] = part[0]
-        return self._layout.unflatten(whole)
+        """A property of every member's last layer."""
+        return joined([read(surface.last) for surface in self._parts])
 
-    def _embedded(self, points: Tensor) -> Tensor:
-        return on_sphere(points) if self.metric == "lonlat" else points
+    def _columns_last(self, values: Tensor) -> Tensor:
+        layout = self._layout
+        return (
+            layout.unflatten(values).movedim(len(layout.batch_shape), -1)
+            if layout.separate
+            else layout.unflatten(values)
+        )
 
-    def _unembedded(self, points: Tensor) -> Tensor:
-        return to_lonlat(points) if self.metric == "lonlat" else points
+    @property
+    def _anisotropy(self) -> str:
+        """The direction and the ratio of a single turned fit, in words."""
+        if not self._is_turned or self._layout.member_shape:
+            return ""
+        scales = self.scales.detach().cpu()
+        if (ratio := float(scales.max() / scales.min())) < 1.005:
+            return "the same in every direction"
+        longest = self.rotation.detach().cpu()[:, scales.argmax()].tolist()
+        if len(longest) == 2:
+            first = repr(self.columns[0]) if self.columns else "the first axis"
+            direction = (
+                f"{math.degrees(math.atan2(longest[1], longest[0])) % 180:.0f}° anticlockwise from {first}"
+            )
+        else:
+            direction = f"({', '.join(f'{part:.2f}' for part in longest)})"
+        return f"stretched {ratio:.3g} times along {direction}"
 
     def __repr__(self) -> str:
         facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}
@@ -249,6 +349,9 @@ class Model(torch.nn.Module):
             facts["smoothing"] = _summary(self.smoothing)
         if (self.scales != 1).any():
             facts["scales"] = _summary(self.scales)
+        if self._anisotropy:
+            facts["rotation"] = repr(self._anisotropy)
+        facts |= {name: repr(own) for name in ("transform", "limits") if (own := getattr(self._layout, name))}
         facts |= {"method": repr(self.report.method), "n": str(self.points.shape[-2])}
         facts["d"] = str(self._layout.dimensions)
         if self.batch_shape:
@@ -261,6 +364,10 @@ def load(path: str | os.PathLike[str], device: Any = None) -> Model:
     device = choose_device(device)
     with torch.inference_mode(False):
         return Model(**vars(read_model(path))).to(device)
+
+
+def _one_or_each(values: list[Any]) -> Any:
+    return values[0] if len(set(values)) == 1 else tuple(values)
 
 
 def _summary(values: Tensor, form: str = ".4g") -> str:

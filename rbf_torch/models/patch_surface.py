@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..ops import Blend, Cover, spans
+from ..ops import Blend, Cover, SlopedBlend, spans
 from ..solvers import Parameters, Solution, Spread
 from ..support import bar
 from .surface import Surface, rms
@@ -38,7 +38,7 @@ class PatchSurface(Surface):
         cover = Cover(*(state[name] for name in ("projection", "box", "balls", "radii")))
         stretch = (state["epsilon"][:, None] / state["scales"])[:, None]
         solved = (state[name] for name in ("width", "coefficients", "tail"))
-        return Blend(
+        blend = Blend(
             self.kernel,
             self.degree,
             cover,
@@ -47,6 +47,9 @@ class PatchSurface(Surface):
             state["index"],
             stretch,
             *solved,
+        )
+        return (
+            SlopedBlend(**vars(blend), directions=state["directions"][0]) if "directions" in state else blend
         )
 
     def values(self, points: Tensor) -> Tensor:

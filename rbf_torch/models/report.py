@@ -1,6 +1,7 @@
 """How a fit came about, and how good it is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -9,10 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..intake import Layout
 from ..ops import masked, sparing
 from ..tuning import TrialLog
+from .frame import Frame, joined
 from .surface import Surface
+
+
+def _measuring(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
+    def measured(report: "Report") -> Tensor:
+        with torch.no_grad(), sparing():
+            return measure(report)
+
+    return measured
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Report:
     def __init__(
         self,
         surfaces: Sequence[Surface],
-        layout: Layout,
+        frame: Frame,
         method: str,
         log: TrialLog,
         reasons: Sequence[str],
@@ -42,15 +51,20 @@ class Report:
         search: dict[str, Any] | None,
     ) -> None:
         self.method, self.seconds = method, seconds
-        self.stop_reason: Any = tuple(reasons) if layout.batch_shape else reasons[0]
-        self._surfaces, self._layout, self._log, self._search = surfaces, layout, log, search
+        self._surfaces, self._frame, self._log, self._search = surfaces, frame, log, search
+        if columns := frame.layout.separate:
+            reasons = [
+                "; ".join(dict.fromkeys(reasons[at : at + columns])) for at in range(0, len(reasons), columns)
+            ]
+        self.stop_reason: Any = tuple(reasons) if frame.layout.batch_shape else reasons[0]
 
     @cached_property
     def trials(self) -> tuple[Any, ...]:
         """Every set of parameters that was scored, in order."""
-        if not self._layout.batch_shape:
+        layout = self._frame.layout
+        if not layout.batch_shape:
             return self._log.trials()
-        return tuple(log.trials() for log in self._log.split(prod(self._layout.batch_shape)))
+        return tuple(log.trials() for log in self._log.split(prod(layout.batch_shape), layout.separate or 1))
 
     @property
     def layers(self) -> tuple[Any, ...]:
@@ -63,7 +77,7 @@ class Report:
             for surface in self._surfaces
             for _ in range(len(surface.problem))
         ]
-        return tuple(each) if self._layout.batch_shape else each[0]
+        return tuple(each) if self._frame.layout.member_shape else each[0]
 
     @property
     def expected_rmse(self) -> Any:
@@ -91,52 +105,97 @@ class Report:
         per_member = [
             s.last.state["jitter"].reshape(len(s.problem), -1).nan_to_num(0.0).amax(1) for s in self._surfaces
         ]
-        return self._shaped(torch.cat(per_member).cpu())
+        return self._shaped(self._largest(torch.cat(per_member)))
+
+    @property
+    def residuals(self) -> Tensor:
+        """y less its leave-one-out prediction, shaped like y; NaN for a row that was dropped."""
+        return self._frame.layout.like_y(self._residuals).clone()
 
     @cached_property
+    @_measuring
+    def _residuals(self) -> Tensor:
+        back, sources = self._frame.layout.values.backward, self._frame.sources
+        y, errors = (
+            joined([read(s) for s in self._surfaces])
+            for read in (lambda s: s.problem.y, lambda s: s.leave_one_out())
+        )
+        if sources is not None:
+            return (back(sources.measured) - back(sources.spread(y - errors))).cpu()
+        count = self._surfaces[0].problem.values_alone().y.shape[1]
+        return self._in_units(y, errors)[:, :count].cpu()
+
+    @cached_property
+    @_measuring
     def _cross_validation(self) -> Tensor:
-        figures = []
-        with torch.no_grad(), sparing():
-            for surface in self._surfaces:
-                errors = surface.with_scatter(surface.cross_validation()).flatten(1)
-                rms = errors.square().nanmean(1).sqrt()
-                figures.append(torch.stack([rms, errors.nan_to_num(0.0).amax(1) + 0 * rms]))
-        return torch.cat(figures, 1).cpu()
+        squares, largest, values = [], [], self._frame.layout.values
+        for surface in self._surfaces:
+            problem = surface.problem
+            y = problem.y[:, surface.checked_rows]
+            errors = masked(self._in_units(y, surface.cross_validation()), problem.valued, torch.nan)
+            errors = surface.with_scatter(errors, y.exp() if values.transform else 1.0).flatten(1)
+            squares.append(errors.square().nanmean(1))
+            largest.append(errors.nan_to_num(0.0).amax(1) + 0 * squares[-1])
+        return torch.stack([self._root_mean(torch.cat(squares)), self._largest(torch.cat(largest))])
 
     @cached_property
+    @_measuring
     def _residual(self) -> Tensor:
         figures = []
-        with torch.no_grad(), sparing():
-            for surface in self._surfaces:
-                problem, rows = surface.problem, surface.checked_rows
-                misses = surface.values(problem.x[:, rows]) - problem.y[:, rows]
-                figures.append(masked(misses, problem.mask, 0.0).abs().amax((1, 2)))
-        return torch.cat(figures).cpu()
+        for surface in self._surfaces:
+            problem, rows = surface.problem, surface.checked_rows
+            misses = self._in_units(y := problem.y[:, rows], y - surface.values(problem.x[:, rows]))
+            figures.append(masked(misses, problem.valued, 0.0).abs().amax((1, 2)))
+        return self._largest(torch.cat(figures))
 
     @cached_property
+    @_measuring
     def _expected(self) -> Tensor:
-        figures, on_sphere = [], self._layout.metric == "lonlat"
-        with torch.no_grad(), sparing():
-            for surface in self._surfaces:
-                places = surface.gaps(on_sphere).places.to(surface.problem.x.device)
-                figures.append(
-                    surface.deviations(places, surface.spread(False, on_sphere)).square().mean((1, 2))
-                )
-        return torch.cat(figures).sqrt().cpu()
+        squares, frame = [], self._frame
+        for surface in self._surfaces:
+            places = surface.gaps(frame.on_sphere).places.to(surface.problem.x.device)
+            deviations = surface.deviations(places, surface.spread(False, frame.on_sphere))
+            squares.append(
+                frame.layout.values.deviations(surface.values(places), deviations).square().mean((1, 2))
+            )
+        return self._root_mean(torch.cat(squares))
+
+    def _in_units(self, y: Tensor, errors: Tensor) -> Tensor:
+        """Errors of the values as they are fitted, in the user's units."""
+        values = self._frame.layout.values
+        return (
+            values.backward(y) - values.backward(y - errors) if values.transform or values.limits else errors
+        )
+
+    def _root_mean(self, squares: Tensor) -> Tensor:
+        """Over the members of each data set, which are several if its columns are separate."""
+        return squares.view(-1, self._frame.layout.separate or 1).mean(1).sqrt().cpu()
+
+    def _largest(self, figures: Tensor) -> Tensor:
+        return figures.view(-1, self._frame.layout.separate or 1).amax(1).cpu()
+
+    def _about(self, surfaces: Sequence[Surface], frame: Frame, seconds: float) -> "Report":
+        """The same history, for a model with other values."""
+        report = copy(self)
+        report._surfaces, report._frame, report.seconds, report._plain_std = surfaces, frame, seconds, False
+        report._forget_errors()
+        return report
 
     def _forget_errors(self) -> None:
-        for name in ("_cross_validation", "_residual", "_expected"):
+        for name in ("_cross_validation", "_residual", "_expected", "_residuals"):
             vars(self).pop(name, None)
 
     def _shaped(self, figures: Tensor) -> Any:
         return (
-            figures.reshape(self._layout.batch_shape).clone() if self._layout.batch_shape else figures.item()
+            figures.reshape(self._frame.layout.batch_shape).clone()
+            if self._frame.layout.batch_shape
+            else figures.item()
         )
 
     def __repr__(self) -> str:
         names = "expected_rmse", "cv_rmse", "cv_max_error", "residual", "jitter"
         figures = {name: getattr(self, name) for name in names}
-        if self._layout.batch_shape:
+        if self._frame.layout.batch_shape:
             text = ", ".join(f"{name}≤{values.max():.3g}" for name, values in figures.items())
         else:
             text = ", ".join(f"{name}={value:.3g}" for name, value in figures.items())

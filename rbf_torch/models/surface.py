@@ -1,35 +1,29 @@
-"""The state of a fit as a module of buffers. The buffers' names and meanings are the model file's."""
+"""A fitted function, and what can be asked of it. The buffers' names and meanings are the model file's."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Gaps, Kernel, is_recorded, mean_point
+from ..ops import Gaps, Kernel, mean_point
 from ..solvers import Problem, Spread
-
-T = TypeVar("T")
+from .buffers import Buffers
 
 _PLAIN_ERROR = 0.05  # of the standard deviation of y
 
 
-class Surface(torch.nn.Module, ABC):
+class Surface(Buffers, ABC):
     """A fitted function for each of one or more members. Points are (members, q, d)."""
 
     kind: ClassVar[str]  # its name in a file
 
     def __init__(self, kernel: Kernel, degree: int, state: dict[str, Tensor]) -> None:
-        super().__init__()
+        super().__init__(state)
         self.kernel, self.degree = kernel, degree
-        self._buffers.update({name: value.contiguous() for name, value in state.items()})
-
-    @property
-    def state(self) -> dict[str, Tensor]:
-        return {name: value for name, value in self._buffers.items() if value is not None}
 
     @property
     def problem(self) -> Problem:
@@ -76,7 +70,7 @@ class Surface(torch.nn.Module, ABC):
         problem = self.problem
         if problem.x.shape[2] <= 3:
             return torch.zeros(len(problem), dtype=torch.bool, device=problem.x.device)
-        variance = mean_point((problem.y - mean_point(problem.y, problem.mask)).square(), problem.mask)
+        variance = mean_point((problem.y - mean_point(problem.y, problem.valued)).square(), problem.valued)
         return (self.cross_validation().square().nanmean(1, keepdim=True) >= _PLAIN_ERROR**2 * variance).all(
             2
         )[:, 0]
@@ -114,40 +108,14 @@ class Surface(torch.nn.Module, ABC):
         """
         return None
 
-    def _derived(self, name: str, derive: Callable[[], T], constant: bool = False) -> T:
-        """Something worked out from the buffers, and kept until one of them is replaced or changed.
-
-        Unless it is a `constant`, it is not kept where it would carry their graph.
-        """
-        if is_recorded():
-            return derive()
-        buffers: list[Any] = list(self.buffers() if self._modules else self._buffers.values())
-        try:
-            stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
-        except RuntimeError:  # tensors made in inference mode do not count their changes
-            return derive()
-        kept = vars(self).setdefault("_kept", {})
-        if name not in kept or kept[name][0] != stamp:
-            if not constant and any(value.requires_grad for value in buffers):
-                return derive()
-            with torch.inference_mode(False), torch.no_grad():
-                kept[name] = stamp, derive(), buffers  # while they live, no other takes their addresses
-        return kept[name][1]
-
-    def forget(self) -> Self:
-        """Free what was derived, such as a factor."""
-        for surface in self.modules():
-            vars(surface).pop("_kept", None)
-        return self
-
     def _holding(self, y: Tensor) -> dict[str, Tensor]:
         """The state with other values, of whose scatter at pooled sites nothing is known."""
         return {name: value for name, value in self.state.items() if name != "scatter"} | {"y": y}
 
-    def with_scatter(self, errors: Tensor) -> Tensor:
+    def with_scatter(self, errors: Tensor, slope: Tensor | float = 1.0) -> Tensor:
         """The size of errors (members, q, k) against single measurements, where sites hold pooled means."""
         scatter = self.problem.scatter
-        return errors.abs() if scatter is None else (errors.square() + scatter).sqrt()
+        return errors.abs() if scatter is None else (errors.square() + scatter * slope**2).sqrt()
 
     @property
     def checked_rows(self) -> Any:
@@ -157,23 +125,6 @@ class Surface(torch.nn.Module, ABC):
     def cross_validation(self) -> Tensor:
         """`leave_one_out` at those rows."""
         return self.leave_one_out()
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Coefficients cancel to many digits, so a cast to float32 would ruin the fit. Only moves apply.
-        def keeping_dtype(value: Tensor) -> Tensor:
-            changed = fn(value)
-            return changed if changed.dtype == value.dtype else value.to(changed.device)
-
-        vars(self).pop("_kept", None)
-        return super()._apply(keeping_dtype, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A graph can be neither copied nor pickled.
-        return {
-            **super().__getstate__(),
-            "_kept": {},
-            "_buffers": {name: value.detach() for name, value in self.state.items()},
-        }
 
 
 def rms(values: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from .point_sets import (
     spacing_and_radius,
 )
 from .polynomials import monomials, orthonormalise, term_count
+from .sloped import SlopedBlend, SlopedExpansion, is_value, sloped_matrix, sloped_monomials, takes_slopes
 from .sphere import on_sphere, sphere_jacobian, to_lonlat
 from .systems import LANES_UP_TO, Cholesky, Factored, Systems, entry_size, factorise_systems, in_lanes
 from .threads import sparing, thread_count, threads_for
@@ -44,6 +45,8 @@ __all__ = [
     "Factored",
     "Gaps",
     "Kernel",
+    "SlopedBlend",
+    "SlopedExpansion",
     "Systems",
     "assemble",
     "axis_lengths",
@@ -60,6 +63,7 @@ __all__ = [
     "in_lanes",
     "is_recorded",
     "is_traced",
+    "is_value",
     "make_tree",
     "map_chunks",
     "masked",
@@ -77,6 +81,8 @@ __all__ = [
     "resolve_kernel",
     "selector",
     "shuffled_rows",
+    "sloped_matrix",
+    "sloped_monomials",
     "solve_triangular",
     "spacing_and_radius",
     "spans",
@@ -84,6 +90,7 @@ __all__ = [
     "sphere_jacobian",
     "squared_distances",
     "take_rows",
+    "takes_slopes",
     "term_count",
     "thread_count",
     "threads_for",

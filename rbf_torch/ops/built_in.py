@@ -48,6 +48,10 @@ class BuiltIn(Kernel):
     def _slope_at(self, squared: Tensor) -> Tensor:
         return super()._slope_at(squared) if is_traced(squared) else self.formula.slope.at(squared, _MATH)
 
+    def derived(self, order: int, squared: Tensor) -> Tensor:
+        """φ after `order` applications of (1/r) d/dr, at squared distances above 0."""
+        return (self.formula.slope if order == 1 else self.formula.slope.slope).at(squared, _MATH)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return resolve_kernel, (self.name,)
 

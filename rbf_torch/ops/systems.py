@@ -15,6 +15,7 @@ from .kernel import Kernel
 from .linalg import product, solve_triangular
 from .matrix import assemble
 from .polynomials import orthonormalise
+from .sloped import sloped_matrix
 from .threads import threads_for
 
 PADDING = 1e40  # a diagonal this large cuts a padded row off from the others
@@ -34,6 +35,13 @@ class Systems(Batch):
     shift: Tensor  # (members, n) or (members, 1)
     mask: Tensor | None  # False on padding, where `tail` and `values` are zero
     rounding: float  # the jitter, over the number of points and the size of the entries
+    directions: Tensor | None = None  # (members, n, d), stretched, where some rows are slopes
+
+    def kernel_at(self, points: Tensor) -> Tensor:
+        """Between values at stretched points and the rows."""
+        if self.directions is None:
+            return assemble(self.kernel, points, self.points)
+        return sloped_matrix(self.kernel, points, torch.zeros_like(points), self.points, self.directions)
 
     def diagonal(self, size: Tensor) -> tuple[Tensor, Tensor]:
         """The jitter (members,), and all that is added to the diagonal of entries of this size."""
@@ -81,7 +89,7 @@ def in_lanes(kernel: Kernel, columns: int, points: Tensor) -> bool:
 
 
 def factorise_systems(systems: Systems) -> Factored:
-    if in_lanes(systems.kernel, systems.values.shape[2], systems.points):
+    if systems.directions is None and in_lanes(systems.kernel, systems.values.shape[2], systems.points):
         return fused(systems.kernel, systems.points).InLanes(systems)
     return Cholesky(systems)
 
@@ -97,8 +105,12 @@ class Cholesky(Batch):
     def __init__(self, systems: Systems) -> None:
         self.systems, tail = systems, systems.tail
         definite = systems.kernel.min_degree < 0
-        matrix = assemble(systems.kernel, systems.points, systems.points, upper_only=definite).contiguous()
-        size = matrix[:, 0, 0].abs() if definite else entry_size(matrix)
+        points, directions = systems.points, systems.directions
+        if directions is None:
+            matrix = assemble(systems.kernel, points, points, upper_only=definite).contiguous()
+        else:
+            matrix = sloped_matrix(systems.kernel, points, directions, points, directions)
+        size = matrix[:, 0, 0].abs() if definite and directions is None else entry_size(matrix)
         self.correction = None if definite else _make_definite(matrix, tail, size)
         self.jitter, shift = systems.diagonal(size)
         matrix.diagonal(dim1=1, dim2=2).add_(shift)
@@ -173,7 +185,7 @@ class Cholesky(Batch):
         """The variance (members, q) that the data leaves at stretched points, where Q's polynomials are
         `tail`.
         """
-        columns, tail = assemble(self.systems.kernel, points, self.systems.points).mT, tail.mT
+        columns, tail = self.systems.kernel_at(points).mT, tail.mT
         if self.correction is not None:
             columns = columns + product(self.correction, tail)
         with threads_for(columns[0].numel() * columns.shape[1] / 30):

@@ -29,9 +29,9 @@ def fit(
     output: the column of y, if it had several.
     """
     member = chosen_member(model, member)
-    sites, values = _data(model, member)
-    output = checked_index("output", output, values.shape[1], "columns of y")
-    values, dimensions = values[:, output], sites.shape[1]
+    output = checked_index("output", output, model._output_count, "columns of y")
+    sites, values = _data(model, member, output)
+    dimensions = sites.shape[1]
     if dimensions > 2 or (surface and dimensions == 1):
         raise InputError(
             f"A curve shows one coordinate and a map or a surface two, but this fit has {dimensions}. "
@@ -62,16 +62,12 @@ def fit(
         ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     if dimensions == 1 or len(shown) < len(sites):
         ax.legend(fontsize="small")
-    ax.set_title(literal(model.kernel))
+    ax.set_title(literal(model.kernel if isinstance(model.kernel, str) else ", ".join(model.kernel)))
     return ax
 
 
-def _data(model: Model, member: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sites (n, d) and values (n, k) of one member, without the rows that pad it."""
-    problem, row = [(part.problem, i) for part in model._parts for i in range(len(part.problem))][member]
-    kept = slice(None) if problem.mask is None else problem.mask[row]
-    tensors = model._unembedded(problem.x[row][kept]), problem.y[row][kept]
-    sites, values = (tensor.detach().cpu().numpy() for tensor in tensors)
+def _data(model: Model, member: int, output: int) -> tuple[np.ndarray, np.ndarray]:
+    sites, values = (tensor.cpu().numpy().copy() for tensor in model._data(member, output))
     if model.metric == "lonlat" and np.ptp(sites[:, 0] % 360) < np.ptp(sites[:, 0]) - 90:
         sites[:, 0] %= 360  # data across the date line stays in one piece
     return sites, values

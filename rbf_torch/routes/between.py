@@ -32,6 +32,8 @@ def worth_a_look(job: Job, built: Built) -> bool:
 @torch.no_grad()
 def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
     """`confirmed` says that a plain fit across wide gaps was only kept because others agreed with it."""
+    if job.problem.directions is not None:  # slopes may rightly take the fit far beyond the values
+        return
     earlier = list(job.notices.members)
     for members, surface in built:
         if (surface.kernel.name in _TAME and not surface.layers) or np.isin(members, earlier).all():
@@ -63,7 +65,7 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
 def _swings(surface: Surface, places: torch.Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which members swing, and the ends (members, 2, k) of their data and of their values at the places."""
     problem = surface.problem
-    y = problem.y if problem.mask is None else problem.y.where(problem.mask[..., None], problem.y[:, :1])
+    y = problem.y if problem.valued is None else problem.y.where(problem.valued[..., None], problem.y[:, :1])
     both = torch.cat([y, surface.values(places)], 1).cpu().numpy()
     data, fitted = (np.stack([part.min(1), part.max(1)], 1) for part in np.split(both, [y.shape[1]], 1))
     beyond = np.maximum(data[:, 0] - fitted[:, 0], fitted[:, 1] - data[:, 1])

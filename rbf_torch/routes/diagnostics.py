@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import masked, selector
+from ..ops import is_value, masked, selector
 from ..solvers import Problem, Solution
 from ..support import FitError, Notices
 from ..tuning import Plan
@@ -25,10 +25,10 @@ def check_solved(failed: np.ndarray, members: np.ndarray, total: int, kernel: st
 
 def value_range(problem: Problem) -> Tensor:
     """(members, k), and never below the rounding of the values."""
-    y = problem.y.detach()
-    lowest, highest = (
-        y if problem.mask is None else torch.where(problem.mask[..., None], y, y[:, :1])
-    ).aminmax(dim=1)
+    y, valued = problem.y.detach(), problem.valued
+    lowest, highest = (y if valued is None else torch.where(valued[..., None], y, y[:, :1])).aminmax(dim=1)
+    if problem.directions is not None:  # a level surface can still have slopes
+        highest = torch.maximum(highest, lowest + masked(y.abs(), ~is_value(problem.directions), 0.0).amax(1))
     return torch.maximum(highest - lowest, 1e-9 * highest.abs())
 
 
@@ -46,7 +46,7 @@ def judged(solution: Solution, ranges: Tensor) -> tuple[np.ndarray, np.ndarray]:
         part = solution.detach().take(suspects)
         problem = part.problem
         smoothing = part.parameters.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
-        miss = part.values(problem.x) + smoothing[..., None] * part.coefficients - problem.y
+        miss = part.at_own_rows() + smoothing[..., None] * part.coefficients - problem.y
         misses[suspects] = (
             notable_misses(masked(miss, problem.mask, 0.0), selector(suspects)(ranges)).cpu().numpy()
         )

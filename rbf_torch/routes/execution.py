@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..intake import Group, Job, Layout
-from ..models import Model, Report, Surface
-from ..ops import Gaps
+from ..intake import Group, Job
+from ..models import Frame, Model, Report, Surface
+from ..ops import Gaps, product
 from ..search import BayesSearch
 from ..solvers import Problem
 from ..support import Notices, bar
-from ..tuning import TrialLog
+from ..tuning import TrialLog, find_metric
 from .between import check_between, worth_a_look
 from .cluster import run_all
 from .layers import Layering, may_layer
-from .noise import check_noise
+from .noise import check_columns, check_noise
 from .route import Built
 from .table import ROUTES, final_route
 
@@ -27,12 +27,13 @@ def run(job: Job, client: Any, started: float) -> Model:
     log = TrialLog()
     job, built, reasons = _fit(job, log, client)
     surfaces = [built[0][1]] if len(built) == 1 else _singles(built, job.problem)
-    return _model(surfaces, job, job.layout, log, reasons, _since(started, job))
+    frame = Frame.of(job.layout, job.rotation, job.sources, job.problem.x.device)
+    return _model(surfaces, job, frame, log, reasons, _since(started, job))
 
 
 def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
     """The job with the route that it took, its surfaces, and why each search stopped."""
-    job = job.on_device()
+    job = _turned(job.on_device())
     tuned = ROUTES[job.route].tune(job, log)
     job = replace(job, route=final_route(job, tuned)) if job.may_turn_dense else job
     built, runs = ROUTES[job.route].solve(job, tuned, client), tuned.runs
@@ -41,6 +42,7 @@ def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
     problem = job.problem
     gaps = Gaps.of(problem.x, problem.mask, torch.from_numpy(runs.scales), job.layout.metric == "lonlat")
     check_noise(job, runs, gaps)
+    check_columns(job, runs)
     # A second factorisation of a matrix that large would double the minutes.
     layered = may_layer(job) and not (job.may_turn_dense and job.route == "dense")
     if layered and gaps.wide.any():
@@ -55,6 +57,22 @@ def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
             job.notices.drop("miss", [m for m, surface in enumerate(surfaces) if surface.kind == "layered"])
     check_between(job, built, gaps, confirmed=may_layer(job))
     return job, built, list(runs.reason)
+
+
+def _turned(job: Job) -> Job:
+    """With its rotation and scales found, a job is like one that was given them."""
+    if not job.plan.tune_rotation:
+        return job
+    problem = job.problem
+    rotation, scales = map(problem.x.new_tensor, find_metric(problem, job.given, job.plan))
+    vectors = {
+        name: value
+        for name, value in problem.tensors().items()
+        if name in ("x", "origin", "centers", "directions")
+    }
+    turned: dict[str, Any] = {name: product(value, rotation) for name, value in vectors.items()}
+    plan, given = replace(job.plan, tune_rotation=False, tune_scales=False), replace(job.given, scales=scales)
+    return replace(job, problem=replace(problem, **turned), given=given, plan=plan, rotation=rotation)
 
 
 def _singles(built: Built, problem: Problem) -> list[Surface]:
@@ -84,13 +102,16 @@ def run_many(groups: list[Group], client: Any) -> tuple[list[Model], Notices]:
 
 def _run_group(group: Group) -> tuple[list[Model], Notices]:
     started, job, log = perf_counter(), group.job, TrialLog()
+    if job.layout.separate:
+        return [run(job, None, started)], job.notices.all_about(0)
     job, built, reasons = _fit(job, log, None)
-    count = len(group.positions)
+    count, models = len(group.positions), []
     seconds, logs = _since(started, job) / count, log.split(count)
-    models = [
-        _model([surface], job, group.layouts[member], logs[member], [reasons[member]], seconds)
-        for member, surface in enumerate(_singles(built, job.problem))
-    ]
+    for member, surface in enumerate(_singles(built, job.problem)):
+        rotation = None if job.rotation is None else job.rotation[member : member + 1].clone()
+        sources = None if job.sources is None else job.sources.single(member, group.rows[member])
+        frame = Frame.of(group.layouts[member], rotation, sources, job.problem.x.device)
+        models.append(_model([surface], job, frame, logs[member], [reasons[member]], seconds))
     return models, job.notices
 
 
@@ -101,8 +122,8 @@ def _since(started: float, job: Job) -> float:
 
 
 def _model(
-    surfaces: Sequence[Surface], job: Job, layout: Layout, log: TrialLog, reasons: list[str], seconds: float
+    surfaces: Sequence[Surface], job: Job, frame: Frame, log: TrialLog, reasons: list[str], seconds: float
 ) -> Model:
     search = dict(vars(job.plan.search)) if isinstance(job.plan.search, BayesSearch) else None
-    report = Report(surfaces, layout, job.route, log, reasons, seconds, search)
-    return Model(surfaces, layout, report)
+    report = Report(surfaces, frame, job.route, log, reasons, seconds, search)
+    return Model(surfaces, frame, report)

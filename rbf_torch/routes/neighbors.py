@@ -38,7 +38,8 @@ class Neighbors(Route):
         return Tuned(tune(job.problem, job.given, job.plan, log, local=_nearest(job)))
 
     def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
-        parameters, built = tuned.runs.replacing(job.given, job.plan), []
+        parameters = tuned.runs.replacing(job.given, job.plan)
+        built: Built = []
         for member, position in enumerate(tuned.runs.kernel):
             kernel, members = job.plan.kernels[position], np.array([member])
             problem, own = job.problem.single(member), parameters.take(slice(member, member + 1))

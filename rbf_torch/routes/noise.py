@@ -1,4 +1,4 @@
-"""Signs that a fit which passes through every value should have smoothed them."""
+"""Signs that a fit smooths its values less, or more, than they call for."""
 
 from dataclasses import replace
 
@@ -9,20 +9,21 @@ from ..intake import Job
 from ..ops import KERNELS, Gaps, close_pairs, gather_rows, make_tree, masked, mean_point
 from ..solvers import Problem
 from ..support import listing
-from ..tuning import Objective, Plan, Runs
+from ..tuning import Objective, Plan, Runs, smoothing_bounds
 from .diagnostics import value_range
 
 _NOTABLE = 0.05  # of the standard deviation of y
 _EVIDENCE = 4.0  # in log-likelihood
 _POINTS = 200
 _LEVELS = (0, 1, 8, 64)  # smoothings of the linear kernel, in spacings
+_COLUMNS, _SMOOTHINGS = 16, 10  # that are compared
 _CLOSE = 0.02  # of the spacing
 _DIFFERENT = 0.01  # of the range of y
 
 
 def check_noise(job: Job, runs: Runs, gaps: Gaps) -> None:
     problem, plan, notices = job.problem.detach(), job.plan, job.notices
-    if plan.tune_smoothing or problem.centers is not None:
+    if plan.tune_smoothing or problem.centers is not None or problem.directions is not None:
         return
     missing, interpolates = np.isin(runs.member, notices.about("miss")), runs.smoothing == 0
     unwarned = ~np.isin(runs.member, list(notices.members))  # an earlier warning explains it better
@@ -42,6 +43,37 @@ def check_noise(job: Job, runs: Runs, gaps: Gaps) -> None:
 
     notices.drop("miss", list(pairs))
     notices.add("noise", sorted({*noisy.nonzero()[0], *pairs}), message)
+
+
+def check_columns(job: Job, runs: Runs) -> None:
+    """Warn where one smoothing has to serve a noisy column and one that is nearly exact."""
+    problem, plan = job.problem.detach().values_alone(), job.plan
+    if not plan.tune_smoothing or problem.y.shape[2] == 1 or not plan.is_definite:
+        return
+    sample = _central_points(replace(problem, centers=None, center_mask=None, scatter=None), runs.scales)
+    y = sample.y[..., :: 1 + sample.y.shape[2] // _COLUMNS]
+    owners = np.arange(len(runs)).repeat(y.shape[2])
+    each, own = replace(sample.take(owners), y=y.mT.flatten(0, 1)[..., None]), runs[owners]
+    own.member = np.arange(len(own))
+    objective = Objective(each, replace(plan, score="auto"), own.scales)
+    trials = own[np.tile(own.member, _SMOOTHINGS)]
+    least, most = smoothing_bounds(objective, own).T
+    trials.smoothing = np.geomspace(least, most, _SMOOTHINGS).ravel()
+    scores = np.nan_to_num(objective.scores("likelihood", trials).reshape(_SMOOTHINGS, -1), nan=np.inf).clip(
+        1e-300
+    )
+    best = scores.argmin(0)
+    behind = (objective.counts * np.log(scores / scores.min(0))).reshape(_SMOOTHINGS, len(runs), -1)
+    noisy = (scores.min(0) > _NOTABLE / 10 * objective.unit).reshape(len(runs), -1)
+    # No one smoothing comes near the best of every column, and those are far apart.
+    torn = (behind.max(2).min(0) > 5 * _EVIDENCE) & noisy.any(1)
+    varying = (scores.min(0) > 1e-200).reshape(len(runs), -1)
+    ends = [
+        extreme(np.where(varying, best.reshape(len(runs), -1), fill), 1)
+        for extreme, fill in ((np.max, 0), (np.min, _SMOOTHINGS))
+    ]
+    text = "Some columns of y are far noisier than others, yet they share one smoothing. Pass separate=True."
+    job.notices.add("columns", (torn & (ends[0] - ends[1] > 2)).nonzero()[0], lambda _: text)
 
 
 def _disputed_pairs(problem: Problem, scales: np.ndarray, reach: np.ndarray) -> dict[int, np.ndarray]:

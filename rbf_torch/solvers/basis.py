@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..ops import Batch, masked, monomials, orthonormalise, product
+from ..ops import Batch, is_value, masked, monomials, orthonormalise, product, sloped_monomials
 from .problem import Problem
 
 _DEPENDENT = 1e-9  # relative size below which a monomial adds nothing to those before it
@@ -26,7 +26,9 @@ class Basis(Batch):
     @classmethod
     def on(cls, problem: Problem, degree: int) -> "Basis":
         counts = problem.counts
-        if degree < 1:  # a constant or nothing, which needs no orthogonalising
+        if degree < 1 - (
+            problem.directions is not None
+        ):  # a constant or nothing, which needs no orthogonalising
             (members, count, _), terms, share = problem.x.shape, degree + 1, counts.rsqrt().view(-1, 1, 1)
             values = masked(share.expand(members, count, terms), problem.mask, 0.0).contiguous()
             transform, determined = (
@@ -38,7 +40,7 @@ class Basis(Batch):
         width = offsets.abs().amax(1, keepdim=True)
         # An axis that varies by rounding alone is constant.
         width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
-        columns = masked(monomials(offsets / width, degree), problem.mask, 0.0)
+        columns = _monomial_rows(problem, offsets, width, degree).detach()
         values, r, determined = orthonormalise(columns, _FLAT if degree == 1 else _DEPENDENT)
         transform = torch.linalg.solve_triangular(r, torch.diag_embed(determined.to(r.dtype)), upper=True)
         return cls(degree, values, transform, width, determined, counts - determined.sum(1))
@@ -47,7 +49,20 @@ class Basis(Batch):
         """The basis at other points, given relative to the origin."""
         return monomials(offsets / self.width, self.degree) @ self.transform
 
+    def traced(self, problem: Problem) -> Tensor:
+        """`values`, with the graph of the sites."""
+        return product(
+            _monomial_rows(problem, problem.x - problem.origin, self.width, self.degree), self.transform
+        )
+
     def split(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The least-squares polynomial's coefficients, and what it leaves of y."""
         trend = self.values.mT @ y
         return trend, y - product(self.values, trend)
+
+
+def _monomial_rows(problem: Problem, offsets: Tensor, width: Tensor, degree: int) -> Tensor:
+    if problem.directions is None:
+        return masked(monomials(offsets / width, degree), problem.mask, 0.0)
+    rows = sloped_monomials(offsets / width, problem.directions / width, degree, is_value(problem.directions))
+    return masked(rows, problem.mask, 0.0)

@@ -105,7 +105,12 @@ def _attempt(
     problem, count = system.problem, len(pending)
     (_, rows, outputs), width = problem.y.shape, problem.kernel_centers.shape[1]
     by_cholesky = problem.centers is None and system.basis.degree >= system.kernel.min_degree
-    if by_cholesky and not keep and in_lanes(system.kernel, outputs, problem.x):
+    if (
+        by_cholesky
+        and not keep
+        and problem.directions is None
+        and in_lanes(system.kernel, outputs, problem.x)
+    ):
         size, threaded = _LANE_POINTS // rows, False  # it has its own threads
     else:
         size = chunk_members(problem.x.device, min(rows, block_rows(width)) * (width + outputs))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, gather_rows, masked, take_rows
+from ..ops import Batch, gather_rows, is_value, masked, take_rows
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,19 @@ class Problem(Batch):
     center_mask: Tensor | None = None
     emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
     scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
+    directions: Tensor | None = None  # (members, n, d); where not zero, the row's y is a derivative along it
+
+    @property
+    def valued(self) -> Tensor | None:
+        """Which rows are neither padding nor slopes; None if all."""
+        if self.directions is None:
+            return self.mask
+        return is_value(self.directions) if self.mask is None else is_value(self.directions) & self.mask
+
+    def values_alone(self) -> Self:
+        if self.directions is None or (valued := self.valued) is None:
+            return self
+        return replace(self.compacted(valued), directions=None)
 
     @property
     def counts(self) -> Tensor:
@@ -52,6 +65,7 @@ class Problem(Batch):
             mask=None if mask is None or mask.all() else mask,
             noise=None if self.noise is None else self.noise.gather(1, index),
             emphasis=None if self.emphasis is None else self.emphasis.gather(1, index),
+            directions=None if self.directions is None else gather_rows(self.directions, index),
         )
 
     def single(self, member: int) -> Self:
@@ -68,7 +82,8 @@ class Problem(Batch):
             index = index + torch.as_tensor(owners * self.x.shape[1], device=index.device)[:, None]
         x, y = (take_rows(values.flatten(0, 1), index) for values in (self.x, self.y))
         noise = None if self.noise is None else take_rows(self.noise.flatten(), index)
-        return Problem(x, y, x[:, -1:].detach(), noise=noise)
+        directions = None if self.directions is None else take_rows(self.directions.flatten(0, 1), index)
+        return Problem(x, y, x[:, -1:].detach(), noise=noise, directions=directions)
 
     def compacted(self, keep: Tensor) -> Self:
         """The rows in `keep` (members, n), in their order, with no more padding than is needed."""

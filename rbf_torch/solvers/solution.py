@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, Batch, Expansion, Kernel, masked, product
+from ..ops import KERNELS, Batch, Expansion, Kernel, SlopedExpansion, is_value, masked, product, takes_slopes
 from .batched import read_factors
 from .factors import Factors
 from .problem import Parameters, Problem
@@ -52,7 +52,20 @@ class Solution(Batch):
     def expansion(self) -> Expansion:
         problem, stretch = self.problem, self.parameters.stretch
         geometry = problem.kernel_centers, problem.origin, stretch, self.width
-        return Expansion(self.kernel, self.degree, *geometry, self.coefficients, self.tail)
+        plain = Expansion(self.kernel, self.degree, *geometry, self.coefficients, self.tail)
+        return (
+            plain
+            if problem.directions is None
+            else SlopedExpansion(**vars(plain), directions=problem.directions)
+        )
+
+    def at_own_rows(self) -> Tensor:
+        """Its values, or its slopes, where the problem has them."""
+        problem = self.problem
+        if problem.directions is None:
+            return self.values(problem.x)
+        slopes = (self.gradients(problem.x) * problem.directions[:, :, None]).sum(-1)
+        return slopes + self.values(problem.x) * is_value(problem.directions)[..., None]
 
     def values(self, points: Tensor) -> Tensor:
         return self.expansion.values(points)
@@ -82,6 +95,8 @@ class Solution(Batch):
     def rival(self) -> "Solution":
         """Another fit to the same data that is about as plausible, and differs where the data says little."""
         kernel, parameters = rival_of(self.kernel, self.parameters)
+        if self.problem.directions is not None and not takes_slopes(kernel):
+            kernel = KERNELS["quintic"]
         degree = max(self.degree, kernel.min_degree)
         return solve(System.of(self.problem.detach(), kernel, degree), parameters.detach())
 

@@ -42,8 +42,16 @@ class System(Batch):
         problem, shift = self.problem, parameters.smoothing[:, None]
         shift = shift if problem.noise is None else shift * problem.noise
         points = self.stretched(problem.x, parameters)
+        directions = None if problem.directions is None else problem.directions * parameters.stretch
         return Systems(
-            self.kernel, points, self.basis.values, self.rest, shift, problem.mask, boost * 0.1 * EPS
+            self.kernel,
+            points,
+            self.basis.values,
+            self.rest,
+            shift,
+            problem.mask,
+            boost * 0.1 * EPS,
+            directions,
         )
 
 

@@ -7,7 +7,7 @@ operations, and lends its graph to the numbers that they gave.
 import torch
 from torch import Tensor
 
-from ..ops import by_axis, entry_size, is_traced, masked, squared_distances, threads_for
+from ..ops import by_axis, entry_size, is_traced, sloped_matrix, squared_distances, threads_for
 from .least_squares import design, ridge_diagonal, row_weights
 from .problem import Parameters
 from .saddle import bordered, lu_factor
@@ -22,9 +22,13 @@ def with_graph(
     inputs = [*problem.tensors().values(), *parameters.tensors().values()]
     if not is_traced(*inputs):
         return coefficients, tail
-    points, centers = (by_axis(system.stretched(x, parameters)) for x in (problem.x, problem.kernel_centers))
-    matrix = system.kernel._traced(squared_distances(points, centers))
-    polynomials = masked(system.basis.at(problem.x - problem.origin), problem.mask, 0.0)
+    points, centers = (system.stretched(x, parameters) for x in (problem.x, problem.kernel_centers))
+    if problem.directions is None:
+        matrix = system.kernel._traced(squared_distances(by_axis(points), by_axis(centers)))
+    else:
+        directions = problem.directions * parameters.stretch
+        matrix = sloped_matrix(system.kernel, points, directions, points, directions)
+    polynomials = system.basis.traced(problem)
     solver = _interpolate if problem.centers is None else _least_squares
     traced, traced_tail = solver(system, parameters, jitter, matrix, polynomials)
     return coefficients + (traced - traced.detach()), tail + (traced_tail - traced_tail.detach())

@@ -17,6 +17,11 @@ class Notices:
         """Take over another's entries, with its members renumbered."""
         self.entries += [(kind, members[member], message) for kind, member, message in other.entries]
 
+    def all_about(self, member: int) -> "Notices":
+        """The first of each kind, as if it concerned that member."""
+        first = {kind: message for kind, _, message in reversed(self.entries)}
+        return Notices([(kind, member, message) for kind, message in first.items()])
+
     def drop(self, kind: str, members: Sequence[int]) -> None:
         self.entries = [entry for entry in self.entries if entry[0] != kind or entry[1] not in members]
 

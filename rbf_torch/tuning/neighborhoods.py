@@ -27,7 +27,7 @@ class Neighborhoods(Objective):
     def __init__(
         self, problem: Problem, plan: Plan, scales: np.ndarray, metric: np.ndarray, size: int
     ) -> None:
-        super().__init__(problem, plan, scales)
+        super().__init__(problem := problem.values_alone(), plan, scales)
         counts, whole = problem.counts.long().tolist(), self.problem
         offsets = (whole.x - whole.origin).cpu().numpy()
         size = min(size, min(counts) // 4)
@@ -38,7 +38,7 @@ class Neighborhoods(Objective):
         ]
         self.pool = Pool(np.array([len(rows) for rows, _ in found]))
         index, self.is_last = (np.concatenate(column) for column in zip(*found, strict=True))
-        owners = np.arange(len(counts)).repeat(self.pool.sizes)
+        self._owners = owners = np.arange(len(counts)).repeat(self.pool.sizes)
         self.problem = with_unit_column(whole.around(torch.as_tensor(index, device=whole.x.device), owners))
         self.counts = self.pool.sizes.astype(float)
         extents = [_extent(x / own, *part) for x, own, part in zip(members, scales, found, strict=True)]

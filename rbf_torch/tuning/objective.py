@@ -1,5 +1,6 @@
 """Scores of candidate parameters on a batch of problems: the bridge from the host to the device."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, masked, mean_point, spacing_and_radius
+from ..ops import Kernel, masked, mean_point, product, spacing_and_radius
 from ..solvers import (
     Factor,
     Interpolation,
@@ -24,6 +25,7 @@ from .plan import Plan
 from .runs import Runs
 from .subsets import hold_out
 
+_STEP = 0.03  # of a difference, in logarithms; wide, since flat kernels round
 _SCORED_COLUMNS = 64
 _TOLERATED_MISS = 1e-5  # relative to the spread of y
 
@@ -41,6 +43,7 @@ class Objective:
         self.held_out: Problem | None = None
         if plan.score.startswith("holdout") and self.holds_out:
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
+        self._owners = np.arange(len(problem))  # the member behind each system
         self._systems: dict[int, System] = {}
 
     @cached_property
@@ -78,6 +81,8 @@ class Objective:
 
     def slopes(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""
+        if self.problem.directions is not None:
+            return self._differences(runs)
 
         def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
             assert isinstance(factor, Interpolation)
@@ -87,6 +92,22 @@ class Objective:
         slopes, sums = np.split(self._read(read, runs), [1 + runs.scales.shape[1]], 1)
         slopes = slopes / (2 * sums[:, :1])
         return score_from("likelihood", sums) * self.unit[runs.member], slopes[:, 0], slopes[:, 1:]
+
+    def mapped(self, matrices: np.ndarray) -> "Objective":
+        """The same for sites times each member's matrix (members, d, any). It knows no extent."""
+        other, problem = copy(self), self.problem
+        x = product(problem.x - problem.origin, problem.x.new_tensor(matrices[self._owners]))
+        other.problem, other._systems = replace(problem, x=x, origin=torch.zeros_like(x[:, :1])), {}
+        return other
+
+    def _differences(self, runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        axes = 1 + runs.scales.shape[1]
+        moves = np.exp(_STEP * np.vstack([np.zeros(axes), np.eye(axes), -np.eye(axes)])).repeat(len(runs), 0)
+        trials = runs[np.tile(np.arange(len(runs)), 1 + 2 * axes)]
+        trials.smoothing, trials.scales = trials.smoothing * moves[:, 0], trials.scales / moves[:, 1:]
+        scores = self.scores("likelihood", trials).reshape(-1, len(runs))
+        up, down = np.log(scores[1:].clip(1e-300)).reshape(2, axes, -1)
+        return scores[0], (up - down)[0] / (2 * _STEP), (up - down)[1:].T / (2 * _STEP)
 
     def _read(self, read: Reader, runs: Runs) -> np.ndarray:
         """`read` gets a factor, and the members that it holds."""
@@ -128,7 +149,8 @@ def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:
     """y brought to a spread near 1, and the factor (members,) that takes a score back to y's units."""
     y = problem.y
     if plan.degree != -1:
-        centred = masked(y - mean_point(y, problem.mask), problem.mask, 0.0)
+        middle = mean_point(y, problem.valued)
+        centred = masked(y - masked(middle.expand_as(y), problem.valued, 0.0), problem.mask, 0.0)
         y = centred * (centred.abs().amax(1, keepdim=True) > 1e-14 * y.abs().amax(1, keepdim=True))
     spread = y.abs().amax(1, keepdim=True)
     unit = spread.amax(2, keepdim=True)

@@ -12,10 +12,12 @@ class Plan:
     tune_epsilon: bool = True
     tune_smoothing: bool = False
     tune_scales: bool = False
+    tune_rotation: bool = False
     degree: int | None = None
     score: str = "auto"
     search: Search = field(default_factory=BayesSearch)
     seed: int = 0
+    tied: int = 1  # the first axes, which share one scale
     one_kernel: bool = True  # for all members, rather than one each
 
     def degree_for(self, kernel: Kernel) -> int:

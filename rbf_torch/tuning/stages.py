@@ -14,7 +14,7 @@ from .trials import TrialLog
 
 _HOPELESS = 4.0  # a kernel that scores this many times worse than the leader gets no more trials
 _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length
-_NEGLIGIBLE = 0.05  # in log-likelihood
+NEGLIGIBLE = 0.05  # in log-likelihood
 _ROUGH = 0.02  # the gain at which locating a valley stops
 _STRIDES = 6
 _WIDEST_FINISH = 20.0
@@ -125,19 +125,19 @@ class Stages:
             trial.epsilon = np.where(shaped[rows], np.exp(point[:, 0]), trial.epsilon)
             trial.smoothing = np.exp(point[:, 1]) if plan.tune_smoothing else trial.smoothing
             trial.scales = np.exp(point[:, 2:]) if plan.tune_scales else trial.scales
+            trial.scales[:, : plan.tied] = trial.scales[:, :1]
             trial.score, by_smoothing, by_stretch = objective.slopes(trial)
+            by_stretch[:, : plan.tied] = by_stretch[:, : plan.tied].mean(1, keepdims=True)
             self._record(trial, "likelihood", "gradient")
-            counts, drift = objective.counts[trial.member], (point[:, 2:] - usual[rows]) / _SCALE_PRIOR
-            # The prior has long tails, so that an axis that does not matter can be switched off.
-            tails = np.sqrt(1 + drift**2 / 4)
-            value = counts * np.log(trial.score.clip(1e-300)) + 4 * (tails - 1).sum(1)
+            counts, (penalty, pull) = objective.counts[trial.member], scale_prior(point[:, 2:] - usual[rows])
+            value = counts * np.log(trial.score.clip(1e-300)) + penalty.sum(1)
             gradient = counts[:, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
-            gradient[:, 2:] += drift / (tails * _SCALE_PRIOR)
+            gradient[:, 2:] += pull
             better = value < best_value[rows]
             best[rows[better]], best_value[rows[better]] = trial[better], value[better]
             return value, gradient
 
-        descend(function, start, box[..., 0], box[..., 1], iterations, _NEGLIGIBLE)
+        descend(function, start, box[..., 0], box[..., 1], iterations, NEGLIGIBLE)
         runs[:] = best
         return best_value
 
@@ -146,7 +146,7 @@ class Stages:
         plain = runs[:]
         plain.smoothing[:] = 0
         self.score(plain, "likelihood")
-        idle = plain.score <= runs.score * np.exp(4 * _NEGLIGIBLE / self.objective.counts[runs.member])
+        idle = plain.score <= runs.score * np.exp(4 * NEGLIGIBLE / self.objective.counts[runs.member])
         runs[idle] = plain[idle]
 
     def _search(
@@ -188,6 +188,12 @@ class Stages:
             runs.member, names, name, stage, runs.epsilon, runs.smoothing, runs.scales, runs.score, bounds
         )
         self.advance(len(runs))
+
+
+def scale_prior(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its negative logarithm, and the slope of that. Long tails let an idle axis be switched off."""
+    tails = np.sqrt(1 + (drift / _SCALE_PRIOR) ** 2 / 4)
+    return 4 * (tails - 1), drift / (tails * _SCALE_PRIOR**2)
 
 
 _BOUNDS = {"epsilon": epsilon_bounds, "smoothing": smoothing_bounds}

@@ -69,9 +69,10 @@ class TrialLog:
     def table(self) -> np.ndarray:
         return np.concatenate(self.parts) if self.parts else np.empty((0, _SCALES))
 
-    def split(self, members: int) -> "list[TrialLog]":
-        """A log for each member, in which it is member 0."""
+    def split(self, members: int, together: int = 1) -> "list[TrialLog]":
+        """A log for each member, or for each run of them that belong `together`, in which it is member 0."""
         table = self.table
+        table[:, _MEMBER] //= together
         table = table[table[:, _MEMBER].argsort(kind="stable")]
         starts = table[:, _MEMBER].searchsorted(np.arange(1, members))
         table[:, _MEMBER] = 0

@@ -21,8 +21,8 @@ from .trials import TrialLog
 
 _DENSE_UP_TO = 1200  # points; beyond, the likelihood is that of neighbourhoods
 _PILOT = 300  # points on which ε alone is located, where there are over 750
-_NEIGHBORHOOD = 30
-_LARGE_NEIGHBORHOOD = 90  # without noise, far points are not screened off by near ones
+NEIGHBORHOOD = 30
+_LARGE = 90  # without noise, far points are not screened off by near ones
 _ROUNDING = 1e-5  # of the spread of y
 _REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
 # Over n: how much better an interpolant, and a smoothing fit, cross-validate merely for having tuned ε.
@@ -62,7 +62,9 @@ def tune(problem: Problem, given: Parameters, plan: Plan, log: TrialLog, local: 
 def starting_runs(problem: Problem, given: Parameters, plan: Plan) -> Runs:
     start = Runs.starting_at(given)
     if plan.tune_scales:
-        start.scales = axis_lengths(problem.x, problem.mask).nan_to_num(1.0).numpy()
+        lengths = axis_lengths(problem.x, problem.mask).numpy()
+        lengths[:, : plan.tied] = np.fmax.reduce(lengths[:, : plan.tied], 1, keepdims=True)
+        start.scales = np.nan_to_num(lengths, nan=1.0)
     return start
 
 
@@ -95,7 +97,7 @@ def choose(
 
         def neighborhoods(metric: np.ndarray) -> Stages:
             exact = not (plan.tune_smoothing or start.smoothing.any())
-            size = max(local, _LARGE_NEIGHBORHOOD) if exact else _NEIGHBORHOOD
+            size = max(local, _LARGE) if exact else NEIGHBORHOOD
             return Stages(Neighborhoods(problem, plan, start.scales, metric, size), log, advance)
 
         if large and local:
@@ -126,6 +128,13 @@ def choose(
                 _try_without_smoothing(runs, whole, name)
     runs = runs.leaders(plan.one_kernel)
     return runs[runs.member.argsort()]
+
+
+def likelihood_objective(problem: Problem, plan: Plan, scales: np.ndarray) -> Objective:
+    """One whose slopes can be afforded at any size."""
+    if int(problem.counts.min()) > _DENSE_UP_TO:
+        return Neighborhoods(problem, plan, scales, scales, NEIGHBORHOOD)
+    return Objective(problem, plan, scales)
 
 
 def _locate_in_neighborhoods(
@@ -220,7 +229,7 @@ def _scales_by_likelihood(problem: Problem, start: Runs, plan: Plan, log: TrialL
     noisy = plan.tune_smoothing or problem.centers is not None
     degree = plan.degree if plan.is_definite else None
     proxy = replace(plan, tune_smoothing=noisy, degree=degree, score="likelihood", search=BayesSearch())
-    return choose(points, start, proxy, log, local=_NEIGHBORHOOD).scales
+    return choose(points, start, proxy, log, local=NEIGHBORHOOD).scales
 
 
 def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:
@@ -239,7 +248,7 @@ def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:
 def unsearched_kernel(problem: Problem, plan: Plan) -> np.ndarray:
     """For members that are not searched: the kernel that reproduces a plane, if they are that few."""
     few = _barely_a_plane(problem).cpu().numpy()
-    return _plane_kernel(plan) * (few.all(keepdims=True) if plan.one_kernel else few)
+    return np.where(few.all() if plan.one_kernel else few, _plane_kernel(plan), 0)
 
 
 def _plane_kernel(plan: Plan) -> int:

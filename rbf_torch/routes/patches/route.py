@@ -138,6 +138,7 @@ def _checked_surface(state: dict[str, Tensor], member: Member, plan: Plan, notic
 def _blended_miss(surface: PatchSurface, rows: Tensor, ranges: Tensor) -> float:
     """A patch may miss a point on its rim, where its weight is zero, at no cost to the surface."""
     problem = surface.problem
+    rows = rows if problem.valued is None else rows[problem.valued[0, rows]]
     return float(notable_misses(surface.values(problem.x[:, rows]) - problem.y[:, rows], ranges))
 
 

@@ -30,7 +30,10 @@ class Member:
     def __post_init__(self) -> None:
         count = len(self.sites.points)
         roomy = count <= _MODEST and self.sites.dimensions <= 2
-        self.size = min(count, self.lean_size * 5 // 3 if roomy else self.lean_size)
+        size, valued = self.lean_size * 5 // 3 if roomy else self.lean_size, self.problem.valued
+        if valued is not None:  # slopes take up rows, so make room for nearly as many sites
+            size = min(int(size * (count / int(valued.sum())) ** 0.75), _LARGEST)
+        self.size = min(count, size)
 
     @property
     def lean_size(self) -> int:

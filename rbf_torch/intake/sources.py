@@ -1,0 +1,42 @@
+"""Which row of a problem each row of the user's arrays went into."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..ops import Batch, gather_rows
+
+
+@dataclass(frozen=True)
+class Sources(Batch):
+    row: Tensor  # (members, n); −1 where it was dropped
+    share: Tensor  # (members, n), in that row's mean
+    measured: Tensor  # (members, n, k), as they are fitted
+
+    @classmethod
+    def keeping(cls, keep: Tensor, y: Tensor) -> "Sources":
+        return cls(torch.where(keep, keep.cumsum(1) - 1, -1), keep.to(y.dtype), y.detach())
+
+    def merged(self, labels: Tensor, share: Tensor, keep: Tensor) -> "Sources":
+        """After the rows with one label became one, which `keep` marks."""
+        row = self.row.clamp(min=0)
+        moved = (keep.cumsum(1) - 1).gather(1, labels.gather(1, row))
+        return Sources(
+            torch.where(self.row < 0, -1, moved), self.share * share.detach().gather(1, row), self.measured
+        )
+
+    def gathered(self, y: Tensor, count: int) -> Tensor:
+        """Values (members, n, k) in the `count` rows of the problem."""
+        parts = torch.where(self.row[..., None] < 0, 0.0, y) * self.share[..., None]
+        index = self.row.clamp(min=0)[..., None].expand_as(y)
+        return y.new_zeros(len(y), count, y.shape[2]).scatter_add(1, index, parts)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """The reverse, with NaN where a row was dropped."""
+        return gather_rows(values, self.row.clamp(min=0)).masked_fill(self.row[..., None] < 0, torch.nan)
+
+    def single(self, member: int, count: int) -> "Sources | None":
+        """One member's first rows; None if each went to its own."""
+        own = self.map(lambda values: values[member : member + 1, :count].clone())
+        return None if torch.equal(own.row[0], torch.arange(count, device=own.row.device)) else own

@@ -1,0 +1,93 @@
+"""Kernel sums whose centres, or rows, are slopes as well as values. They are plain PyTorch, and traced.
+
+A row with a direction b stands for the derivative along b at its point, and one with b = 0 for the value.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .blend import Blend, take_rows
+from .built_in import BuiltIn
+from .distances import by_axis, squared_distances
+from .expansion import Expansion
+from .kernel import Kernel
+from .linalg import product
+from .polynomials import monomial_slopes, monomials
+from .tiling import spans, tile_elements
+
+
+def takes_slopes(kernel: Kernel) -> bool:
+    """Whether we know it to have two derivatives at 0."""
+    return isinstance(kernel, BuiltIn) and kernel.formula.slope.is_bounded
+
+
+def is_value(directions: Tensor) -> Tensor:
+    return (directions == 0).all(-1)
+
+
+def sloped_matrix(kernel: Any, rows: Tensor, along: Tensor, columns: Tensor, directions: Tensor) -> Tensor:
+    """Between stretched points (members, n, d) and (members, m, d), with their stretched directions."""
+    bands = spans(rows.shape[1], 8 * tile_elements(rows.device) // (len(rows) * columns.shape[1]))
+    parts = [_band(kernel, rows[:, band], along[:, band], columns, directions) for band in bands]
+    return torch.cat(parts, 1) if parts else rows.new_empty(len(rows), 0, columns.shape[1])
+
+
+def _band(kernel: BuiltIn, rows: Tensor, along: Tensor, columns: Tensor, directions: Tensor) -> Tensor:
+    squared = squared_distances(by_axis(rows), by_axis(columns))
+    gaps = [rows[..., axis, None] - columns[:, None, :, axis] for axis in range(rows.shape[2])]
+    of_row = sum(gap * along[..., axis, None] for axis, gap in enumerate(gaps))
+    of_column = sum(gap * directions[:, None, :, axis] for axis, gap in enumerate(gaps))
+    own, other = is_value(along)[..., None], is_value(directions)[:, None]
+    at_zero = squared == 0
+    apart = squared.masked_fill(at_zero, 1.0)
+    slope, bend = (kernel.derived(order, apart) for order in (1, 2))
+    first = other * of_row - own * of_column - product(along, directions.mT)
+    value = (own & other) * kernel._traced(squared)
+    return value + slope.masked_fill(at_zero, kernel._curvature) * first - bend * of_row * of_column
+
+
+def sloped_monomials(points: Tensor, directions: Tensor, degree: int, values: Tensor) -> Tensor:
+    """The monomials in the rows that are `values`, and in the others their derivatives."""
+    columns = monomials(points, degree) * values[..., None]
+    for axis in range(points.shape[-1] * (degree > 0)):
+        columns = columns + monomial_slopes(points, degree, axis) * directions[..., axis, None]
+    return columns
+
+
+@dataclass(frozen=True)
+class SlopedExpansion(Expansion):
+    directions: Tensor  # (members, m, d)
+
+    def direct(self) -> None:
+        return None
+
+    def _at(self, points: Tensor, gradients: bool) -> Tensor:
+        if not gradients:
+            return self._along(points, torch.zeros_like(points))
+        units = torch.eye(points.shape[2], dtype=points.dtype, device=points.device)
+        return torch.stack([self._along(points, unit.expand_as(points)) for unit in units], -1)
+
+    def _along(self, points: Tensor, along: Tensor) -> Tensor:
+        centers, parts = ((self.centers - self.origin) * self.stretch, self.directions * self.stretch), []
+        height = 8 * tile_elements(points.device) // self.coefficients[..., 0].numel()
+        for band in list(spans(points.shape[1], height)) or [slice(0)]:
+            offsets, own = points[:, band] - self.origin, along[:, band]
+            matrix = sloped_matrix(self.kernel, offsets * self.stretch, own * self.stretch, *centers)
+            tail = sloped_monomials(offsets / self.width, own / self.width, self.degree, is_value(own))
+            parts.append(product(matrix, self.coefficients) + product(tail, self.tail))
+        return torch.cat(parts, 1)
+
+
+@dataclass(frozen=True)
+class SlopedBlend(Blend):
+    directions: Tensor  # (n, d)
+
+    def _at(self, points: Tensor, gradients: bool) -> Tensor:
+        return self.by_blocks(points, gradients)
+
+    def _expansion(self, patches: Tensor) -> Expansion:
+        directions = take_rows(self.directions, self.index.index_select(0, patches))
+        return SlopedExpansion(**vars(super()._expansion(patches)), directions=directions)

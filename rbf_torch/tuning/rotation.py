@@ -1,0 +1,120 @@
+"""Anisotropy in any direction: gradient steps on the likelihood, over every linear map of the sites."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..ops import KERNELS, axis_lengths, masked, product
+from ..search import BayesSearch, descend
+from ..solvers import Parameters, Problem
+from .bounds import smoothing_bounds
+from .objective import Objective
+from .plan import Plan
+from .runs import Runs
+from .stages import NEGLIGIBLE, scale_prior
+from .trials import TrialLog
+from .tuner import NEIGHBORHOOD, likelihood_objective, tune
+
+_FAINT = 1e-5  # the stretch of an added axis, whose slope shows a mixed term without changing the fit
+_EVIDENCE = 2.0  # in log-likelihood, for each number that an ellipsoid has more than a sphere
+
+
+def find_metric(problem: Problem, given: Parameters, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's rotation (members, d, d), and the lengths along its columns, longest first."""
+    noisy = plan.tune_smoothing or problem.centers is not None
+    problem = replace(problem.detach().values_alone(), centers=None, center_mask=None)
+    degree = plan.degree if plan.is_definite else None
+    proxy = replace(
+        plan, tune_epsilon=True, tune_smoothing=noisy, tune_scales=False, degree=degree, score="auto"
+    )
+    proxy = replace(proxy, search=plan.search if isinstance(plan.search, BayesSearch) else BayesSearch())
+    given = replace(given.detach(), scales=torch.ones_like(given.scales))
+    # A robust kernel finds the direction. Only then can the kernels be told apart.
+    first = replace(proxy, kernels=(KERNELS["matern_c2"],)) if len(plan.kernels) > 1 else proxy
+    maps = _whitening(problem)
+    for own in (first, proxy):
+        maps, runs, cost = _improved(problem, given, own, maps)
+    members, axes, _ = maps.shape
+    plain = np.tile(np.eye(axes), (members, 1, 1))
+    spheres, round_runs, round_cost = _improved(problem, given, proxy, plain, stays_round=True)
+    keep = cost + _EVIDENCE * (axes * (axes + 1) / 2 - 1) < round_cost
+    rotation, stretches, _ = np.linalg.svd(np.where(keep[:, None, None], maps, spheres))
+    rotation, scales = rotation[..., ::-1].copy(), 1 / stretches[:, ::-1]
+    rotation[~keep] = np.eye(axes)
+    rotation *= np.where(rotation[:, :1] < 0, -1, 1)
+    rotation[..., -1] *= np.sign(np.linalg.det(rotation))[:, None]
+    if not plan.tune_epsilon:  # only ε over the scales matters
+        scales *= (given.epsilon.cpu().numpy() / np.where(keep, runs.epsilon, round_runs.epsilon))[:, None]
+    return rotation, scales
+
+
+def _whitening(problem: Problem) -> np.ndarray:
+    """A start that depends on neither the axes' units nor their directions."""
+    lengths = axis_lengths(problem.x, problem.mask).nan_to_num(1.0).numpy()[:, None]
+    sites = masked(problem.x - problem.origin, problem.mask, torch.nan).cpu().numpy() / lengths
+    sites = sites.clip(-10, 10)
+    sites = np.nan_to_num(sites - np.nanmean(sites, 1, keepdims=True))
+    values, vectors = np.linalg.eigh(
+        sites.transpose(0, 2, 1) @ sites / problem.counts.cpu().numpy()[:, None, None]
+    )
+    return vectors / np.sqrt(values.clip(1e-3))[:, None] / lengths.transpose(0, 2, 1)
+
+
+def _improved(
+    problem: Problem, given: Parameters, plan: Plan, maps: np.ndarray, stays_round: bool = False
+) -> tuple[np.ndarray, Runs, np.ndarray]:
+    """Better maps, the parameters that were tuned on the old ones, and the negative log-likelihood."""
+    x = product(problem.x - problem.origin, problem.x.new_tensor(maps))
+    problem = replace(problem, x=x, origin=torch.zeros_like(problem.origin))
+    runs = tune(problem, given, plan, TrialLog(), local=NEIGHBORHOOD)
+    objective, axes = likelihood_objective(problem, plan, runs.scales), maps.shape[1]
+    upper = np.triu_indices(axes)
+    start = np.c_[np.log(runs.smoothing.clip(1e-300)), np.zeros((len(runs), len(upper[0])))]
+    box = np.stack([start - 9, start + 9], -1)
+    box[:, 0] = start[:, :1]
+    if plan.tune_smoothing and (free := runs.smoothing > 0).any():
+        box[free, 0] = np.log(smoothing_bounds(objective, runs) * [1e-4, 10])[free]
+
+    def logarithm(point: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((len(point), axes, axes))
+        matrix[:, upper[0], upper[1]] = point[:, 1:]
+        return (matrix + matrix.transpose(0, 2, 1)) / 2
+
+    def function(rows: np.ndarray, point: np.ndarray, prior: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        trial, logs = runs[rows], logarithm(point)
+        trial.smoothing = np.where(trial.smoothing > 0, np.exp(point[:, 0]), 0.0)
+        scores, by_smoothing, by_logs = _slopes(objective, trial, logs)
+        drift = logs - np.eye(axes) * np.trace(logs, axis1=1, axis2=2)[:, None, None] / axes
+        size = np.linalg.norm(drift, axis=(1, 2))
+        penalty, pull = scale_prior(size)
+        counts = objective.counts[rows]
+        by_logs = counts[:, None, None] * by_logs + drift * (pull / size.clip(1e-300))[:, None, None]
+        by_logs = (by_logs + by_logs.transpose(0, 2, 1)) / 2
+        if stays_round:
+            by_logs = np.eye(axes) * np.trace(by_logs, axis1=1, axis2=2)[:, None, None] / axes
+        value = counts * np.log(scores.clip(1e-300)) + penalty * prior
+        return value, np.c_[counts * by_smoothing, by_logs[:, upper[0], upper[1]]]
+
+    best = descend(function, start, box[..., 0], box[..., 1], 40, NEGLIGIBLE)
+    change = torch.linalg.matrix_exp(torch.from_numpy(logarithm(best))).numpy()
+    return maps @ change, runs, function(np.arange(len(runs)), best, False)[0]
+
+
+def _slopes(objective: Objective, runs: Runs, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The score at sites times exp(`logs`), and its logarithm's slopes by log smoothing and by `logs`."""
+    axes = logs.shape[1]
+    first, second = np.triu_indices(axes, 1)
+    directions = np.c_[np.eye(axes), _FAINT * (np.eye(axes)[:, first] + np.eye(axes)[:, second])]
+    with torch.enable_grad():
+        exponent = torch.from_numpy(logs).requires_grad_()
+        change = torch.linalg.matrix_exp(exponent)
+    matrices = np.zeros((len(objective.unit), *directions.shape))
+    matrices[runs.member] = change.detach().numpy() @ directions
+    runs.scales = np.ones((len(runs), directions.shape[1]))
+    scores, by_smoothing, by_stretch = objective.mapped(matrices).slopes(runs)
+    moments = by_stretch[:, :axes, None] * np.eye(axes)
+    mixed = (by_stretch[:, axes:] / _FAINT**2 - by_stretch[:, first] - by_stretch[:, second]) / 2
+    moments[:, first, second] = moments[:, second, first] = mixed
+    by_change = np.linalg.solve(change.detach().numpy(), np.nan_to_num(moments))
+    return scores, by_smoothing, torch.autograd.grad(change, exponent, torch.from_numpy(by_change))[0].numpy()
