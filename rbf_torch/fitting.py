@@ -23,8 +23,8 @@ from .intake import (
     to_tensor,
 )
 from .models import Model
-from .ops import Kernel, sparing
-from .routes import check_method, choose_route, run, run_many, worker_count
+from .ops import Kernel, sparing, within_memory
+from .routes import check_method, choose_route, run, run_many, worker_count, workers_of
 from .search import Search
 from .solvers import SCORES
 from .support import InputError, check_choice, showing
@@ -65,7 +65,7 @@ def fit(
     score: what tuning minimises: "auto", "likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max".
     search: a `BayesSearch` (the default), a `GridSearch` or a `LocalSearch`.
     nan_policy: "raise", or "omit" to drop rows with NaN or infinity.
-    device: None is the input's device; for NumPy input, CUDA where there is one.
+    device: None is the input's device; for NumPy input, CUDA where there is one and the job is large.
     seed: of every random choice.
     progress: None shows a bar on long work in a terminal or a notebook.
     client: a `dask.distributed.Client`, over which patches and least squares are spread.
@@ -81,7 +81,7 @@ def fit(
     )  # fmt: skip
     with _working(options):
         job = _job(x, y, options)
-        model = run(job, client, started)
+        model = run(job, workers_of(options), started)
     _issue_notices(job)
     return model
 
@@ -96,8 +96,8 @@ def fit_many(datasets: Iterable[tuple[Any, Any]], **options: Any) -> list[Model]
         raise InputError(f"fit_many takes a list of (x, y) pairs, not {type(datasets).__name__}.")
     pairs = list(datasets)
     with _working(checked):
-        groups = prepare_groups(pairs, checked, choose_route, worker_count(checked.client))
-        models, notices = run_many(groups, checked.client)
+        groups = prepare_groups(pairs, checked, choose_route, worker_count(workers_of(checked)))
+        models, notices = run_many(groups, workers_of(checked))
     notices.issue("Data set")
     return models
 
@@ -144,6 +144,7 @@ def _working(options: Options) -> Iterator[None]:
         torch.set_grad_enabled(grad_enabled),
         showing(options.progress),
         sparing(),
+        within_memory(),
     ):
         yield
 

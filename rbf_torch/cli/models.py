@@ -12,9 +12,7 @@ from .geo import WGS84, Frame
 
 def load_model(path: Path, device: str | None) -> "rt.Model":
     """The single fit in `path`, on CUDA where there is one unless `device` says otherwise."""
-    import torch
-
-    model = rt.load(path, device=device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    model = rt.load(path, device=device)
     if model.batch_shape:
         raise rt.InputError(
             f"{path} holds a batch of fits, of shape {tuple(model.batch_shape)}, and this command takes one. "

@@ -1,6 +1,7 @@
 """Test functions, point sets and one real terrain, all as NumPy arrays."""
 
 from importlib import resources
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +31,7 @@ def f1(x: ArrayLike) -> np.ndarray:
 
 def f2(x: ArrayLike) -> np.ndarray:
     """The paper's second function, a spherical cap over the unit square."""
-    return np.sqrt(64 - 81 * ((np.asarray(x) - 0.5) ** 2).sum(-1)) / 9 - 0.5
+    return np.sqrt(64 - 81 * ((_plain(x) - 0.5) ** 2).sum(-1)) / 9 - 0.5
 
 
 def random_points(n: int, d: int = 2, seed: int = 0) -> np.ndarray:
@@ -49,8 +50,13 @@ def halton_points(n: int, d: int = 2) -> np.ndarray:
     return qmc.Halton(d, scramble=False).random(n + 1)[1:]
 
 
+def _plain(x: Any) -> np.ndarray:
+    """A tensor may be on a GPU, or carry a graph."""
+    return np.asarray(x.detach().cpu().double() if hasattr(x, "detach") else x, dtype=float)
+
+
 def _four_bumps(x: ArrayLike, ridge: float) -> np.ndarray:
-    u, v = np.moveaxis(9 * np.asarray(x, dtype=float), -1, 0)
+    u, v = np.moveaxis(9 * _plain(x), -1, 0)
     return (
         0.75 * np.exp(-((u - 2) ** 2 + (v - 2) ** 2) / 4)
         + 0.75 * np.exp(-((u - ridge) ** 2) / 49 - (v + 1) / 10)

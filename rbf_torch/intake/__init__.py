@@ -5,7 +5,7 @@ Every `InputError` about data or options is raised here, before any work.
 
 from .arrays import plain_array, to_tensor
 from .data import check_same_order, read_data
-from .devices import choose_device
+from .devices import choose_device, why_unusable
 from .groups import Group, prepare_groups
 from .job import Job, prepare
 from .layout import Layout, read_query
@@ -30,4 +30,5 @@ __all__ = [
     "read_data",
     "read_query",
     "to_tensor",
+    "why_unusable",
 ]

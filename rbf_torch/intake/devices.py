@@ -1,29 +1,80 @@
 """The device on which a fit runs."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support import InputError
+from ..support import InputError, warn
+from .arrays import HOST
+from .size import Chooser, Size
+
+_ANY_GPU = torch.device("cuda")  # our own choice. A device that was asked for, or a tensor's, has an index
+_WORTH_A_GPU = 1e11  # of `_work`: about a second on the CPU, which is what starting CUDA and Triton costs
+_LOCAL_WIDTH = 100  # a usual size for the many small systems of a local route
+_TRIALS = 10  # what tuning costs, in solves of the whole problem
 
 
 def choose_device(device: Any, *inputs: Any) -> torch.device:
-    """The device asked for; otherwise the first tensor's; otherwise CUDA where there is one."""
+    """The device asked for; otherwise the first tensor's; otherwise CUDA where it can run."""
     if device is None:
         found = next((value.device for value in inputs if isinstance(value, Tensor)), None)
-        if found is None:
-            return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        return torch.device("cpu") if found.type == "mps" else found  # MPS has no float64
+        if found is not None:
+            return HOST if found.type == "mps" else found  # MPS has no float64
+        if not torch.cuda.is_available():
+            return HOST
+        if fault := why_unusable(torch.cuda.current_device()):
+            warn(f"{fault} The CPU is used instead; device='cpu' does so without this warning.")
+        return HOST if fault else _ANY_GPU
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError) as error:
         raise InputError(f"Unknown device {device!r}. Use 'cpu', 'cuda' or 'cuda:N'.") from error
-    if chosen.type not in ("cpu", "cuda"):
+    if chosen.type == "cpu":
+        return HOST
+    if chosen.type != "cuda":
         raise InputError(f"Solves are in float64, on 'cpu' or 'cuda', not on {device!r}. Use device='cpu'.")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+    if (chosen.index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"device={device!r} was asked for, but PyTorch sees {torch.cuda.device_count()} CUDA devices. "
             "Use device='cpu', or check the driver and that this PyTorch is a CUDA build."
         )
-    return chosen
+    index = torch.cuda.current_device() if chosen.index is None else chosen.index
+    if fault := why_unusable(index):
+        raise InputError(f"{fault} Or use device='cpu'.")
+    return torch.device("cuda", index)
+
+
+def why_unusable(index: int) -> str:
+    """Nothing, if PyTorch has machine code of this card's generation, or PTX of one no later."""
+    built = re.findall(r"(sm|compute)_(\d+)", " ".join(torch.cuda.get_arch_list()))
+    major, minor = torch.cuda.get_device_capability(index)
+    if not built or any(
+        int(code) <= 10 * major + minor and (kind == "compute" or int(code) // 10 == major)
+        for kind, code in built
+    ):
+        return ""
+    return (
+        f"This build of PyTorch has no code for {torch.cuda.get_device_name(index)} (cuda:{index}, compute "
+        f"capability {major}.{minor}). Install one that has: those for CUDA 12.6 cover cards from 5.0 to 9.0."
+    )
+
+
+def placed(size: Size, method: str, choose_route: Chooser) -> Size:
+    """Where the device was left to us, a job too small to gain from a GPU stays on the CPU."""
+    if size.device != _ANY_GPU:
+        return size
+    on_host = replace(size, device=HOST)
+    try:
+        choice = choose_route(method, on_host)
+    except InputError:  # the GPU may have the memory, and otherwise this recurs
+        return size
+    width = _LOCAL_WIDTH if choice.local and not choice.may_turn_dense else size.centers or size.points
+    return on_host if _work(size, width) < _WORTH_A_GPU else size
+
+
+def _work(size: Size, width: int) -> float:
+    """Multiply-adds, within a small factor, for systems with `width` unknowns."""
+    return size.members * size.points * width * (width + size.outputs) * (_TRIALS if size.tuned else 1)

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths, median_point, on_sphere, term_count
+from ..ops import axis_lengths, median_point, on_sphere, term_count, uploaded
 from ..solvers import Parameters, Problem, candidates_for
 from ..support import InputError, Notices, listing
 from ..tuning import Plan, with_centers, with_spread_centers
 from .checks import check_axes, check_tail
 from .data import Data, usable_rows
+from .devices import placed
 from .layout import Layout, read_query
 from .options import Options
 from .parameters import read_parameters
@@ -42,7 +43,8 @@ class Job:
     def on_device(self) -> "Job":
         if self.problem.x.device == self.device:
             return self
-        return replace(self, problem=self.problem.to(self.device), given=self.given.to(self.device))
+        problem, given = uploaded([self.problem, self.given], self.device)
+        return replace(self, problem=problem, given=given)
 
 
 def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
@@ -69,6 +71,7 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
     size = Size(
         members, count, axes, values.shape[-1], options.tunes, device, most, options.races and not smooths
     )
+    size = placed(size, options.method, choose_route)
     choice = choose_route(options.method, size)
     plan = options.plan(
         smooths, choice.route == "patches", 1 if choice.local or most else candidates_for(count)
@@ -88,7 +91,7 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
     if options.scales is None and options.metric == "euclidean":
         check_axes(problem, lengths, layout, notices)
     plan = plan if layout.batch_shape or members == 1 else replace(plan, one_kernel=False)
-    return Job(problem, given, plan, choice.route, layout, notices, device, choice.may_turn_dense)
+    return Job(problem, given, plan, choice.route, layout, notices, size.device, choice.may_turn_dense)
 
 
 def _read_centers(centers: Any, problem: Problem, layout: Layout) -> tuple[Tensor | None, Tensor | None]:

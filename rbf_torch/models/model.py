@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Layout, choose_device, plain_array, read_query
-from ..ops import KERNELS, on_sphere, sparing, sphere_jacobian, to_lonlat
+from ..ops import KERNELS, on_sphere, product, sparing, sphere_jacobian, to_lonlat, within_memory
 from ..solvers import Spread
 from ..support import InputError, public
 from .contents import VERSION, Contents, check_version
@@ -49,7 +49,7 @@ class Model(torch.nn.Module):
 
         def gradients(surface: Surface, points: Tensor) -> Tensor:
             slopes = surface.gradients(self._embedded(points))
-            return slopes @ sphere_jacobian(points) if self.metric == "lonlat" else slopes
+            return product(slopes, sphere_jacobian(points)) if self.metric == "lonlat" else slopes
 
         return self._answer(x, gradients)
 
@@ -163,7 +163,7 @@ class Model(torch.nn.Module):
 
     def _answer(self, query: Any, ask: Callable[[Surface, Tensor], Tensor]) -> Any:
         parts = self._parts
-        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing():
+        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
             points = read_query(query, self._layout, parts[0].state["y"].device)
             invalid = ~points.isfinite().all(-1)
             # Asking a GPU whether there are any would make it wait.
@@ -259,7 +259,7 @@ class Model(torch.nn.Module):
 def load(path: str | os.PathLike[str], device: Any = None) -> Model:
     """Read a file that `Model.save` wrote, onto `device`: by default CUDA where there is one."""
     device = choose_device(device)
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), within_memory():
         return Model(**vars(read_model(path))).to(device)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import make_tree, nearest_rows, spans, take_rows
+from ..ops import make_tree, map_chunks, nearest_rows, take_rows
 from ..solvers import (
     Parameters,
     Problem,
@@ -92,11 +92,9 @@ class NeighborSurface(Surface):
         width = sum(count for _, count in self._bands) * (2 + state["y"].shape[2])
         if not points.shape[1]:
             return ask(torch.zeros_like(state["x"][0, :1, None]))[None, :0]
-        parts = []
         with bar("evaluating", points.shape[1], "points") as advance:
-            for part in spans(points.shape[1], _ENTRIES // width):
-                parts.append(ask(points[0, part, None]))
-                advance(part.stop - part.start)
+            size = max(1, _ENTRIES // width)
+            parts = map_chunks(lambda part: ask(points[0, part, None]), points.shape[1], size, False, advance)
         return torch.cat(parts)[None]
 
     def _around(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Layout
-from ..ops import masked, sparing
+from ..ops import masked, sparing, within_memory
 from ..tuning import TrialLog
 from .surface import Surface
 
@@ -96,7 +96,7 @@ class Report:
     @cached_property
     def _cross_validation(self) -> Tensor:
         figures = []
-        with torch.no_grad(), sparing():
+        with torch.no_grad(), sparing(), within_memory():
             for surface in self._surfaces:
                 errors = surface.with_scatter(surface.cross_validation()).flatten(1)
                 rms = errors.square().nanmean(1).sqrt()
@@ -106,7 +106,7 @@ class Report:
     @cached_property
     def _residual(self) -> Tensor:
         figures = []
-        with torch.no_grad(), sparing():
+        with torch.no_grad(), sparing(), within_memory():
             for surface in self._surfaces:
                 problem, rows = surface.problem, surface.checked_rows
                 misses = surface.values(problem.x[:, rows]) - problem.y[:, rows]
@@ -116,7 +116,7 @@ class Report:
     @cached_property
     def _expected(self) -> Tensor:
         figures, on_sphere = [], self._layout.metric == "lonlat"
-        with torch.no_grad(), sparing():
+        with torch.no_grad(), sparing(), within_memory():
             for surface in self._surfaces:
                 places = surface.gaps(on_sphere).places.to(surface.problem.x.device)
                 figures.append(

@@ -12,9 +12,9 @@ from .distances import by_axis, is_traced, squared_distances
 from .expansion import Expansion
 from .gaps import Gaps, places_inside
 from .kernel import Kernel
-from .linalg import product, solve_triangular, triangulate
+from .linalg import lu_solve, product, solve_triangular, triangulate
 from .matrix import assemble
-from .memory import free_bytes
+from .memory import free_bytes, within_memory
 from .orders import coarse_to_fine, full_order, shuffled_rows
 from .point_sets import (
     axis_lengths,
@@ -32,6 +32,7 @@ from .sphere import on_sphere, sphere_jacobian, to_lonlat
 from .systems import LANES_UP_TO, Cholesky, Factored, Systems, entry_size, factorise_systems, in_lanes
 from .threads import sparing, thread_count, threads_for
 from .tiling import chunk_members, map_chunks, spans, tile_elements
+from .transfers import Steps, Stepwise, side_by_side, uploaded
 
 __all__ = [
     "KERNELS",
@@ -44,6 +45,8 @@ __all__ = [
     "Factored",
     "Gaps",
     "Kernel",
+    "Steps",
+    "Stepwise",
     "Systems",
     "assemble",
     "axis_lengths",
@@ -60,6 +63,7 @@ __all__ = [
     "in_lanes",
     "is_recorded",
     "is_traced",
+    "lu_solve",
     "make_tree",
     "map_chunks",
     "masked",
@@ -77,6 +81,7 @@ __all__ = [
     "resolve_kernel",
     "selector",
     "shuffled_rows",
+    "side_by_side",
     "solve_triangular",
     "spacing_and_radius",
     "spans",
@@ -90,4 +95,6 @@ __all__ = [
     "tile_elements",
     "to_lonlat",
     "triangulate",
+    "uploaded",
+    "within_memory",
 ]

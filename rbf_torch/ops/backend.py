@@ -1,6 +1,10 @@
-"""Which implementation of an operation runs: the PyTorch reference, or fused loops."""
+"""Which implementation of an operation runs: the PyTorch reference, Numba's loops or Triton's programs."""
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -13,21 +17,43 @@ from .built_in import BuiltIn
 from .distances import is_traced
 from .kernel import Kernel
 
+_reference_only = ContextVar("reference_only", default=False)
+_trusted: set[tuple[Any, ...]] = set()  # variants of programs that have passed their trial, each on a device
+_refusals: dict[torch.device, str] = {}  # why Triton is not used there
+_trying = threading.Lock()
+
 
 def fused(kernel: Kernel | None, *tensors: Tensor) -> Any:
-    """The module of fused loops for these tensors, or None where the reference has to run."""
-    plain = all(type(tensor) is Tensor and tensor.is_cpu for tensor in tensors)
-    if not plain or not (kernel is None or isinstance(kernel, BuiltIn)) or is_traced(*tensors):
+    """The module of fused loops for these tensors, or None where they are not for the CPU's loops."""
+    return cpu_loops() if _are_plain(kernel, tensors) and all(t.is_cpu for t in tensors) else None
+
+
+def gpu_program(name: str, kernel: Kernel, tensors: tuple[Tensor, ...], *variant: Any) -> Any:
+    """That function of `ops/cuda` for these tensors, or None where the reference has to run.
+
+    A `variant` is whatever else it is compiled for. Each is compared with the reference on first use.
+    """
+    if not all(t.is_cuda for t in tensors) or not _are_plain(kernel, tensors) or not _may_fuse():
         return None
-    return cpu_loops()
+    device = tensors[0].device
+    if (name, kernel, device, *variant) not in _trusted:
+        with _trying:
+            _try(name, kernel, device, *variant)
+    return None if device in _refusals else getattr(import_module(".cuda", __package__), name)
 
 
 def cpu_loops() -> Any:
-    """Unless they are turned off, or PyTorch is recording operations, which it cannot see in a loop."""
-    if (choice := os.environ.get("RBF_TORCH_BACKEND")) and choice != "auto":
-        check_choice("RBF_TORCH_BACKEND", choice, ("auto", "reference"))
-        return None
-    return None if is_recorded() else _imported()
+    return _imported() if _may_fuse() else None
+
+
+@contextmanager
+def reference_only() -> Iterator[None]:
+    """For this thread."""
+    token = _reference_only.set(True)
+    try:
+        yield
+    finally:
+        _reference_only.reset(token)
 
 
 def is_recorded() -> bool:
@@ -38,10 +64,47 @@ def is_recorded() -> bool:
 
 
 def path_name(device: torch.device) -> str:
-    """What runs for a built-in kernel on this device, in words."""
-    if device.type == "cpu" and cpu_loops():
-        return "fused Numba loops on the CPU"
-    return f"PyTorch reference on {'the CPU' if device.type == 'cpu' else device}"
+    """What has run for a built-in kernel on this device, in words."""
+    if device.type == "cpu":
+        return "fused Numba loops on the CPU" if cpu_loops() else "PyTorch reference on the CPU"
+    if device in _refusals:
+        return f"PyTorch reference on {device}, because {_refusals[device]}"
+    return f"{'fused Triton programs' if _may_fuse() else 'PyTorch reference'} on {device}"
+
+
+def _are_plain(kernel: Kernel | None, tensors: tuple[Tensor, ...]) -> bool:
+    built_in = kernel is None or isinstance(kernel, BuiltIn)
+    return built_in and all(type(tensor) is Tensor for tensor in tensors) and not is_traced(*tensors)
+
+
+def _may_fuse() -> bool:
+    """Unless that is turned off, or PyTorch is recording operations, which it cannot see in a loop."""
+    if (choice := os.environ.get("RBF_TORCH_BACKEND")) and choice != "auto":
+        check_choice("RBF_TORCH_BACKEND", choice, ("auto", "reference"))
+        return False
+    return not is_recorded() and not _reference_only.get()
+
+
+def _try(name: str, kernel: Kernel, device: torch.device, *variant: Any) -> None:
+    """After one failure no program is trusted on that device."""
+    if device in _refusals:
+        return
+    try:
+        fault = import_module(".cuda", __package__).mismatch(name, kernel, device, *variant)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # no Triton, no C compiler, or a card or a version that it cannot compile for
+        last_line = str(error).strip().rpartition("\n")[2]
+        fault = f"it cannot be run ({type(error).__name__}: {last_line:.200})"
+    if not fault:
+        _trusted.add((name, kernel, device, *variant))
+        return
+    _refusals[device] = f"Triton's {name} for {kernel.name} was refused: {fault}"
+    warn(
+        f"{_refusals[device]}. The slower PyTorch reference runs on {device} instead. Triton comes with "
+        "PyTorch's CUDA builds for Linux, and needs a C compiler and Python's headers. "
+        "RBF_TORCH_BACKEND=reference turns it and this warning off."
+    )
 
 
 @cache

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..support import bar
-from .backend import fused
+from .backend import fused, gpu_program
 from .cover import Cover, Lookup
-from .expansion import FUSED_OUTPUTS, Expansion
+from .expansion import FUSED_OUTPUTS, Expansion, unrolls
 from .kernel import Kernel
+from .polynomials import term_count
 from .tiling import map_chunks, spans, tile_elements
 
 
@@ -44,8 +45,12 @@ class Blend:
         return self._at(points, True)
 
     def _at(self, points: Tensor, gradients: bool) -> Tensor:
-        loops = fused(self.kernel, points, self.x, self.stretch, self.coefficients, self.tail)
-        if loops and self.coefficients.shape[2] <= FUSED_OUTPUTS:
+        tensors = points, self.x, self.stretch, self.coefficients, self.tail
+        (axes, rank), outputs = self.cover.projection.shape, self.coefficients.shape[2]
+        form = axes, outputs, self.degree
+        if unrolls(*form) and (program := gpu_program("blend", self.kernel, tensors, *form, gradients, rank)):
+            return program(self, points, gradients)
+        if (loops := fused(self.kernel, *tensors)) and outputs <= FUSED_OUTPUTS:
             with bar("evaluating", len(points), "points") as advance:
                 return loops.blend(self, points, gradients, advance)
         return self.by_blocks(points, gradients)
@@ -63,6 +68,21 @@ class Blend:
     @property
     def patches_at_once(self) -> int:
         return max(1, 24 * tile_elements(self.x.device) // self.coefficients[0].numel())
+
+    def packed(self) -> list[Tensor]:
+        """The tensors as fused code takes them. It would not notice a wrong shape."""
+        cover, (total, count, outputs) = self.cover, self.coefficients.shape
+        axes, rank = cover.projection.shape
+        shaped = (
+            (cover.balls, (total, rank)), (cover.radii, (total,)),
+            (cover.projection, (axes, rank)), (cover.box, (3, rank)),
+            (self.origin, (1, axes)), (self.x, (len(self.x), axes)), (self.index.int(), (total, count)),
+            (self.stretch, (total, 1, axes)), (self.width, (total, 1, axes)),
+            (self.coefficients, (total, count, outputs)),
+            (self.tail, (total, term_count(axes, self.degree), outputs)),
+        )  # fmt: skip
+        assert all(tensor.shape == shape for tensor, shape in shaped)
+        return [tensor.contiguous() for tensor, _ in shaped]
 
     @cached_property
     def lookup(self) -> Lookup:

@@ -12,7 +12,7 @@ from .built_in import KERNELS
 from .distances import is_traced
 from .point_sets import make_tree
 
-_WEIGHT = KERNELS["wendland_c2"]
+WEIGHT: Any = KERNELS["wendland_c2"]
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,12 @@ class Cover:
     def weights(self, places: Tensor, patches: Tensor) -> Tensor:
         """Unnormalised weights (patches, q) at places (patches, q, r)."""
         squared = self._relative(places, patches).square().sum(-1)
-        return _WEIGHT._traced(squared) if is_traced(squared) else _WEIGHT._fill(squared)
+        return WEIGHT._traced(squared) if is_traced(squared) else WEIGHT._fill(squared)
 
     def weight_slopes(self, places: Tensor, patches: Tensor) -> Tensor:
         relative = self._relative(places, patches)
         return (
-            _WEIGHT._slope_at(relative.square().sum(-1, keepdim=True))
+            WEIGHT._slope_at(relative.square().sum(-1, keepdim=True))
             * relative
             / self.radii[patches, None, None]
         )
@@ -54,6 +54,7 @@ class Lookup:
     """Finds the balls that hold each of many places."""
 
     def __init__(self, cover: Cover) -> None:
+        self.device = cover.balls.device
         self.balls, self.radii = cover.balls.cpu().numpy(), cover.radii.cpu().numpy()
 
     @cached_property
@@ -65,9 +66,7 @@ class Lookup:
 
     @cached_property
     def boxes(self) -> tuple[Tensor, Tensor]:
-        """For the fused loop: a full binary tree of boxes (nodes, 2, r) with its root at 1, and its leaves'
-        balls.
-        """
+        """For fused code: a full binary tree of boxes (nodes, 2, r), rooted at 1, and its leaves' balls."""
         count, axes = self.balls.shape
         leaves = 1 << (count - 1).bit_length()
         order = np.arange(leaves) * count // leaves  # some balls stand twice
@@ -85,7 +84,7 @@ class Lookup:
             parents[:, 1] = np.maximum(children[::2, 1], children[1::2, 1])
         once = np.full(leaves, -1, dtype=np.int32)
         once[np.unique(order, return_index=True)[1]] = np.arange(count)
-        return torch.from_numpy(boxes), torch.from_numpy(once)
+        return torch.from_numpy(boxes).to(self.device), torch.from_numpy(once).to(self.device)
 
     def pairs(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Patches in ascending order, and for each entry the row of a place inside that patch's ball."""

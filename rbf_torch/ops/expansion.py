@@ -9,15 +9,21 @@ import torch
 from torch import Tensor
 
 from ..support import bar
-from .backend import fused
+from .backend import fused, gpu_program
 from .batch import Batch
 from .distances import by_axis, is_traced, squared_distances
 from .kernel import Kernel
+from .linalg import product
 from .matrix import assemble
-from .polynomials import monomial_slopes, monomials
+from .polynomials import monomial_slopes, monomials, term_count
 from .tiling import map_chunks, tile_elements
 
 FUSED_OUTPUTS = 16  # with more, a matrix product is faster
+
+
+def unrolls(axes: int, outputs: int, degree: int) -> bool:
+    """Whether a GPU's registers hold such sums. Larger ones assemble tiles of the matrix, and multiply."""
+    return axes <= 4 and outputs <= 4 and term_count(axes, degree) <= 15
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,11 @@ class Expansion(Batch):
         return loops.Direct(self) if loops and simple and not any(t.requires_grad for t in tensors) else None
 
     def _at(self, points: Tensor, gradients: bool) -> Tensor:
-        members, count, _ = points.shape
-        loops = fused(self.kernel, points, *self.tensors().values())
+        members, count, axes = points.shape
+        tensors, form = (points, *self.tensors().values()), (axes, self.coefficients.shape[2], self.degree)
+        if unrolls(*form) and (program := gpu_program("expand", self.kernel, tensors, *form, gradients)):
+            return program(self, points, gradients)
+        loops = fused(self.kernel, *tensors)
         with bar("evaluating", members * count, "points") as advance:
             if loops and self.coefficients.shape[2] <= FUSED_OUTPUTS:
                 return loops.expand(self, points, gradients, advance)
@@ -87,10 +96,10 @@ class Expansion(Batch):
             matrix = self.kernel._traced(squared_distances(by_axis(points), by_axis(centers)))
         else:
             matrix = assemble(self.kernel, points, centers)
-        values = matrix @ self.coefficients
+        values = product(matrix, self.coefficients)
         if self.degree < 1:
             return values + self.tail if self.degree == 0 else values
-        return values + monomials(offsets / self.width, self.degree) @ self.tail
+        return values + product(monomials(offsets / self.width, self.degree), self.tail)
 
     def _tile_gradients(self, centers: Tensor, offsets: Tensor) -> Tensor:
         points, centers = by_axis(offsets * self.stretch), by_axis(centers)
@@ -98,8 +107,8 @@ class Expansion(Batch):
         columns = []
         for axis in range(len(points)):
             along = slice(axis, axis + 1)
-            radial = (slope * (points[axis, :, :, None] - centers[axis, :, None])) @ self.coefficients
-            tail = monomial_slopes(offsets / self.width, self.degree, axis) @ self.tail
+            radial = product(slope * (points[axis, :, :, None] - centers[axis, :, None]), self.coefficients)
+            tail = product(monomial_slopes(offsets / self.width, self.degree, axis), self.tail)
             columns.append(radial * self.stretch[..., along] + tail / self.width[..., along])
         return torch.stack(columns, -1)
 

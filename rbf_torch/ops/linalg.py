@@ -1,27 +1,72 @@
 """PyTorch's linear algebra, kept clear of its limits on CUDA."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from .distances import is_traced
+from .tiling import MOST_MATRICES
 
 _MOST_COLUMNS = 2**18  # a batched solve has been silently wrong on CUDA from 524,281 columns
-
-
-def solve_triangular(matrix: Tensor, columns: Tensor, upper: bool) -> Tensor:
-    if columns.shape[-1] <= _MOST_COLUMNS:
-        return torch.linalg.solve_triangular(matrix, columns, upper=upper)
-    return torch.cat([solve_triangular(matrix, part, upper) for part in columns.split(_MOST_COLUMNS, -1)], -1)
-
-
-def triangulate(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R of the matrix's QR, Qᵀ times the values, and the sum of squares (members, k) that Q leaves
-    of them.
-    """
-    packed, reflectors = torch.geqrf(matrix)
-    rotated = torch.ormqr(packed, reflectors, values, transpose=True)
-    size = reflectors.shape[-1]
-    return packed[:, :size].triu(), rotated[:, :size], rotated[:, size:].square().sum(1)
+# CUDA's QR takes a batch in one call if it has at most this many rows, and at least this many members.
+_BATCHED_ROWS, _BATCHED_MEMBERS = 256, 16
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`. On CUDA, an inner size of 1 would go to a kernel of PyTorch's that needs a C compiler."""
-    return a * b if a.shape[-1] == 1 else a @ b
+    """`a @ b`. On CUDA, an inner size of 1 would go to a kernel of PyTorch's that needs a C compiler.
+
+    In the products of a backward pass, the outer sizes become inner ones.
+    """
+    if a.shape[-1] == 1:
+        return a * b
+    if not a.is_cpu and is_traced(a, b):
+        if b.shape[-1] == 1:
+            return (a * b.mT).sum(-1, keepdim=True)
+        if a.shape[-2] == 1:
+            return (a.mT * b).sum(-2, keepdim=True)
+    return a @ b
+
+
+def solve_triangular(matrix: Tensor, columns: Tensor, upper: bool) -> Tensor:
+    return _solved(lambda part: torch.linalg.solve_triangular(matrix, part, upper=upper), matrix, columns)
+
+
+def lu_solve(factor: Tensor, pivots: Tensor, columns: Tensor) -> Tensor:
+    return _solved(lambda part: torch.linalg.lu_solve(factor, pivots, part), factor, columns)
+
+
+def _solved(solve: Callable[[Tensor], Tensor], matrix: Tensor, columns: Tensor) -> Tensor:
+    if columns.shape[-1] > _MOST_COLUMNS:
+        return torch.cat([_solved(solve, matrix, part) for part in columns.split(_MOST_COLUMNS, -1)], -1)
+    if columns.shape[-1] == 1 and not matrix.is_cpu and is_traced(matrix):  # as in `product`
+        return solve(pad(columns, (0, 1)))[..., :1]
+    return solve(columns)
+
+
+def triangulate(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R of the matrix's QR, Qᵀ times the values, and the sum of squares (members, k) that Q leaves."""
+    members, rows, columns = matrix.shape
+    size = min(rows, columns)
+    if matrix.is_cpu or members == 1 or values.shape[2] > max(columns, _BATCHED_ROWS // 8):
+        packed, reflectors = torch.geqrf(matrix)
+        upper, rotated = packed[:, :size].triu(), torch.ormqr(packed, reflectors, values, transpose=True)
+    else:  # CUDA's `ormqr` loops over the members, so a few values go through the QR as more columns
+        both = _triangle(torch.cat([matrix, values], 2))
+        upper, rotated = both[:, :size, :columns], both[..., columns:]
+    return upper, rotated[:, :size], rotated[:, size:].square().sum(1)
+
+
+def _triangle(matrix: Tensor) -> Tensor:
+    """R alone. Tall, narrow matrices are cut into blocks that CUDA takes at once, and their Rs stacked."""
+    members, rows, columns = matrix.shape
+    blocks = -(-rows // _BATCHED_ROWS)
+    if (
+        blocks == 1
+        or 2 * columns > _BATCHED_ROWS
+        or not _BATCHED_MEMBERS <= members <= MOST_MATRICES // blocks
+    ):
+        return torch.geqrf(matrix)[0][:, :columns].triu()
+    cut = pad(matrix, (0, 0, 0, -rows % _BATCHED_ROWS)).view(-1, _BATCHED_ROWS, columns)
+    return _triangle(_triangle(cut).reshape(members, -1, columns))

@@ -1,13 +1,16 @@
 """Assembling kernel matrices."""
 
+from contextlib import suppress
+from functools import partial
 from math import prod
 
+import torch
 from torch import Tensor
 
-from .backend import fused
+from .backend import fused, gpu_program
 from .distances import by_axis, squared_distances
 from .kernel import Kernel
-from .tiling import map_chunks, spans, tile_elements
+from .tiling import map_chunks, tile_elements
 
 
 def assemble(
@@ -19,12 +22,13 @@ def assemble(
     """
     shape = len(rows), rows.shape[1], columns.shape[1]
     loops = fused(kernel, rows, columns)
-    if not loops and prod(shape) <= tile_elements(rows.device):
-        return (kernel._slope_at if slopes else kernel._fill)(
-            squared_distances(by_axis(rows), by_axis(columns))
-        )
+    fill = loops.assemble if loops else gpu_program("assemble", kernel, (rows, columns), slopes)
+    if not fill and prod(shape) <= tile_elements(rows.device):
+        with suppress(torch.OutOfMemoryError):  # smaller tiles may fit
+            formula = kernel._slope_at if slopes else kernel._fill
+            return formula(squared_distances(by_axis(rows), by_axis(columns)))
     matrix = rows.new_empty(shape)
-    (loops.assemble if loops else _in_tiles)(kernel, rows, columns, matrix, upper_only, slopes)
+    (fill or _in_tiles)(kernel, rows, columns, matrix, upper_only, slopes)
     return matrix
 
 
@@ -34,15 +38,13 @@ def _in_tiles(
     members, count, width = out.shape
     left, right, size = by_axis(rows), by_axis(columns), tile_elements(out.device)
     formula = kernel._slope_at if slopes else kernel._fill
-    tiles = [
-        (group, band)
-        for group in spans(members, size // max(1, count * width))
-        for band in spans(count, size // width)
-    ]
 
-    def fill(position: slice) -> None:
-        group, band = tiles[position.start]
+    def fill(group: slice, band: slice) -> None:
         wanted = slice(band.start if upper_only else 0, None)
         out[group, band, wanted] = formula(squared_distances(left[:, group, band], right[:, group, wanted]))
 
-    map_chunks(fill, len(tiles), 1, threaded=out.is_cpu)
+    def fill_members(group: slice) -> None:
+        map_chunks(partial(fill, group), count, max(1, size // width), out.is_cpu)
+
+    together = size // max(1, count * width)
+    map_chunks(fill_members, members, max(1, together), out.is_cpu and together > 0)

@@ -1,11 +1,32 @@
 """How much memory is free, on a GPU, a machine or in a container."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
+from ..support import FitError
+
 _CGROUPS = Path("/sys/fs/cgroup")
+
+
+class DeviceFull(FitError, torch.OutOfMemoryError):
+    """Still PyTorch's error too, so that a loop further out can retry with less."""
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Say what to do if the GPU runs out of memory."""
+    try:
+        yield
+    except DeviceFull:
+        raise
+    except torch.OutOfMemoryError as error:
+        raise DeviceFull(
+            "The GPU ran out of memory, on work that cannot be cut smaller. Free some of it, ask for fewer "
+            "points at a time, or use device='cpu', method='patches' or centers=."
+        ) from error
 
 
 def free_bytes(device: torch.device) -> int:

@@ -124,14 +124,16 @@ class Cholesky(Batch):
         return other
 
     def _project(self, white: Tensor) -> None:
-        self.overlap = self.white_tail.mT @ white
+        self.overlap = product(self.white_tail.mT, white)
         self.white = white - product(self.white_tail, self.overlap)
 
     @cached_property
     def solution(self) -> tuple[Tensor, Tensor]:
         coefficients = masked(self._back(self.white), self.systems.mask, 0.0)
         tail = solve_triangular(self.tail_factor, self.overlap, upper=True)
-        return coefficients, tail if self.correction is None else tail + self.correction.mT @ coefficients
+        return coefficients, tail if self.correction is None else tail + product(
+            self.correction.mT, coefficients
+        )
 
     @cached_property
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
@@ -167,7 +169,9 @@ class Cholesky(Batch):
         points = systems.points
         by_entry.mul_(assemble(systems.kernel, points, points, slopes=True))
         # Σᵢⱼ wᵢⱼ (zᵢ − zⱼ)², for all axes with one product.
-        return 2 * (points * (points * by_entry.sum(2, keepdim=True) - by_entry @ points)).sum(1), by_shift
+        return 2 * (points * (points * by_entry.sum(2, keepdim=True) - product(by_entry, points))).sum(
+            1
+        ), by_shift
 
     def unknown(self, points: Tensor, tail: Tensor) -> Tensor:
         """The variance (members, q) that the data leaves at stretched points, where Q's polynomials are
@@ -178,7 +182,7 @@ class Cholesky(Batch):
             columns = columns + product(self.correction, tail)
         with threads_for(columns[0].numel() * columns.shape[1] / 30):
             white = solve_triangular(self.lower, columns, upper=False)
-        missed = solve_triangular(self.tail_factor.mT, tail, upper=False) - self.white_tail.mT @ white
+        missed = solve_triangular(self.tail_factor.mT, tail, upper=False) - product(self.white_tail.mT, white)
         return (self.systems.kernel._peak - white.square_().sum(1) + missed.square().sum(1)).clamp(min=0)
 
     @property
@@ -194,7 +198,7 @@ def _make_definite(matrix: Tensor, tail: Tensor, size: Tensor) -> Tensor:
 
     The result, A + QGᵀ + GQᵀ, is positive definite and gives the same kernel coefficients. Returns G.
     """
-    image = matrix @ tail
-    correction = product(tail, tail.mT @ image) / 2 + size[:, None, None] / 2 * tail - image
+    image = product(matrix, tail)
+    correction = product(tail, product(tail.mT, image)) / 2 + size[:, None, None] / 2 * tail - image
     matrix.baddbmm_(torch.cat([tail, correction], -1), torch.cat([correction, tail], -1).mT)
     return correction

@@ -5,23 +5,24 @@ from typing import TypeVar
 
 import torch
 
-from ..support import FitError, showing
+from ..support import showing
+from .memory import within_memory
 from .threads import share
 
 T = TypeVar("T")
 
-_MAX_BATCH = 65_535  # CUDA's batched routines index matrices with 16 bits
+MOST_MATRICES = 65_535  # CUDA's batched routines index matrices with 16 bits
 
 
 def tile_elements(device: torch.device) -> int:
     """Entries per elementwise tile: a CPU's must fit its cache, a GPU's must hide the kernel launches."""
-    return 2**16 if device.type == "cpu" else 2**25
+    return 2**16 if device.type == "cpu" else 2**23
 
 
 def chunk_members(device: torch.device, elements: int) -> int:
     """How many matrices of `elements` entries go through one batched factorisation."""
     budget = 2**19 if device.type == "cpu" else 2**27
-    return max(1, min(_MAX_BATCH, budget // max(1, elements)))
+    return max(1, min(MOST_MATRICES, budget // max(1, elements)))
 
 
 def spans(total: int, size: int) -> Iterator[slice]:
@@ -53,13 +54,11 @@ def map_chunks(
     while start < total:
         stop = min(start + size, total)
         try:
-            results.append(function(slice(start, stop)))
-        except torch.OutOfMemoryError as error:
+            with within_memory():
+                results.append(function(slice(start, stop)))
+        except torch.OutOfMemoryError:
             if stop - start == 1:
-                raise FitError(
-                    "The device ran out of memory on a single matrix. "
-                    "Free some of it, or use device='cpu', method='patches' or centers=."
-                ) from error
+                raise
             size = (stop - start) // 2
             continue
         advance(stop - start)

@@ -3,8 +3,8 @@
 Each route is one row of `table.ROUTES`.
 """
 
-from .cluster import worker_count
+from .cluster import worker_count, workers_of
 from .execution import run, run_many
 from .table import check_method, choose_route
 
-__all__ = ["check_method", "choose_route", "run", "run_many", "worker_count"]
+__all__ = ["check_method", "choose_route", "run", "run_many", "worker_count", "workers_of"]

@@ -5,7 +5,7 @@ import torch
 
 from ..intake import Job
 from ..models import Surface
-from ..ops import Gaps, selector
+from ..ops import Gaps, Steps, Stepwise, selector, side_by_side
 from .route import Built
 
 _SWING = 1.0  # ranges of y, beyond either end of it
@@ -33,17 +33,19 @@ def worth_a_look(job: Job, built: Built) -> bool:
 def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
     """`confirmed` says that a plain fit across wide gaps was only kept because others agreed with it."""
     earlier = list(job.notices.members)
-    for members, surface in built:
+
+    def check(members: np.ndarray, surface: Surface) -> Steps[None]:
         if (surface.kernel.name in _TAME and not surface.layers) or np.isin(members, earlier).all():
-            continue
+            return
         places = selector(members)(gaps.places).to(job.problem.x.device)
-        swings, data, fitted = _swings(surface, places)
+        swings, data, fitted = yield from _swings.steps(surface, places)
         wide = gaps.wide[members] & (surface.kind == "layered" or not confirmed)
         swings &= not surface.layers and ~(gaps.wide[members] & confirmed)
         if not (swings | wide).any():
-            continue
-        doubt = surface.doubt(places)[:, 0].cpu().numpy()
+            return
+        doubts = surface.doubt(places)[:, 0]
         surface.forget()
+        doubt = yield doubts
         whole = np.ptp(np.concatenate([data, fitted], 1), axis=1)
         # A swing that a rival repeats is in the data.
         swings &= (doubt > _DOUBT / 10 * np.ptp(data, axis=1)).any(1)
@@ -56,12 +58,15 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
             )
             job.notices.add("between", members[[row]], text.format)
 
+    side_by_side(check(*part) for part in built)
 
-def _swings(surface: Surface, places: torch.Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+@Stepwise
+def _swings(surface: Surface, places: torch.Tensor) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Which members swing, and the ends (members, 2, k) of their data and of their values at the places."""
     problem = surface.problem
     y = problem.y if problem.mask is None else problem.y.where(problem.mask[..., None], problem.y[:, :1])
-    both = torch.cat([y, surface.values(places)], 1).cpu().numpy()
+    both = yield torch.cat([y, surface.values(places)], 1)
     data, fitted = (np.stack([part.min(1), part.max(1)], 1) for part in np.split(both, [y.shape[1]], 1))
     beyond = np.maximum(data[:, 0] - fitted[:, 0], fitted[:, 1] - data[:, 1])
     room = _SWING * (data[:, 1] - data[:, 0]) + 1e-9 * np.abs(data[:, 1])

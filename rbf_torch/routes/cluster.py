@@ -2,16 +2,32 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..intake import choose_device
+from ..intake import Job, Options, choose_device
+from ..ops import within_memory
 from ..support import showing
 
 T = TypeVar("T")
+_HOST = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class _Workers:
+    client: Any
+    device: str | None  # "cpu" if that was asked for; otherwise each takes its own GPU, or else its CPU
+
+
+def workers_of(options: Options) -> Any:
+    """What `run_all` takes as its `client`."""
+    if options.client is None:
+        return None
+    on_cpu = options.device is not None and choose_device(options.device) == _HOST
+    return _Workers(options.client, "cpu" if on_cpu else None)
 
 
 def run_all(
@@ -25,11 +41,12 @@ def run_all(
     if client is None:
         yield from (function(*arguments) for arguments in work)
         return
+    client, wanted = client.client, client.device
     ahead = 3 * max(1, sum(client.nthreads().values()))
     running: deque[Any] = deque()
     try:
         for arguments in work:
-            task = _Task(function, _moved(arguments, torch.device("cpu")))
+            task = _Task(function, _moved(arguments, _HOST), wanted)
             running.append(client.submit(_Task.run, task, pure=False))
             if len(running) >= ahead:
                 yield _moved(running.popleft().result(), device)
@@ -39,21 +56,21 @@ def run_all(
         client.cancel(list(running))
 
 
-def worker_count(client: Any) -> int:
-    return 1 if client is None else max(1, len(client.nthreads()))
+def worker_count(workers: Any) -> int:
+    return 1 if workers is None else max(1, len(workers.client.nthreads()))
 
 
 class _Task:
     """A plain object, which Dask neither searches for futures nor rebuilds."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], device: str | None) -> None:
+        self.function, self.arguments, self.device = function, arguments, device
 
     def run(self) -> Any:
-        """On the worker's own device: the GPU that it can see, or else its CPU."""
-        with showing(False), torch.no_grad():
-            result = self.function(*_moved(self.arguments, choose_device(None)))
-        return _moved(result, torch.device("cpu"))
+        """Only host tensors travel, because either end may lack a GPU."""
+        with showing(False), torch.no_grad(), within_memory():
+            result = self.function(*_moved(self.arguments, choose_device(self.device)))
+        return _moved(result, _HOST)
 
 
 def _moved(value: Any, device: torch.device) -> Any:
@@ -61,11 +78,19 @@ def _moved(value: Any, device: torch.device) -> Any:
         return value.detach().to(device, copy=True)  # a view would be pickled with all that it is a view of
     if isinstance(value, torch.nn.Module):
         return value.to(device)
+    if isinstance(value, Job):  # its tensors wait on the host until it runs
+        return replace(_with_moved_fields(value, _HOST), device=device)
+    if isinstance(value, dict):
+        return {key: _moved(item, device) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return type(value)(_moved(item, device) for item in value)
     if is_dataclass(value) and not isinstance(value, type):
-        parts = {field.name: getattr(value, field.name) for field in fields(value)}
-        moved = {name: _moved(part, device) for name, part in parts.items()}
-        changed = {name: part for name, part in moved.items() if part is not parts[name]}
-        return replace(value, **changed) if changed else value
+        return _with_moved_fields(value, device)
     return value
+
+
+def _with_moved_fields(record: Any, device: torch.device) -> Any:
+    parts = {field.name: getattr(record, field.name) for field in fields(record)}
+    moved = {name: _moved(part, device) for name, part in parts.items()}
+    changed = {name: part for name, part in moved.items() if part is not parts[name]}
+    return replace(record, **changed) if changed else record

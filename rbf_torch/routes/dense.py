@@ -6,6 +6,7 @@ import numpy as np
 
 from ..intake import Job, Size
 from ..models import GlobalSurface
+from ..ops import Steps, side_by_side
 from ..solvers import Parameters, Solution, System, solve
 from ..tuning import TrialLog, tune
 from .diagnostics import check_solved, judged, miss_message, value_range
@@ -18,7 +19,8 @@ class Dense(Route):
 
     def needed_bytes(self, size: Size) -> int:
         """The factor, and the columns that go through it: on small systems, as many again."""
-        return 8 * (size.points * (size.points + min(size.points, 4096)) + size.data_entries)
+        columns = min(size.points, 4096) * (3 if size.tuned and size.device.type == "cuda" else 1)  # slopes
+        return 8 * (size.points * (size.points + columns) + size.data_entries)
 
     def shortage(self, size: Size) -> tuple[str, str]:
         patches = "method='patches', or " * (size.dimensions <= PATCH_DIMENSIONS)
@@ -36,17 +38,20 @@ class Dense(Route):
         parameters = runs.replacing(job.given, plan)
         built: Built = []
         misses = np.zeros(len(problem))
-        for position in sorted(set(runs.kernel.tolist())):
+
+        def solve_with(position: int) -> Steps[None]:
             (members,) = (runs.kernel == position).nonzero()
             kernel = plan.kernels[position]
             system = System.of(problem.take(members), kernel, plan.degree_for(kernel))
-            solution = self._solution(system, parameters.take(members), client)
-            failed, missed = judged(solution, value_range(solution.problem))
+            solution = yield from self._solution(system, parameters.take(members), client)
+            failed, missed = yield from judged.steps(solution, value_range(solution.problem))
             check_solved(failed, members, len(problem) if plan.one_kernel else -1, kernel.name, job.notices)
             misses[members] = missed * (problem.centers is None)
             built.append((members, GlobalSurface.of(solution)))
+
+        side_by_side(map(solve_with, sorted(set(runs.kernel.tolist()))))
         job.notices.add("miss", misses.nonzero()[0], lambda member: miss_message(misses[member], plan))
         return built
 
-    def _solution(self, system: System, parameters: Parameters, client: Any) -> Solution:
-        return solve(system, parameters)
+    def _solution(self, system: System, parameters: Parameters, client: Any) -> Steps[Solution]:
+        return solve.steps(system, parameters)

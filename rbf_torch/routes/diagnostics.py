@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import masked, selector
+from ..ops import Steps, Stepwise, masked, selector
 from ..solvers import Problem, Solution
 from ..support import FitError, Notices
 from ..tuning import Plan
@@ -32,13 +32,12 @@ def value_range(problem: Problem) -> Tensor:
     return torch.maximum(highest - lowest, 1e-9 * highest.abs())
 
 
-def judged(solution: Solution, ranges: Tensor) -> tuple[np.ndarray, np.ndarray]:
+@Stepwise
+def judged(solution: Solution, ranges: Tensor) -> Steps[tuple[np.ndarray, np.ndarray]]:
     """Which members failed, and each one's largest miss beyond what smoothing explains, if that is
     notable.
     """
-    figures = torch.cat([solution.jitter[:, None], solution.coefficients.abs().amax(1), ranges], 1).numpy(
-        force=True
-    )
+    figures = yield torch.cat([solution.jitter[:, None], solution.coefficients.abs().amax(1), ranges], 1)
     outputs = ranges.shape[1]
     worst = (figures[:, :1] * figures[:, 1:-outputs] / np.maximum(figures[:, -outputs:], 1e-300)).max(1)
     misses, (suspects,) = np.zeros(len(worst)), (10 * worst > _NOTABLE_MISS).nonzero()
@@ -47,9 +46,7 @@ def judged(solution: Solution, ranges: Tensor) -> tuple[np.ndarray, np.ndarray]:
         problem = part.problem
         smoothing = part.parameters.smoothing[:, None] * (1 if problem.noise is None else problem.noise)
         miss = part.values(problem.x) + smoothing[..., None] * part.coefficients - problem.y
-        misses[suspects] = (
-            notable_misses(masked(miss, problem.mask, 0.0), selector(suspects)(ranges)).cpu().numpy()
-        )
+        misses[suspects] = yield notable_misses(masked(miss, problem.mask, 0.0), selector(suspects)(ranges))
     return np.isnan(worst), misses
 
 

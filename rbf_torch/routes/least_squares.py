@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Job, Size
-from ..ops import spans
+from ..ops import Steps, spans
 from ..solvers import (
     LeastSquares,
     Parameters,
@@ -43,8 +43,10 @@ class FewerCenters(Dense):
         count = max(3000, 4 * job.problem.kernel_centers.shape[1])
         return Tuned(tune(subsample(job.problem, count, job.plan.seed), job.given, job.plan, log))
 
-    def _solution(self, system: System, parameters: Parameters, client: Any) -> Solution:
-        return solve(system, parameters) if client is None else _solve_on_cluster(system, parameters, client)
+    def _solution(self, system: System, parameters: Parameters, client: Any) -> Steps[Solution]:
+        if client is None:
+            return (yield from solve.steps(system, parameters))
+        return _solve_on_cluster(system, parameters, client)
 
 
 def _solve_on_cluster(system: System, parameters: Parameters, client: Any) -> Solution:

@@ -45,9 +45,9 @@ class Basis(Batch):
 
     def at(self, offsets: Tensor) -> Tensor:
         """The basis at other points, given relative to the origin."""
-        return monomials(offsets / self.width, self.degree) @ self.transform
+        return product(monomials(offsets / self.width, self.degree), self.transform)
 
     def split(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The least-squares polynomial's coefficients, and what it leaves of y."""
-        trend = self.values.mT @ y
+        trend = product(self.values.mT, y)
         return trend, y - product(self.values, trend)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import LANES_UP_TO, chunk_members, in_lanes, map_chunks, thread_count
+from ..ops import LANES_UP_TO, Steps, Stepwise, chunk_members, in_lanes, map_chunks, thread_count
 from ..support import bar
 from .interpolation import Interpolation
 from .least_squares import LeastSquares, block_rows
@@ -38,6 +38,7 @@ def factorise(system: System, parameters: Parameters, boost: float = 1.0, keep: 
     return Interpolation(system, parameters, boost, keep)
 
 
+@Stepwise
 @torch.no_grad()
 def read_factors(
     system: System,
@@ -45,7 +46,7 @@ def read_factors(
     read: Reader,
     members: np.ndarray | None = None,
     keep: bool = False,
-) -> tuple[Tensor, ...]:
+) -> Steps[tuple[Tensor, ...]]:
     """Factorise member `members[i]` with `parameters[i]` for each i, and join what `read` takes from them.
 
     `read` also gets the positions i that a factor holds. A member that no jitter saves reads as NaN.
@@ -57,20 +58,23 @@ def read_factors(
     for boost in _BOOSTS:
         soundness, *readings = _attempt(system, parameters, read, members, pending, boost, keep)
         results = _replaced(results, pending, readings) if results else readings
-        pending = pending[~np.isfinite(soundness.cpu().numpy()[:, 0])]
+        pending = pending[~np.isfinite((yield soundness)[:, 0])]
         if not len(pending):
             return tuple(results)
     return tuple(_replaced(results, pending, [result.new_full((), torch.nan) for result in results]))
 
 
+@Stepwise
 @torch.no_grad()
-def read_table(system: System, parameters: Parameters, read: Reader, members: np.ndarray) -> np.ndarray:
+def read_table(
+    system: System, parameters: Parameters, read: Reader, members: np.ndarray
+) -> Steps[np.ndarray]:
     """The same for columns (members, count) of figures, which come to the host side by side in one
     transfer.
     """
     pending = np.arange(len(parameters))
     for boost in _BOOSTS:
-        rows = torch.cat(_attempt(system, parameters, read, members, pending, boost, False), 1).cpu().numpy()
+        rows = yield torch.cat(_attempt(system, parameters, read, members, pending, boost, False), 1)
         if boost == _BOOSTS[0]:
             table = rows
         table[pending] = rows

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import free_bytes, masked, selector, spans, tile_elements
+from ..ops import free_bytes, map_chunks, masked, selector, tile_elements
 from ..support import bar
 from .batched import Reader, read_factors
 from .problem import Parameters, Problem
@@ -101,10 +101,13 @@ class Factors:
             own, problem = selector(at)(points), factor.system.problem
             width = len(own) * problem.kernel_centers.shape[1]
             variance = own.new_empty(own.shape[:2])
+
+            def fill(rows: slice) -> None:
+                variance[:, rows] = factor.variance(own[:, rows])
+
             with bar("error bars", own.shape[1], "points") as advance:
-                for rows in spans(own.shape[1], max(256 // len(own), tile_elements(own.device) // width)):
-                    variance[:, rows] = factor.variance(own[:, rows])
-                    advance(rows.stop - rows.start)
+                height = max(1, 256 // len(own), tile_elements(own.device) // width)
+                map_chunks(fill, own.shape[1], height, advance=advance)
             noise = factor.noise_variance * spread.usual_noise(problem)
             unresolved = 0.0 if spread.noise and spread.widening is None else factor.unresolved
             widening = spread.widening

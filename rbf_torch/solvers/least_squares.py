@@ -14,6 +14,7 @@ from ..ops import (
     masked,
     mean_point,
     nearest_others,
+    product,
     solve_triangular,
     spans,
     threads_for,
@@ -154,7 +155,7 @@ class LeastSquares(Factor):
     def _residuals_and_free_shares(self) -> tuple[Tensor, Tensor]:
         residuals, free = [], []
         for rows, matrix, values in _blocks(self.system, self.parameters):
-            residuals.append((values - matrix @ self.unknowns) / row_weights(self.system, rows))
+            residuals.append((values - product(matrix, self.unknowns)) / row_weights(self.system, rows))
             free.append(1 - self._leverage(matrix))
         return torch.cat(residuals, 1), torch.cat(free, 1)
 

@@ -72,7 +72,7 @@ class Problem(Batch):
 
     def compacted(self, keep: Tensor) -> Self:
         """The rows in `keep` (members, n), in their order, with no more padding than is needed."""
-        index = (~keep).argsort(dim=1, stable=True)[:, : int(keep.sum(1).max())]
+        index = (~keep).byte().argsort(dim=1, stable=True)[:, : int(keep.sum(1).max())]
         return replace(self, mask=None).rows(index, keep.gather(1, index))
 
 

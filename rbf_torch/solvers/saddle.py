@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops import entry_size, masked, threads_for
+from ..ops import entry_size, lu_solve, masked, threads_for
 from .problem import Parameters
 from .system import Factor, System
 
@@ -64,4 +64,4 @@ class Saddle(Factor):
 
     def _solve(self, columns: Tensor) -> Tensor:
         with threads_for(self.count**2 * columns.shape[2] / 15):
-            return torch.linalg.lu_solve(self.factor, self.pivots, columns)
+            return lu_solve(self.factor, self.pivots, columns)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, Batch, Expansion, Kernel, masked, product
+from ..ops import KERNELS, Batch, Expansion, Kernel, Steps, Stepwise, masked, product
 from .batched import read_factors
 from .factors import Factors
 from .problem import Parameters, Problem
@@ -96,7 +96,7 @@ def rival_of(kernel: Kernel, parameters: Parameters) -> tuple[Kernel, Parameters
     return KERNELS[_RIVALS[kernel.name]], parameters
 
 
-def solve(system: System, parameters: Parameters) -> Solution:
-    return Solution.of(
-        system, parameters, *read_factors(system, parameters, lambda f, _: (*f.solution, f.jitter))
-    )
+@Stepwise
+def solve(system: System, parameters: Parameters) -> Steps[Solution]:
+    solved = yield from read_factors.steps(system, parameters, lambda f, _: (*f.solution, f.jitter))
+    return Solution.of(system, parameters, *solved)

@@ -7,7 +7,17 @@ operations, and lends its graph to the numbers that they gave.
 import torch
 from torch import Tensor
 
-from ..ops import by_axis, entry_size, is_traced, masked, squared_distances, threads_for
+from ..ops import (
+    by_axis,
+    entry_size,
+    is_traced,
+    lu_solve,
+    masked,
+    product,
+    solve_triangular,
+    squared_distances,
+    threads_for,
+)
 from .least_squares import design, ridge_diagonal, row_weights
 from .problem import Parameters
 from .saddle import bordered, lu_factor
@@ -40,7 +50,7 @@ def _interpolate(
     ).expand(-1, count)
     whole = bordered(matrix + torch.diag_embed(shift), polynomials, system.basis.determined)
     factor, pivots, _ = lu_factor(whole)
-    both = torch.linalg.lu_solve(factor, pivots, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1))
+    both = lu_solve(factor, pivots, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1))
     return both[:, :count], both[:, count:]
 
 
@@ -52,5 +62,5 @@ def _least_squares(
     ridge = torch.diag_embed(ridge_diagonal(system, parameters, jitter))
     with threads_for(count * matrix.shape[2] ** 2 / 10):
         q, r = torch.linalg.qr(torch.cat([design(system, polynomials, matrix) * weights, ridge], 1))
-    both = torch.linalg.solve_triangular(r, q[:, :count].mT @ (system.problem.y * weights), upper=True)
+    both = solve_triangular(r, product(q[:, :count].mT, system.problem.y * weights), upper=True)
     return both[:, terms:], both[:, :terms]

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, masked, mean_point, spacing_and_radius
+from ..ops import Kernel, Steps, masked, mean_point, side_by_side, spacing_and_radius
 from ..solvers import (
     Factor,
     Interpolation,
     LeastSquares,
+    Parameters,
     Problem,
     Reader,
     System,
@@ -91,21 +92,27 @@ class Objective:
     def _read(self, read: Reader, runs: Runs) -> np.ndarray:
         """`read` gets a factor, and the members that it holds."""
         kernels = sorted(set(runs.kernel.tolist()))
-        if len(kernels) == 1:
-            return self._read_kernel(read, self.plan.kernels[kernels[0]], runs)
-        parts = [self._read_kernel(read, self.plan.kernels[k], runs[runs.kernel == k]) for k in kernels]
-        return np.concatenate(parts)[runs.kernel.argsort(kind="stable").argsort()]
+        order = runs.kernel.argsort(kind="stable")
+        runs = runs[order] if len(kernels) > 1 else runs
+        parameters = runs.parameters(self.problem.x.device)
+        parts = side_by_side(
+            self._read_kernel(read, self.plan.kernels[k], parameters.take(rows), runs.member[rows])
+            for k in kernels
+            for rows in [slice(*runs.kernel.searchsorted([k, k + 1]))]
+        )
+        return np.concatenate(parts)[order.argsort()]
 
-    def _read_kernel(self, read: Reader, kernel: Kernel, runs: Runs) -> np.ndarray:
+    def _read_kernel(
+        self, read: Reader, kernel: Kernel, parameters: Parameters, members: np.ndarray
+    ) -> Steps[np.ndarray]:
         degree = self.plan.degree_for(kernel)
         if degree not in self._systems:
             self._systems[degree] = System.of(self.problem, kernel, degree)
         system = replace(self._systems[degree], kernel=kernel)
-        parameters = runs.parameters(self.problem.x.device)
-        return read_table(system, parameters, lambda factor, at: read(factor, runs.member[at]), runs.member)
+        return read_table.steps(system, parameters, lambda factor, at: read(factor, members[at]), members)
 
     def _scaled(self, points: Tensor) -> Tensor:
-        return (points - self.problem.origin) / points.new_tensor(self._problem_scales)[:, None]
+        return (points - self.problem.origin).cpu() / torch.from_numpy(self._problem_scales)[:, None]
 
     @cached_property
     def _extent(self) -> np.ndarray:

@@ -159,22 +159,14 @@ def _nearby_order(points: np.ndarray) -> np.ndarray:
 
 def blend(patches: "Blend", points: Tensor, gradients: bool, advance: Callable[[int], object]) -> Tensor:
     cover, (boxes, leaf_balls) = patches.cover, patches.lookup.boxes
-    (total, count, outputs), (axes, rank) = patches.coefficients.shape, cover.projection.shape
+    (_, count, outputs), (axes, rank) = patches.coefficients.shape, cover.projection.shape
     terms, powers = power_table(axes, patches.degree)
-    shaped = (
-        (cover.balls, (total, rank)), (cover.radii, (total,)),
-        (cover.projection, (axes, rank)), (cover.box, (3, rank)),
-        (patches.origin, (1, axes)), (patches.x, (len(patches.x), axes)),
-        (patches.index.int(), (total, count)),
-        (patches.stretch, (total, 1, axes)), (patches.width, (total, 1, axes)),
-        (patches.coefficients, (total, count, outputs)), (patches.tail, (total, terms, outputs)),
-    )  # fmt: skip
-    assert points.shape[1] == axes and all(tensor.shape == shape for tensor, shape in shaped)
+    assert points.shape[1] == axes
     result = points.new_empty(len(points), outputs, *[axes] * gradients)
     _blend(
         CODES[patches.kernel.name], count, axes, outputs,
         terms, powers, rank, len(leaf_balls), boxes, leaf_balls,
-        *(tensor.contiguous() for tensor, _ in shaped),
+        *patches.packed(),
         gradients, torch.from_numpy(_nearby_order(points.detach().numpy())), points.contiguous(), result,
         items=len(points), cost=2**rank * (100 + 2 * count), advance=advance,
         work=_KEPT * (1 + (count + WIDE) * (axes + outputs)) + 8 * WIDE + 3 * answer_work(axes, outputs),

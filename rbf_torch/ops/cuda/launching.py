@@ -1,0 +1,32 @@
+"""Declaring a program, and starting it on a device."""
+
+from collections.abc import Callable
+from inspect import signature
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+
+from ..tiling import spans
+
+_MOST_PAIRS = 2**31  # in one launch: under a second, for a card with a display has a watchdog
+_OPTIONS = {
+    "enable_fp_fusion": False,  # a multiply-add of its own making would part a point from itself
+    "maxnreg": 255,  # without a stated limit, ptxas spills to save a register or two
+}
+
+
+def program(function: Callable[..., None]) -> Any:
+    """Compiled once for its constants, whatever the sizes and addresses: what was tried is what runs."""
+    parameters = signature(function).parameters.values()
+    return triton.jit(
+        function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr]
+    )
+
+
+def launch(compiled: Any, count: int, pairs: int, *arguments: Any, **constants: Any) -> None:
+    """`count` instances, of about `pairs` kernel values each. A program is first told where to start."""
+    with torch.cuda.device(arguments[0].device):  # Triton uses the current one
+        for part in spans(count, _MOST_PAIRS // max(1, pairs)):
+            compiled[(part.stop - part.start,)](part.start, *arguments, **constants, **_OPTIONS)

@@ -1,0 +1,92 @@
+"""Small problems on which a program is compared with the reference, before it is trusted on a device."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backend import reference_only
+from ..blend import Blend
+from ..built_in import BuiltIn
+from ..cover import Cover
+from ..expansion import Expansion
+from ..matrix import assemble as assemble_reference
+from ..polynomials import term_count
+from .expansion import expand
+from .matrix import assemble
+from .patches import blend
+
+_TOLERANCE = 1e-11  # of the largest entry; float32 anywhere would miss it a thousandfold
+_CENTERS, _QUERIES = 37, 41  # more than one block of each, and a part of the next
+
+Pair = tuple[Tensor, Tensor]  # what the program gives on the device, and the reference on the host
+
+
+def _drawer() -> Callable[..., Tensor]:
+    rng = np.random.default_rng(0)
+    return lambda *shape: torch.from_numpy(rng.random(shape))
+
+
+def _assembled(kernel: BuiltIn, device: torch.device, slopes: bool) -> Pair:
+    rows = _drawer()(2, _QUERIES, 3)
+    columns = rows[:, :_CENTERS]
+    found = rows.new_zeros(2, _QUERIES, _CENTERS).to(device)
+    assemble(kernel, rows.to(device), columns.to(device), found, False, slopes)
+    return found, assemble_reference(kernel, rows, columns, slopes=slopes)
+
+
+def _solved(members: int, count: int, axes: int, outputs: int, degree: int) -> tuple[Tensor, ...]:
+    """A stretch, a width, coefficients and a tail."""
+    draw, terms = _drawer(), term_count(axes, degree)
+    lengths = 0.5 + draw(2, members, 1, axes)
+    return *lengths, draw(members, count, outputs) - 0.5, draw(members, terms, outputs) - 0.5
+
+
+def _expanded(
+    kernel: BuiltIn, device: torch.device, axes: int, outputs: int, degree: int, gradients: bool
+) -> Pair:
+    points = _drawer()(2, _QUERIES, axes)
+    solved = _solved(2, _CENTERS, axes, outputs, degree)
+    expansion = Expansion(kernel, degree, points[:, :_CENTERS], points[:, -1:], *solved)
+    return expand(expansion.to(device), points.to(device), gradients), expansion.in_tiles(points, gradients)
+
+
+def _blended(
+    kernel: BuiltIn, device: torch.device, axes: int, outputs: int, degree: int, gradients: bool, rank: int
+) -> Pair:
+    """Three balls in a row, each of which holds a part of a box. Some points lie outside the box."""
+    draw, count = _drawer(), 5
+    points, projection = draw(_QUERIES, axes), draw(axes, rank) * 2 / axes
+    box = np.repeat([[0.2], [0.8], [0.1]], rank, 1)
+    balls = np.array(list(product([0.2, 0.5, 0.8], *[[0.5]] * (rank - 1))))
+    radii = np.full(3, np.sqrt(0.06 + 0.16 * (rank - 1)))
+    cover = Cover(projection, *map(torch.from_numpy, (box, balls, radii)))
+    index = torch.from_numpy(np.arange(3 * count, dtype=np.int32).reshape(3, count))
+    host = Blend(
+        kernel, degree, cover, points, 0.1 * draw(1, axes), index, *_solved(3, count, axes, outputs, degree)
+    )
+    there = replace(_moved(host, device), cover=_moved(cover, device))
+    return blend(there, points.to(device), gradients), host.by_blocks(points, gradients)
+
+
+def _moved(record: Any, device: torch.device) -> Any:
+    return replace(
+        record, **{name: v.to(device) for name, v in vars(record).items() if isinstance(v, Tensor)}
+    )
+
+
+_TRIALS: dict[str, Callable[..., Pair]] = {"assemble": _assembled, "expand": _expanded, "blend": _blended}
+
+
+def mismatch(name: str, kernel: BuiltIn, device: torch.device, *variant: Any) -> str:
+    """How this variant of a program differs from the reference, or nothing."""
+    with reference_only():
+        found, expected = _TRIALS[name](kernel, device, *variant)
+    error = float((found.cpu() - expected).abs().max() / expected.abs().max())
+    return (
+        "" if error <= _TOLERANCE else f"its values differ from the reference's by {error:.1e} of their size"
+    )
