@@ -3,7 +3,7 @@
 import click
 
 from .. import __version__
-from . import demo, fit, grid, info, predict
+from . import check, demo, fit, grid, info, predict
 from .console import Commands
 
 __all__ = ["main"]
@@ -12,7 +12,7 @@ __all__ = ["main"]
 @click.group(
     "rbf-torch",
     cls=Commands,
-    commands=[fit.fit, predict.predict, grid.grid, info.info, demo.demo],
+    commands=[fit.fit, predict.predict, grid.grid, info.info, demo.demo, check.check],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="rbf-torch", message="%(prog)s %(version)s")
