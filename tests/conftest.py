@@ -1,7 +1,12 @@
+import os
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported
 
 settings.register_profile("quick", max_examples=4, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -92,30 +92,15 @@ def test_solvers_keep_to_a_cuda_device_and_never_read_from_it(kernel, degree, ce
     assert {str(result.device) for result in results} == {"cuda:0"}
 
 
-def test_a_step_waits_for_the_device_once_for_any_number_of_chunks(rng):
-    class Reads(TorchFunctionMode):
-        count = 0
-
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            self.count += function.__name__ in (
-                "cpu",
-                "item",
-                "tolist",
-                "nonzero",
-                "__bool__",
-                "__float__",
-                "__int__",
-            )
-            return function(*args, **kwargs or {})
+def test_a_step_waits_for_the_device_once_for_any_number_of_chunks(card, rng, monkeypatch):
+    monkeypatch.setattr(batched, "chunk_members", lambda *_: 5)
+    sites = rng.random((12, 420, 2))
 
     def reads(members, steps):
-        x = rng.random((members, 420, 2))
-        with Reads() as mode:
-            search = rt.BayesSearch(steps=steps, early_stop=False)
-            rt.fit(x, smooth(x), kernel="matern_c0", score="likelihood", search=search)
-        return mode.count
+        x, search = sites[:members], rt.BayesSearch(steps=steps, early_stop=False)
+        rt.fit(x, smooth(x), kernel="matern_c0", score="likelihood", search=search, device="cuda")
+        return card.counted().reads
 
-    reads(1, 1)
     assert reads(1, 6) - reads(1, 2) == reads(12, 6) - reads(12, 2) == 4
 
 
