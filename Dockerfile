@@ -3,6 +3,10 @@
 ARG BASE=python:3.11-slim
 FROM ${BASE}
 
+# Triton builds its launchers with a C compiler, against the Python headers that the base image has.
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*
+
 RUN useradd --uid 1000 --create-home rbf && install --directory --owner rbf /data
 RUN python -m venv /opt/rbf-torch/venv
 ENV PATH=/opt/rbf-torch/venv/bin:$PATH PIP_NO_CACHE_DIR=1
@@ -21,7 +25,11 @@ COPY rbf_torch rbf_torch
 RUN pip install --constraint constraints.txt ".[${EXTRAS}]"
 COPY experiments /opt/rbf-torch/modules/experiments
 
-# HOME and USER serve `--user` with an id that the image does not know: caches need both.
+# Compiled code goes where any user can write, and a volume on /cache keeps it from run to run.
+RUN install --directory --mode 1777 /cache
+ENV NUMBA_CACHE_DIR=/cache/numba TRITON_CACHE_DIR=/cache/triton
+
+# HOME and USER serve `--user` with an id that the image does not know: other caches need both.
 ENV PYTHONPATH=/opt/rbf-torch/modules HOME=/tmp USER=rbf
 USER 1000
 WORKDIR /data

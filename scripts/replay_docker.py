@@ -1,10 +1,10 @@
-"""Replay the Dockerfile without a Docker engine: its install, then its default command.
+"""Replay the Dockerfile without a Docker engine: its install, its default command and `check`.
 
     python scripts/replay_docker.py [--build-arg NAME=VALUE]...
 
 The steps run in a temporary folder that stands for the image's root, on only the files that
 .dockerignore admits and COPY names. This Python stands in for the base image and the calling user
-for the image's, so the base image, the user's rights and the GPU are not tested.
+for the image's, so the base image, its packages, the user's rights and the GPU are not tested.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from pathlib import Path
 from string import Template
 
 PROJECT = Path(__file__).resolve().parent.parent
-IMAGE_PATHS = re.compile(r"(?<![\w/.])/(?=(opt/rbf-torch|data|tmp)\b)")
+IMAGE_PATHS = re.compile(r"(?<![\w/.])/(?=(opt/rbf-torch|cache|data|tmp)\b)")
 # What pip needs to reach its index; nothing else of the caller's environment is passed on.
 PASSED_ON = re.compile(r"PIP_.*|.*_PROXY|SSL_CERT_.*|REQUESTS_CA_BUNDLE|OMP_NUM_THREADS", re.IGNORECASE)
 
@@ -65,8 +65,8 @@ class Image:
 
     def build(self) -> None:
         for keyword, argument in instructions((self.context / "Dockerfile").read_text()):
-            # Accounts belong to the machine, which a replay must not change.
-            skipped = keyword in ("FROM", "USER") or argument.startswith("useradd ")
+            # Accounts and system packages belong to the machine, which a replay must not change.
+            skipped = keyword in ("FROM", "USER") or argument.startswith(("useradd ", "apt-get "))
             print(f"{'skip' if skipped else 'step'}: {keyword} {argument}", flush=True)
             if not skipped:
                 self._step(keyword, IMAGE_PATHS.sub(f"{self.root}/", argument))
@@ -134,10 +134,13 @@ def main() -> None:
         try:
             image.build()
             image.run(*image.command["ENTRYPOINT"], *image.command["CMD"])
+            image.run(*image.command["ENTRYPOINT"], "check")
+            if not any(Path(image.env["NUMBA_CACHE_DIR"]).rglob("*.nbc")):
+                raise SystemExit("Numba kept nothing in NUMBA_CACHE_DIR, so each run would compile anew.")
             image.run("python", "-c", "import experiments; print('experiments:', *experiments.__path__)")
         except subprocess.CalledProcessError as error:
             raise SystemExit(f"The step above failed with status {error.returncode}.") from None
-    print("The install and the default command work. No image was built.")
+    print("The install, the default command and the check work. No image was built.")
 
 
 if __name__ == "__main__":

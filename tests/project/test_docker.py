@@ -2,11 +2,14 @@
 
 import runpy
 import subprocess
+import sys
+import sysconfig
 import tomllib
 from pathlib import Path
 
 import pytest
 
+import rbf_torch as rt
 from rbf_torch.cli import main
 
 PROJECT = Path(__file__).parents[2]
@@ -57,6 +60,39 @@ def test_the_container_runs_a_real_command_as_an_ordinary_user():
     assert final["USER"] not in ("0", "root")
     assert (final["ENTRYPOINT"], final["WORKDIR"]) == ('["rbf-torch"]', "/data")
     assert final["CMD"].strip('["]') in main.commands
+
+
+def test_triton_finds_a_compiler_and_a_pin_that_torch_accepts():
+    step = next(argument for keyword, argument in STEPS if argument.startswith("apt-get "))
+    script = step.replace("apt-get", "echo").replace("rm -rf", "echo")
+    assert {"gcc", "libc6-dev"} <= set(subprocess.check_output(["/bin/sh", "-c", script], text=True).split())
+    pins = set((PROJECT / "constraints.txt").read_text().splitlines())
+    assert {"torch==2.13.0", "triton==3.7.1"} <= pins, "PyPI's torch requires one version of Triton exactly"
+
+
+def test_the_dockerfiles_own_steps_give_a_command_that_runs_and_keeps_its_compiled_loops(tmp_path):
+    """pip is stood in for: this environment supplies the dependencies, and the copied files the package."""
+    image = REPLAY["Image"](PROJECT, tmp_path.resolve(), {})
+    venv = tmp_path / "opt/rbf-torch/venv"
+    (venv / "bin").mkdir(parents=True)
+    (tmp_path / "bin/python").unlink()
+    paths = f"{tmp_path}/opt/rbf-torch/source:{sysconfig.get_path('purelib')}"
+    scripts = {
+        tmp_path / "bin/python": "",
+        venv / "bin/pip": "",
+        venv / "bin/rbf-torch": f'PYTHONPATH={paths} exec {sys.executable} -S -m rbf_torch "$@"',
+    }
+    for path, line in scripts.items():
+        path.write_text(f"#!/bin/sh\n{line}\n")
+        path.chmod(0o755)
+    image.build()
+    image.workdir.joinpath("wells.csv").write_text("x,y,z\n0,0,1\n1,0,2\n0,1,3\n1,1,5\n")
+    rt.fit([[0, 0], [1, 0], [0, 1]], [1, 2, 3], kernel="cubic").save(image.workdir / "plane.rbf")
+    image.run(*image.command["ENTRYPOINT"], "predict", "plane.rbf", "wells.csv", "-o", "out.csv")
+    assert float(image.workdir.joinpath("out.csv").read_text().split(",")[-1]) == pytest.approx(4)
+    caches = [Path(image.env[name]) for name in ("NUMBA_CACHE_DIR", "TRITON_CACHE_DIR")]
+    assert list(caches[0].rglob("*.nbc")) and not list(tmp_path.glob("opt/**/*.nbc"))
+    assert {cache.parent.stat().st_mode & 0o7777 for cache in caches} == {0o1777}
 
 
 @pytest.mark.parametrize(("url", "expected"), [("", ""), ("file:///cpu", "--index-url file:///cpu ")])
