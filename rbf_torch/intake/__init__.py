@@ -5,7 +5,7 @@ Every `InputError` about data or options is raised here, before any work.
 
 from .arrays import dates_as_days, plain_array, to_tensor
 from .data import read_data, read_new_values
-from .devices import choose_device
+from .devices import choose_device, why_unusable
 from .groups import Group, prepare_groups
 from .job import Job, prepare
 from .layout import Layout, read_query
@@ -35,4 +35,5 @@ __all__ = [
     "read_new_values",
     "read_query",
     "to_tensor",
+    "why_unusable",
 ]

@@ -99,7 +99,8 @@ def usable_rows(data: Data, nan_policy: str) -> Tensor:
     if not (whole := keep.all()) and not keep.any(1).all():
         place = layout.place(int(keep.any(1).argmin()))
         raise InputError(
-            f"Every row{place} is masked, has NaN or infinity, or has a weight of zero, so there is nothing to fit."
+            f"Every row{place} is masked, has NaN or infinity, or has a weight of zero, "
+            "so there is nothing to fit."
         )
     if weights and (where := first_fault(keep & (weights["weights"][..., 0] < 0), layout)):
         raise InputError(f"weights is negative in {where}. Give one over a variance, or 0 to drop the point.")

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths, masked, median_point, term_count
+from ..ops import axis_lengths, masked, median_point, term_count, uploaded
 from ..solvers import Parameters, Problem, candidates_for
 from ..support import InputError, Notices, listing
 from ..tuning import Plan, with_centers, with_spread_centers
 from .checks import check_axes, check_tail, check_weights
 from .data import Data, usable_rows
+from .devices import placed
 from .layout import Layout, read_query
 from .maps import CoordinateMap, read_rotation
 from .options import Options, is_auto
@@ -46,7 +47,8 @@ class Job:
     def on_device(self) -> "Job":
         if self.problem.x.device == self.device:
             return self
-        return replace(self, problem=self.problem.to(self.device), given=self.given.to(self.device))
+        problem, given = uploaded([self.problem, self.given], self.device)
+        return replace(self, problem=problem, given=given)
 
 
 def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
@@ -85,9 +87,9 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
     size = Size(
         members, count, axes, values.shape[-1], options.tunes, device, most, options.races and not smooths
     )
-    choice = choose_route(
-        "dense" if known is not None and options.method == "auto" and axes > 4 else options.method, size
-    )
+    method = "dense" if known is not None and options.method == "auto" and axes > 4 else options.method
+    size = placed(size, method, choose_route)
+    choice = choose_route(method, size)
     plan = options.plan(
         smooths, choice.route == "patches", 1 if choice.local or most else candidates_for(count)
     )
@@ -118,7 +120,16 @@ def prepare(data: Data, options: Options, choose_route: Chooser) -> Job:
         else replace(plan, one_kernel=False)
     )
     return Job(
-        problem, given, plan, choice.route, layout, notices, device, choice.may_turn_dense, sources, rotation
+        problem,
+        given,
+        plan,
+        choice.route,
+        layout,
+        notices,
+        size.device,
+        choice.may_turn_dense,
+        sources,
+        rotation,
     )
 
 

@@ -39,7 +39,9 @@ class CoordinateMap:
     def pulled_back(self, slopes: Tensor, points: Tensor) -> Tensor:
         """Gradients (members, q, k, axes) by the user's coordinates, which `points` are in."""
         if self.lonlat:
-            return torch.cat([slopes[..., :3] @ sphere_jacobian(points[..., :2]), slopes[..., 3:]], -1)
+            return torch.cat(
+                [product(slopes[..., :3], sphere_jacobian(points[..., :2])), slopes[..., 3:]], -1
+            )
         return slopes if self.rotation is None else product(slopes, self.rotation.mT[:, None])
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Layout, choose_device, plain_array, read_new_values, read_query
-from ..ops import KERNELS, masked, sparing
+from ..ops import KERNELS, masked, sparing, within_memory
 from ..solvers import Spread
 from ..support import InputError, public
 from .contents import VERSION, Contents, check_version
@@ -93,7 +93,7 @@ class Model(torch.nn.Module):
                 "This model holds slopes, which new values would contradict. Fit anew, with its parameters."
             )
         grad_enabled = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing():
+        with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing(), within_memory():
             old = [part.state["y"] for part in parts]
             values, layout = read_new_values(
                 y, self._layout, sources, sources.measured if sources else old[0]
@@ -237,7 +237,7 @@ class Model(torch.nn.Module):
 
     def _answer(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Any:
         parts = self._parts
-        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing():
+        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
             points = read_query(query, self._layout, parts[0].state["y"].device)
             invalid = ~points.isfinite().all(-1)
             # Asking a GPU whether there are any would make it wait.
@@ -362,7 +362,7 @@ class Model(torch.nn.Module):
 def load(path: str | os.PathLike[str], device: Any = None) -> Model:
     """Read a file that `Model.save` wrote, onto `device`: by default CUDA where there is one."""
     device = choose_device(device)
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), within_memory():
         return Model(**vars(read_model(path))).to(device)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import masked, sparing
+from ..ops import masked, sparing, within_memory
 from ..tuning import TrialLog
 from .frame import Frame, joined
 from .surface import Surface
@@ -18,7 +18,7 @@ from .surface import Surface
 
 def _measuring(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
     def measured(report: "Report") -> Tensor:
-        with torch.no_grad(), sparing():
+        with torch.no_grad(), sparing(), within_memory():
             return measure(report)
 
     return measured

@@ -5,7 +5,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..ops import KERNELS, Batch, Expansion, Kernel, SlopedExpansion, is_value, masked, product, takes_slopes
+from ..ops import (
+    KERNELS,
+    Batch,
+    Expansion,
+    Kernel,
+    SlopedExpansion,
+    Steps,
+    Stepwise,
+    is_value,
+    masked,
+    product,
+    takes_slopes,
+)
 from .batched import read_factors
 from .factors import Factors
 from .problem import Parameters, Problem
@@ -111,7 +123,7 @@ def rival_of(kernel: Kernel, parameters: Parameters) -> tuple[Kernel, Parameters
     return KERNELS[_RIVALS[kernel.name]], parameters
 
 
-def solve(system: System, parameters: Parameters) -> Solution:
-    return Solution.of(
-        system, parameters, *read_factors(system, parameters, lambda f, _: (*f.solution, f.jitter))
-    )
+@Stepwise
+def solve(system: System, parameters: Parameters) -> Steps[Solution]:
+    solved = yield from read_factors.steps(system, parameters, lambda f, _: (*f.solution, f.jitter))
+    return Solution.of(system, parameters, *solved)
