@@ -18,7 +18,12 @@ Y = rt.datasets.franke(UNIT) + np.random.default_rng(1).normal(0, 0.02, len(X))
 
 
 # One kernel, because the checks fit about a hundred times and the contract does not depend on it.
-@parametrize_with_checks([RBFRegressor(kernel="matern_c2")])
+@parametrize_with_checks(
+    [RBFRegressor(kernel="matern_c2")],
+    expected_failed_checks=lambda _: {
+        "check_sample_weight_equivalence_on_dense_data": "a copied row is no second measurement to the tuner"
+    },
+)
 def test_the_estimator_contract(estimator, check):
     check(estimator)
 

@@ -17,6 +17,7 @@ SECTIONS = {
     "paper_cases": "accuracy",
     "valley": "accuracy",
     "measured_data": "measured",
+    "samplings": "samplings",
     "terrain": "large",
     "noise": "large",
 }

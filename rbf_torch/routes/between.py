@@ -11,22 +11,12 @@ from .route import Built
 _SWING = 1.0  # ranges of y, beyond either end of it
 _DOUBT = 0.25  # of the range of the data and the fit together
 _TAME = ("linear", "thin_plate_spline")  # these follow the data's slopes, but add no swing of their own
-_GLANCE = 32
-_SMALL = 500  # points; on more, a full look costs nothing beside the solve
+_SMALL = 500  # points
 
 
-@torch.no_grad()
-def worth_a_look(job: Job, built: Built) -> bool:
-    """A small fit with nothing to tune is over so soon that it only gets a glance between a few sites."""
-    x, surface = job.problem.x, built[0][1]
-    if job.plan.has_choices or x.shape[1] > _SMALL or len(built) > 1 or job.notices.about("miss"):
-        return True
-    if surface.kernel.name in _TAME and not job.plan.tune_epsilon:
-        return False
-    count = min(_GLANCE, x.shape[1] // 2)
-    step = x.shape[1] // max(2 * count, 1)
-    middles = torch.lerp(x[:, : count * step : step], x[:, -count * step :: step], 0.5) if count else x
-    return job.plan.tune_epsilon or bool(_swings(surface, middles)[0].any())
+def worth_a_look(job: Job) -> bool:
+    """A small fit with nothing to tune is over in less time than a look between its sites would take."""
+    return job.plan.has_choices or job.problem.x.shape[1] > _SMALL or bool(job.notices.about("miss"))
 
 
 @torch.no_grad()
@@ -43,6 +33,8 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
         swings, data, fitted = yield from _swings.steps(surface, places)
         wide = gaps.wide[members] & (surface.kind == "layered" or not confirmed)
         swings &= not surface.layers and ~(gaps.wide[members] & confirmed)
+        if not job.plan.has_choices:  # whoever chose everything is told only what a flat kernel does in gaps
+            swings, wide = swings & wide & _is_flat(surface), wide & _is_flat(surface)
         if not (swings | wide).any():
             return
         if wide.any() and not (swings | (wide := wide & ~surface.is_table().cpu().numpy())).any():
@@ -63,6 +55,10 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
             job.notices.add("between", members[[row]], text.format)
 
     side_by_side(check(*part) for part in built)
+
+
+def _is_flat(surface: Surface) -> bool:
+    return not (surface.kernel.scale_free or surface.kernel._levels_off)
 
 
 @Stepwise

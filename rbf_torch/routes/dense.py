@@ -23,10 +23,10 @@ class Dense(Route):
         return 8 * (size.points * (size.points + columns) + size.data_entries)
 
     def shortage(self, size: Size) -> tuple[str, str]:
-        patches = "method='patches', or " * (size.dimensions <= PATCH_DIMENSIONS)
+        patches = "method='patches', " * (size.dimensions <= PATCH_DIMENSIONS)
         return (
             f"A dense fit of {size.points:,} points",
-            f"{patches}method='neighbors', or least squares with centers=1000",
+            f"{patches}method='neighbors', least squares with centers=1000",
         )
 
     def tune(self, job: Job, log: TrialLog) -> Tuned:

@@ -37,7 +37,7 @@ def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
     tuned = ROUTES[job.route].tune(job, log)
     job = replace(job, route=final_route(job, tuned)) if job.may_turn_dense else job
     built, runs = ROUTES[job.route].solve(job, tuned, client), tuned.runs
-    if not worth_a_look(job, built):
+    if not worth_a_look(job):
         return job, built, list(runs.reason)
     problem = job.problem
     gaps = Gaps.of(problem.x, problem.mask, torch.from_numpy(runs.scales), job.layout.metric == "lonlat")

@@ -30,6 +30,7 @@ def check_noise(job: Job, runs: Runs, gaps: Gaps) -> None:
     noisy = _look_noisy(problem, runs, plan, interpolates & unwarned & plan.tune_epsilon)
     # Where most sites come in pairs, the spacing is that of the pairs. It takes other signs to blame them.
     reach = _CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
+    reach = reach if plan.has_choices else np.where(missing, reach, reach / 10)
     pairs = _disputed_pairs(problem, runs.scales, reach * (interpolates & (unwarned | missing)))
 
     def message(member: int) -> str:

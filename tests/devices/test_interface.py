@@ -51,6 +51,10 @@ OPTIONS = {
     "no_tail": {"kernel": "multiquadric", "epsilon": 8.0, "degree": -1},
     "own_kernel": {"kernel": rt.Kernel("cauchy", cauchy), "epsilon": 8.0},
     "survey_lines": {"x": LINES, "y": np.abs(LINES.sum(1) - 0.8)},
+    "turned": {"y": NOISY, "kernel": "matern_c2", "smoothing": "auto", "rotation": "auto"},
+    "weights_and_log": GIVEN
+    | {"y": np.exp(Y), "smoothing": 0.01, "weights": np.arange(COUNT), "transform": "log"},
+    "separate": {"y": np.c_[Y, X[:, 0] ** 2], "kernel": "matern_c0", "separate": True, "limits": (-5, None)},
     "grid_search": {"kernel": "matern_c0", "score": "loo_max", "search": rt.GridSearch(count=5)},
 }
 every_route = pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
@@ -66,6 +70,25 @@ def readings(model):
     queries = QUERIES[:, : model.points.shape[-1]]
     figures = model.report.cv_rmse, model.report.expected_rmse
     return [model(queries), model.gradient(queries), model.std(queries), *figures]
+
+
+@pytest.mark.parametrize("method", ["dense", "patches"])
+def test_slopes_as_data_agree_with_the_cpu(gpu, method):
+    options = GIVEN | {"gradients": np.where(X > 0.5, X, np.nan), "method": method}
+    expected = readings(rt.fit(X, Y, **options, device="cpu"))
+    with gpu():
+        assert_same(readings(rt.fit(X, Y, **options, device="cuda")), expected)
+
+
+@every_route
+def test_refits_agree_with_the_cpu(gpu, route):
+    def refitted(device):
+        model = rt.fit(MESSY[1], Y, nan_policy="omit", **GIVEN, **route, device=device).refit(NOISY)
+        return [*readings(model), model.report.residuals]
+
+    expected = refitted("cpu")
+    with gpu():
+        assert_same(refitted("cuda"), expected)
 
 
 @every_route

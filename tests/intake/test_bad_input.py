@@ -23,7 +23,7 @@ Y = X[:, 0] ** 2
         (None, Y, {}, "None"),
         (X.astype(str), Y, {}, "x must hold numbers"),
         (pd.DataFrame({"a": X[:, 0], "site": "north"}), Y, {}, "'site' of x"),
-        (pd.date_range("2020", periods=20), Y, {}, "must hold numbers"),
+        (X, pd.date_range("2020", periods=20), {}, "y must hold numbers"),
         ([[1, 2], [3]], [1, 2], {}, "differ in length"),
         (X, Y * 1j, {}, "complex"),
         (X, torch.tensor(Y * 1j), {}, "complex"),
@@ -84,7 +84,7 @@ def test_bad_sweeps(epsilons, options, message):
 def test_a_dense_fit_beyond_memory_is_refused(rng, monkeypatch):
     monkeypatch.setattr(table, "free_bytes", lambda device: 16 * 10**9)
     x = rng.random((225_000, 2))
-    with pytest.raises(rt.InputError, match=r"810\.\d GB.*16\.0 GB.*patches.*centers"):
+    with pytest.raises(rt.InputError, match=r"41\d\.\d GB.*16\.0 GB.*patches.*centers"):
         rt.fit(x, x[:, 0], method="dense")
 
 

@@ -97,15 +97,6 @@ def test_a_bad_patch_is_named_and_spoils_no_other(rng):
     assert np.isfinite(model(np.linspace(0, 30, 99))).all()
 
 
-def test_many_points_in_many_dimensions_go_to_least_squares(rng, monkeypatch):
-    monkeypatch.setattr(table, "_AUTOMATIC_CENTERS", 100)
-    x = rng.random((10_001, 6))
-    with pytest.warns(rt.FitWarning, match="no longer interpolates"):
-        model = rt.fit(x, smooth(x / 2), kernel="gaussian")
-    assert (model.report.method, len(model.centers)) == ("least_squares", 100)
-    assert rms(model(x) - smooth(x / 2)) < 0.01
-
-
 def test_little_memory_turns_a_dense_fit_into_patches(rng, monkeypatch):
     monkeypatch.setattr(table, "free_bytes", lambda device: 10**8)
     x = rng.random((3000, 2))

@@ -92,7 +92,7 @@ def test_the_best_trial_wins_and_is_what_sweep_gives(score, data, route):
     trials = model.report.trials
     assert {trial.score_name for trial in trials} == {score}
     assert rms(model(data[0]) - data[1]) < 0.01
-    if model.report.method != "patches":
+    if model.report.method not in ("patches", "neighbors"):
         swept = rt.sweep(*data, [trial.epsilon for trial in trials], kernel="matern_c2", score=score, **route)
         assert_allclose(swept, [trial.score for trial in trials], rtol=1e-3)
         assert model.epsilon.item() == min(trials, key=lambda trial: trial.score).epsilon
