@@ -90,7 +90,11 @@ class Contents:
 
 def _described(surface: Surface) -> dict[str, Any]:
     own: dict[str, Any] = {"kind": surface.kind, "kernel": surface.kernel.name, "degree": surface.degree}
-    return own | ({"parts": [*map(_described, [*surface.layers, surface.last])]} if surface.layers else {})
+    return own | (
+        {"parts": [*map(_described, [*surface.layers, surface.spline])]}
+        if isinstance(surface, Layered)
+        else {}
+    )
 
 
 def _migrated(description: dict[str, Any]) -> dict[str, Any]:

@@ -343,7 +343,7 @@ class Model(torch.nn.Module):
     def __repr__(self) -> str:
         facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}
         facts["epsilon"] = _summary(self.epsilon)
-        if layers := max(len(surface.layers) for surface in self._parts):
+        if layers := max(len(surface.weighted_layers()) for surface in self._parts):
             facts["layers"] = str(layers + 1)
         if self.smoothing.any():
             facts["smoothing"] = _summary(self.smoothing)

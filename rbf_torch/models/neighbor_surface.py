@@ -60,10 +60,10 @@ class NeighborSurface(Surface):
         return spread.deviations(variance, noise, self._derived("scale", self._error_scale, True))
 
     def leave_one_out(self) -> Tensor:
-        return self._left_out(slice(None))[..., :-1]
+        return self.left_out(slice(None))
 
-    def cross_validation(self) -> Tensor:
-        return self._left_out(self.checked_rows)[..., :-1]
+    def left_out(self, rows: Any) -> Tensor:
+        return self._errors_and_variance(rows)[..., :-1]
 
     @property
     def checked_rows(self) -> Any:
@@ -119,6 +119,7 @@ class NeighborSurface(Surface):
         if not with_slopes:
             return problem, None
         by_log = taper * (growth * late + 2 / (1 - late)) * (late < 1 - 1e-9) * state["sharpness"]
+        by_log = by_log * (squared > 1e-30 * rim[:, band])
         direction = offsets / squared[..., None] - (to_rim / rim[..., None])[:, band]
         return problem, 2 * by_log[..., None] * direction * per_square
 
@@ -159,7 +160,7 @@ class NeighborSurface(Surface):
         return -errors, variance
 
     @torch.no_grad()
-    def _left_out(self, rows: Any) -> Tensor:
+    def _errors_and_variance(self, rows: Any) -> Tensor:
         """The errors at some rows, and their unscaled variance as a last column."""
         problem = self.problem
 
@@ -173,7 +174,7 @@ class NeighborSurface(Surface):
         return self._each(torch.arange(problem.x.shape[1], device=problem.x.device)[None, rows], ask)
 
     def _error_scale(self) -> Tensor:
-        found = self._left_out(self._some(_CALIBRATED))
+        found = self._errors_and_variance(self._some(_CALIBRATED))
         return (found[..., :-1].square() / found[..., -1:].abs()).nanmean(1, keepdim=True).sqrt()
 
     def _some(self, count: int) -> Any:

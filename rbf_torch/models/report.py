@@ -72,7 +72,7 @@ class Report:
         each = [
             tuple(
                 Layer(layer.kernel.name, layer.problem.x.shape[1], float(weights.mean()))
-                for layer, weights in zip(surface.layers, surface.state.get("weights", ()), strict=True)
+                for weights, layer, _ in surface.weighted_layers()
             )
             for surface in self._surfaces
             for _ in range(len(surface.problem))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..ops import Gaps, Kernel, mean_point
 from ..solvers import Problem, Spread
 from .buffers import Buffers
 
+_ON_A_GRID = 2.0  # a flat kernel predicts a node from the rest of its row, better than it does between rows
 _PLAIN_ERROR = 0.05  # of the standard deviation of y
 
 
@@ -51,18 +52,24 @@ class Surface(Buffers, ABC):
     def doubt(self, places: Tensor) -> Tensor:
         """The RMS (members, 1, k) by which fits that are as plausible as this one differ from it."""
 
-    def widening(self, gaps: Gaps) -> Tensor | None:
-        """What `deviations` must be multiplied by (members, 1, k), as their scale comes from short steps."""
-        if not gaps.wide.any():
-            return None
+    def spread_in(self, gaps: Gaps) -> Spread:
+        """Cross-validation scales the error bars on short steps, which can say too little of the gaps."""
+        spread, flat = Spread(noise=False), self.kernel._is_flat and self.problem.centers is None
+        if not (gaps.wide | (gaps.regular & flat)).any():
+            return spread
         places = gaps.places.to(self.problem.x.device)
-        own = rms(self.deviations(places, Spread(noise=False)))
-        ratio, wide = self.gap_error(gaps, places, own) / own, torch.as_tensor(gaps.wide, device=own.device)
-        return torch.where(wide[:, None, None] & ratio.isfinite(), ratio, 1.0)
-
-    def gap_error(self, gaps: Gaps, places: Tensor, own: Tensor) -> Tensor:
-        """The RMS error to expect in wide gaps, where `deviations` gives `own`."""
-        return torch.where(self.is_table()[:, None, None], own, torch.maximum(self.doubt(places), own))
+        wide, regular = (
+            torch.as_tensor(flags, device=places.device) for flags in (gaps.wide, gaps.regular & flat)
+        )
+        widening = (1 + (_ON_A_GRID - 1) * (regular & (self.state["smoothing"] == 0)).to(places.dtype))[
+            :, None, None
+        ]
+        if gaps.wide.any():
+            ratio = self.doubt(places) / rms(self.deviations(places, spread))
+            widening = widening * torch.where(
+                (wide & ~self.is_table())[:, None, None] & ratio.isfinite(), ratio, 1.0
+            ).clamp(min=1)
+        return replace(spread, widening=widening)
 
     @torch.no_grad()
     def is_table(self) -> Tensor:
@@ -81,16 +88,22 @@ class Surface(Buffers, ABC):
 
     @torch.no_grad()
     def spread(self, noise: bool, on_sphere: bool) -> Spread:
-        return Spread(noise, self._derived("widening", lambda: self.widening(self.gaps(on_sphere)), True))
+        return replace(
+            self._derived("spread", lambda: self.spread_in(self.gaps(on_sphere)), True), noise=noise
+        )
 
     @property
     def last(self) -> "Surface":
         """The layer that a model's attributes describe."""
         return self
 
+    def weighted_layers(self) -> "list[tuple[Tensor, Surface, Tensor]]":
+        """All that lie under the last, each with its weights (k,) and its rows of the data."""
+        return []
+
     @property
     def layers(self) -> "list[Surface]":
-        """Those before it."""
+        """The fits to thinned data that make up its trend."""
         return []
 
     @abstractmethod
@@ -122,9 +135,12 @@ class Surface(Buffers, ABC):
         """Those behind the report's errors: all, unless each costs a solve of its own."""
         return slice(None)
 
+    def left_out(self, rows: Any) -> Tensor:
+        """`leave_one_out` at some rows."""
+        return self.leave_one_out()[:, rows]
+
     def cross_validation(self) -> Tensor:
-        """`leave_one_out` at those rows."""
-        return self.leave_one_out()
+        return self.left_out(self.checked_rows)
 
 
 def rms(values: Tensor) -> Tensor:

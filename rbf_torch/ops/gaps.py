@@ -25,6 +25,7 @@ class Gaps:
     width: np.ndarray  # (members,): the RMS distance from the places to the data, at the given scales
     spacing: np.ndarray  # the median distance between neighbouring sites
     wide: np.ndarray  # whether leaving out one site tests too little
+    regular: np.ndarray  # whether the sites are the nodes of a grid
 
     @classmethod
     def of(cls, x: Tensor, mask: Tensor | None, scales: Tensor, on_sphere: bool) -> "Gaps":
@@ -37,12 +38,15 @@ class Gaps:
         sites, some = (x - first) / scales, _some_rows(x.shape[1], 4 * _PLACES)
         width = nearest_distances((places - first) / scales, sites).square().mean(1).sqrt().numpy()
         spacings = nearest_distances(sites[:, some], sites, apart=True)
-        spacing = ranked(masked(spacings, None if mask is None else mask[:, some], torch.nan).numpy())
+        apart = masked(spacings, None if mask is None else mask[:, some], torch.nan).numpy()
+        spacing = ranked(apart)
         wide = width > (3 if x.shape[2] == 1 else 2) * spacing  # random sites give 2 on a line, or else 1.2
+        regular = (ranked(apart, 0.9) < 1.001 * ranked(apart, 0.1)) & (x.shape[2] > 1) & (x.shape[1] > 8)
         if on_sphere:
             rings = _circle_a_pole(x[:, some, 2].numpy())
-            width, wide = np.where(rings, np.maximum(width, 0.6 * spacing), width), wide | rings
-        return cls(places, width, spacing, wide)
+            width = np.where(rings, np.maximum(width, 0.6 * spacing), width)
+            wide, regular = wide | rings, regular | rings
+        return cls(places, width, spacing, wide, regular)
 
 
 def _circle_a_pole(heights: np.ndarray) -> np.ndarray:

@@ -80,6 +80,11 @@ class Kernel:
         except Exception:  # nobody promised that it takes negative distances
             return False
 
+    @property
+    def _is_flat(self) -> bool:
+        """Whether it gains by growing flat, and so feels points far away."""
+        return not (self.scale_free or self._levels_off)
+
     def _guard(self, squared: Tensor) -> tuple[Tensor, Tensor]:
         """Where r counts as zero, and r with those entries replaced, so that no derivative meets 1/0."""
         at_zero = squared <= (1e-16 if self._curvature else 0.0)

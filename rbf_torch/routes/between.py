@@ -34,7 +34,7 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
         wide = gaps.wide[members] & (surface.kind == "layered" or not confirmed)
         swings &= not surface.layers and ~(gaps.wide[members] & confirmed)
         if not job.plan.has_choices:  # whoever chose everything is told only what a flat kernel does in gaps
-            swings, wide = swings & wide & _is_flat(surface), wide & _is_flat(surface)
+            swings, wide = swings & wide & surface.kernel._is_flat, wide & surface.kernel._is_flat
         if not (swings | wide).any():
             return
         if wide.any() and not (swings | (wide := wide & ~surface.is_table().cpu().numpy())).any():
@@ -55,10 +55,6 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
             job.notices.add("between", members[[row]], text.format)
 
     side_by_side(check(*part) for part in built)
-
-
-def _is_flat(surface: Surface) -> bool:
-    return not (surface.kernel.scale_free or surface.kernel._levels_off)
 
 
 @Stepwise

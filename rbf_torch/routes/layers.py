@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..intake import Job
 from ..models import Layered, Surface, Whole, candidates, rms
-from ..ops import KERNELS, Gaps, Kernel, coarse_to_fine, nearest_distances
+from ..ops import KERNELS, Gaps, Kernel, coarse_to_fine, make_tree, nearest_distances, nearest_rows
 from ..solvers import Parameters, Problem, Spread
 from ..support import Notices
 
@@ -24,9 +24,10 @@ _SPLINE, _ROUGH_SPLINE = KERNELS["thin_plate_spline"], KERNELS["linear"]
 _LEVELS = np.array([2, 1, 0.5, 0.25])  # the spacing of each thinned copy, in gaps; the last is only a check
 _FEWEST = 12
 _THINNED = 0.6  # of the points, at most: a copy that keeps nearly all would only repeat the plain fit
+_ANCHORS = 800
 _DENSE = 1000  # points up to which a thinned copy is one dense fit, whatever the route
 _CONFIRMED = 0.1  # of the distance from the spline
-_CAUTION = 8.0  # how much the layers' disagreement counts against their distance from the spline
+_CAUTION = 25.0  # how much the layers' disagreement counts against their distance from the spline
 _HOLE = 2.4  # gaps: the radius of a disc whose places lie as far from its rim as the gaps' do from the data
 
 
@@ -109,7 +110,7 @@ class Layering:
             rows = torch.stack([self.order[m][: counts[-1]] for m in owners])
             keep = torch.as_tensor(np.arange(counts[-1]) < counts[:, None], device=rows.device)
             whole = replace(self.job.problem, centers=None, center_mask=None, scatter=None).take(owners)
-            route = self.job.route if counts[-1] > _DENSE and self.job.problem.centers is None else "dense"
+            route = "dense" if counts[-1] <= _DENSE else "patches" if whole.x.shape[2] <= 3 else "neighbors"
             job = replace(self._job(owners, whole.rows(rows, keep), self.job.plan.kernels), route=route)
             for m, surface in zip(owners, self.fit(job), strict=True):
                 found[m].append(surface)
@@ -173,8 +174,27 @@ class Layering:
     def _splines(self, members: np.ndarray, kernel: Kernel) -> dict[int, Surface]:
         if not len(members):
             return {}
-        job = self._job(members, self.job.problem.take(members), (kernel,))
-        return dict(zip(members, self.fit(job), strict=True))
+        problem = self.job.problem.take(members)
+        if kernel is _ROUGH_SPLINE or self.job.route in ("dense", "least_squares"):
+            return dict(zip(members, self.fit(self._job(members, problem, (kernel,))), strict=True))
+        return {member: self._spline_with_reach(member) for member in members}
+
+    def _spline_with_reach(self, member: int) -> Surface:
+        """A local spline fills a wide gap from too little of its rim, so it gets a dense one to stand on."""
+        problem, members = self.plain[member].problem, np.array([member])
+        rows = torch.arange(count := problem.x.shape[1], device=problem.x.device)
+        if count > 3 * _ANCHORS:  # each brings its nearest two, which carry the slope
+            sites = self.sites[member, :count]
+            anchors = sites[coarse_to_fine(sites[None], None, _ANCHORS)[0][0]].numpy()
+            found = nearest_rows(make_tree(sites.numpy()), anchors, 3)[1].T.ravel()
+            rows = rows[found[np.sort(np.unique(found, return_index=True)[1])]]
+        some = replace(problem, scatter=None).rows(rows[None])
+        (coarse,) = self.fit(replace(self._job(members, some, (_SPLINE,)), route="dense"))
+        (local,) = self.fit(
+            self._job(members, replace(problem, y=problem.y - coarse.values(problem.x)), (_SPLINE,))
+        )
+        state = {"y": problem.y, "rows": rows, "weights": torch.ones_like(problem.y[0, :1])}
+        return Layered(local.kernel, local.degree, state, [coarse, local])
 
     def _job(self, members: np.ndarray, problem: Problem, kernels: tuple[Kernel, ...]) -> Job:
         given = self.job.given

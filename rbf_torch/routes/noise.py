@@ -14,6 +14,7 @@ from .diagnostics import value_range
 
 _NOTABLE = 0.05  # of the standard deviation of y
 _EVIDENCE = 4.0  # in log-likelihood
+_BETTER = 0.9  # on white noise, a kernel of spikes ties with the mean
 _POINTS = 200
 _LEVELS = (0, 1, 8, 64)  # smoothings of the linear kernel, in spacings
 _COLUMNS, _SMOOTHINGS = 16, 10  # that are compared
@@ -67,7 +68,7 @@ def check_columns(job: Job, runs: Runs) -> None:
     behind = (objective.counts * np.log(scores / scores.min(0))).reshape(_SMOOTHINGS, len(runs), -1)
     noisy = (scores.min(0) > _NOTABLE / 10 * objective.unit).reshape(len(runs), -1)
     # No one smoothing comes near the best of every column, and those are far apart.
-    torn = (behind.max(2).min(0) > 5 * _EVIDENCE) & noisy.any(1)
+    torn = (behind.max(2).min(0) > 2 * _EVIDENCE) & noisy.any(1)
     varying = (scores.min(0) > 1e-200).reshape(len(runs), -1)
     ends = [
         extreme(np.where(varying, best.reshape(len(runs), -1), fill), 1)
@@ -116,7 +117,7 @@ def _look_noisy(problem: Problem, runs: Runs, plan: Plan, suspect: np.ndarray) -
     (rows,) = ((evidence > _EVIDENCE) & (scores[0] > _NOTABLE * deviation[members])).nonzero()
     smoothed = objective.scores("loo_rms", trials[rows + len(members) * scores.argmin(0)[rows]])
     through = Objective(sample, replace(plan, score="auto"), own.scales).scores("loo_rms", own[rows])
-    noisy[members[rows]] = ~(through < smoothed)
+    noisy[members[rows]] = ~(through < _BETTER * smoothed)
     return noisy
 
 

@@ -1,7 +1,7 @@
 """Factors that are kept, for the error bars and the new values that are asked of them later."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,12 +22,14 @@ class Spread:
 
     noise: bool  # against a new measurement, rather than the truth
     widening: Tensor | None = None  # (members, 1, k), of the surface's own part
+    absolute: bool = False  # whether that takes the place of the scale that cross-validation gives
     median_noise: bool = False  # as models of format 1 define a new measurement
 
     def deviations(self, own: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
         """From unscaled variances (members, q) and (members, 1), and their scale (members, 1, k)."""
-        variance = own[..., None] if self.widening is None else own[..., None] * self.widening.square()
-        return (variance + noise[..., None] if self.noise else variance).abs().sqrt() * scale
+        factor = scale if self.widening is None else self.widening if self.absolute else self.widening * scale
+        variance = own[..., None] * factor.square()
+        return (variance + noise[..., None] * scale.square() if self.noise else variance).abs().sqrt()
 
     def usual_noise(self, problem: Problem) -> Tensor:
         """A new measurement's share (members, 1) of the smoothing.
@@ -110,10 +112,9 @@ class Factors:
                 map_chunks(fill, own.shape[1], height, advance=advance)
             noise = factor.noise_variance * spread.usual_noise(problem)
             unresolved = 0.0 if spread.noise and spread.widening is None else factor.unresolved
-            widening = spread.widening
-            part = Spread(
-                spread.noise, widening if widening is None or len(widening) == 1 else selector(at)(widening)
-            )
+            part = spread
+            if spread.widening is not None and len(spread.widening) > 1:
+                part = replace(spread, widening=selector(at)(spread.widening))
             return (
                 part.deviations(variance + unresolved * noise, (1 - unresolved) * noise, factor.error_scale),
             )

@@ -56,12 +56,12 @@ def test_a_layered_model_is_a_model_like_any_other(rng, route, tmp_path):
     x, queries = lines(), rng.random((30, 2))
     y = torch.tensor(np.c_[ripples(x), ripples(x[:, ::-1])], requires_grad=True)
     model = rt.fit(x, y, **route)
-    assert len(model.report.layers) == 3
+    assert len(model.report.layers) == 3 + (route.get("method") in ("patches", "neighbors"))
     assert model.kernel == "thin_plate_spline"
     assert repr(model).startswith(f"Model(expected_rmse={model.report.expected_rmse:.3g}")
     if "centers" not in route:
         assert_allclose(model(x), y.detach(), atol=1e-7)
-    assert_allclose(model.gradient(queries), central_differences(model, queries, 1e-6), atol=1e-3)
+    assert_allclose(model.gradient(queries), central_differences(model, queries, 1e-7), atol=1e-3)
     (slopes,) = torch.autograd.grad(model(torch.tensor(queries))[:, 0].sum(), y)
     assert float((slopes * y.detach()).sum()) == pytest.approx(model(queries)[:, 0].sum())
     model.save(tmp_path / "model")

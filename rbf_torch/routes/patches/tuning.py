@@ -98,7 +98,7 @@ def _search(members: list[Member], runs: Runs, plan: Plan, log: TrialLog, kernel
         runs[rows], kernel = part, part.kernel[0] if plan.one_kernel else None
         for member, sample, position in zip(group, samples, part.kernel, strict=True):
             member.usual_radius = sample.usual_radius
-            if not (plan.kernels[position]._levels_off or plan.kernels[position].scale_free):
+            if plan.kernels[position]._is_flat:
                 member.enlarge()
     return kernel
 
