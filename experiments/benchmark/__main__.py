@@ -2,6 +2,7 @@
 
 import os
 from importlib import import_module
+from pathlib import Path
 
 import click
 
@@ -20,16 +21,26 @@ SECTIONS = {
     "samplings": "samplings",
     "terrain": "large",
     "noise": "large",
+    "options": "options",
+    "growth": "public",
 }
+NEEDING_DATA = {"public_data": "public", "public_peers": "public"}
 
 
 @click.command()
-@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.argument("sections", nargs=-1, type=click.Choice([*SECTIONS, *NEEDING_DATA]))
 @click.option("--device", default="cpu", show_default=True, help="Where rbf_torch and torchrbf run.")
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0), help="Of all the data.")
 @click.option("--repeats", default=3, show_default=True, type=click.IntRange(1), help="Turns per timing.")
-def main(sections: tuple[str, ...], device: str, seed: int, repeats: int) -> None:
+@click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder of satellite, protein, kin40k and sic2004 as .npz files, for the public sections.",
+)
+def main(sections: tuple[str, ...], device: str, seed: int, repeats: int, data: Path | None) -> None:
     """Compare rbf_torch with its peers, and print Markdown tables. All SECTIONS run by default."""
+    if data is None and set(sections) & set(NEEDING_DATA):
+        raise click.UsageError("The public sections need --data, a folder with the tables.")
     # These pin OpenBLAS to slower kernels than it would pick, which is unfair to the NumPy peers.
     # It reads them when NumPy is imported, so the imports wait.
     for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
@@ -48,10 +59,10 @@ def main(sections: tuple[str, ...], device: str, seed: int, repeats: int) -> Non
     from .harness import Settings, as_markdown
 
     click.echo(describe(device))
-    for name in sections or SECTIONS:
-        section = getattr(import_module(f".{SECTIONS[name]}", __package__), name)
+    for name in sections or [*SECTIONS, *(NEEDING_DATA if data else ())]:
+        section = getattr(import_module(f".{(SECTIONS | NEEDING_DATA)[name]}", __package__), name)
         click.echo(f"\n## {name}")
-        for line in as_markdown(section(Settings(device, seed, repeats))):
+        for line in as_markdown(section(Settings(device, seed, repeats, data))):
             click.echo(line)
 
 

@@ -121,7 +121,7 @@ class Layered(Surface):
         if "measured" in self.state:
             return Spread(noise=False, widening=self.state["measured"])
         places = gaps.places.to(self.problem.x.device)
-        unit = Spread(noise=False, widening=torch.ones_like(places[:, :1, :1]), absolute=True)
+        unit = Spread(noise=False, widening=torch.ones_like(self.state["y"][:, :1]), absolute=True)
         own, shape = (rms(self.deviations(places, spread)) for spread in (Spread(noise=False), unit))
         found = candidates(self.state["y"], self.layers, self.spline, places)
         declined = (1 - self.state["weights"].sum(0)) * _ranked([rms(own - found[0]) for own in found[1:]])[1]

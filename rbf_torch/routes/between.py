@@ -9,14 +9,15 @@ from ..ops import Gaps, Steps, Stepwise, selector, side_by_side
 from .route import Built
 
 _SWING = 1.0  # ranges of y, beyond either end of it
-_DOUBT = 0.25  # of the range of the data and the fit together
+_DOUBT = 0.12  # of the range of the data and the fit together
 _TAME = ("linear", "thin_plate_spline")  # these follow the data's slopes, but add no swing of their own
 _SMALL = 500  # points
 
 
 def worth_a_look(job: Job) -> bool:
     """A small fit with nothing to tune is over in less time than a look between its sites would take."""
-    return job.plan.has_choices or job.problem.x.shape[1] > _SMALL or bool(job.notices.about("miss"))
+    chooses = job.plan.has_choices or job.plan.tune_epsilon
+    return chooses or job.problem.x.shape[1] > _SMALL or bool(job.notices.about("miss"))
 
 
 @torch.no_grad()
@@ -44,7 +45,7 @@ def check_between(job: Job, built: Built, gaps: Gaps, confirmed: bool) -> None:
         doubt = yield doubts
         whole = np.ptp(np.concatenate([data, fitted], 1), axis=1)
         # A swing that a rival repeats is in the data.
-        swings &= (doubt > _DOUBT / 10 * np.ptp(data, axis=1)).any(1)
+        swings &= (doubt > _DOUBT / 5 * np.ptp(data, axis=1)).any(1)
         for row in (
             (swings | (wide & (doubt > _DOUBT * whole).any(1))) & ~np.isin(members, earlier)
         ).nonzero()[0]:

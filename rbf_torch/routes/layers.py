@@ -109,7 +109,9 @@ class Layering:
             waiting, (counts, _, owners) = waiting[len(alike) :], np.array(alike).T
             rows = torch.stack([self.order[m][: counts[-1]] for m in owners])
             keep = torch.as_tensor(np.arange(counts[-1]) < counts[:, None], device=rows.device)
-            whole = replace(self.job.problem, centers=None, center_mask=None, scatter=None).take(owners)
+            whole = replace(self.job.problem, centers=None, center_mask=None, picked=None, scatter=None).take(
+                owners
+            )
             route = "dense" if counts[-1] <= _DENSE else "patches" if whole.x.shape[2] <= 3 else "neighbors"
             job = replace(self._job(owners, whole.rows(rows, keep), self.job.plan.kernels), route=route)
             for m, surface in zip(owners, self.fit(job), strict=True):
@@ -148,7 +150,7 @@ class Layering:
         if not np.log(0.5) < near < np.log(1.3):
             return bool(near < 0)
         evidence = [self._in_holes(m) for m in members]
-        # One hole must show half the error, and a hundred a fifteenth less.
+        # A dozen holes must show a fifth less error, and a hundred a fifteenth less.
         return bool(
             sum(ratio * holes for ratio, holes in evidence) < -0.7 * sum(h for _, h in evidence) ** 0.5
         )
@@ -157,37 +159,46 @@ class Layering:
     def _in_holes(self, member: int) -> tuple[float, int]:
         """The log of the rough spline's error over the other's in holes that we cut, and their number."""
         problem, coarse = self.plain[member].problem, self.counts[member][0]
-        sites = self.sites[member : member + 1, : problem.x.shape[1]]
-        centres = sites[:, self.order[member][coarse - coarse // 12 : coarse].cpu()]
-        cut = (nearest_distances(sites, centres) < _HOLE * self.width[member]).to(problem.x.device)
-        if not centres.shape[1] or cut.double().mean() > 0.5:
+        if coarse < _FEWEST**2:
             return 0.0, 0
-        rest, errors = replace(problem, scatter=None).compacted(~cut), []
+        sites = self.sites[member : member + 1, : problem.x.shape[1]]
+        centres = sites[:, self.order[member][coarse - coarse // _FEWEST : coarse].cpu()]
+        cut = (nearest_distances(sites, centres) < _HOLE * self.width[member]).to(problem.x.device)
+        if cut.double().mean() > 0.5:
+            return 0.0, 0
+        rest = replace(problem, scatter=None).compacted(~cut)
         x, y = (values[:, cut[0]][:, :: 1 + int(cut.sum()) // 4000] for values in (problem.x, problem.y))
-        for kernel in (_SPLINE, _ROUGH_SPLINE):
-            (fitted,) = self.fit(self._job(np.array([member]), rest, (kernel,)))
-            errors.append(fitted.values(x) - y)
-        if centres.shape[1] >= _FEWEST:
-            self.measured[member] = rms(errors[1] / fitted.deviations(x, Spread(noise=True)))
-        return _log_ratio(errors[1], errors[0]), centres.shape[1]
+        rough, smooth = (self._spline(member, rest, kernel) for kernel in (_ROUGH_SPLINE, _SPLINE))
+        errors = rough.values(x) - y
+        self.measured[member] = rms(errors / rough.deviations(x, Spread(noise=True)))
+        return _log_ratio(errors, smooth.values(x) - y), centres.shape[1]
 
     def _splines(self, members: np.ndarray, kernel: Kernel) -> dict[int, Surface]:
         if not len(members):
             return {}
-        problem = self.job.problem.take(members)
-        if kernel is _ROUGH_SPLINE or self.job.route in ("dense", "least_squares"):
-            return dict(zip(members, self.fit(self._job(members, problem, (kernel,))), strict=True))
-        return {member: self._spline_with_reach(member) for member in members}
+        if self._is_local:
+            return {member: self._spline(member, self.plain[member].problem, kernel) for member in members}
+        return dict(
+            zip(members, self.fit(self._job(members, self.job.problem.take(members), (kernel,))), strict=True)
+        )
 
-    def _spline_with_reach(self, member: int) -> Surface:
-        """A local spline fills a wide gap from too little of its rim, so it gets a dense one to stand on."""
-        problem, members = self.plain[member].problem, np.array([member])
-        rows = torch.arange(count := problem.x.shape[1], device=problem.x.device)
-        if count > 3 * _ANCHORS:  # each brings its nearest two, which carry the slope
-            sites = self.sites[member, :count]
+    @property
+    def _is_local(self) -> bool:
+        return self.job.route not in ("dense", "least_squares")
+
+    def _spline(self, member: int, problem: Problem, kernel: Kernel) -> Surface:
+        """A local spline that follows slopes sees too little of a gap's rim, so it stands on a dense one."""
+        members = np.array([member])
+        if kernel is _ROUGH_SPLINE or not self._is_local:
+            return self.fit(self._job(members, problem, (kernel,)))[0]
+        rows = torch.arange(problem.x.shape[1], device=problem.x.device)
+        if len(rows) > 3 * _ANCHORS:  # each brings its nearest two, which carry the slope
+            sites = ((problem.x.detach() - problem.origin)[0] / self.scales[member]).cpu()
             anchors = sites[coarse_to_fine(sites[None], None, _ANCHORS)[0][0]].numpy()
             found = nearest_rows(make_tree(sites.numpy()), anchors, 3)[1].T.ravel()
-            rows = rows[found[np.sort(np.unique(found, return_index=True)[1])]]
+            rows = rows[
+                torch.as_tensor(found[np.sort(np.unique(found, return_index=True)[1])], device=rows.device)
+            ]
         some = replace(problem, scatter=None).rows(rows[None])
         (coarse,) = self.fit(replace(self._job(members, some, (_SPLINE,)), route="dense"))
         (local,) = self.fit(

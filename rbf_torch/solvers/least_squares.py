@@ -6,6 +6,7 @@ Rows are streamed through the QR in blocks, so memory is of order m² however ma
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,7 @@ from ..ops import (
     triangulate,
 )
 from ..support import bar
-from .problem import Parameters
+from .problem import Parameters, Problem
 from .system import EPS, Factor, System
 
 Reduced = tuple[Tensor, Tensor, Tensor]  # R, Qᵀy, and the sum of squares of what Q leaves of y
@@ -138,7 +139,7 @@ class LeastSquares(Factor):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The residual over one minus the hat matrix's diagonal."""
-        residuals, free = self._residuals_and_free_shares()
+        residuals, free = self._without_each
         # A point that decides a coefficient alone has no fit without it to be compared with.
         free = torch.where(free > _LEAST_FREE, free, torch.nan)
         return residuals / free[..., None], 1 / (free * row_weights(self.system)[..., 0] ** 2)
@@ -148,21 +149,40 @@ class LeastSquares(Factor):
 
         On flat kernels the highest leverages are rounding noise, which would steer a search.
         """
-        residuals, free = self._residuals_and_free_shares()
+        residuals, free = self._without_each
         usual = mean_point(free, self.system.problem.mask).clamp(min=EPS)
         return residuals / torch.maximum(free, usual / _MOST_MAGNIFIED)[..., None]
 
-    def _residuals_and_free_shares(self) -> tuple[Tensor, Tensor]:
-        residuals, free = [], []
+    @cached_property
+    def _without_each(self) -> tuple[Tensor, Tensor]:
+        """Each point's residual, and one minus its leverage, in the fit without the centre that it brought.
+
+        Left behind with no point of its own, that centre would swing freely and inflate the error.
+        """
+        residuals, free, problem = [], [], self.system.problem
+        if problem.picked is not None:
+            identity = torch.eye(self.upper.shape[1], dtype=self.upper.dtype, device=self.upper.device)
+            inverse = self._whitened(identity.expand_as(self.upper))
+            length = inverse.norm(dim=-1, keepdim=True)
+            own, brought = _own_centers(problem)
         for rows, matrix, values in _blocks(self.system, self.parameters):
-            residuals.append((values - product(matrix, self.unknowns)) / row_weights(self.system, rows))
-            free.append(1 - self._leverage(matrix))
+            residual, white = values - product(matrix, self.unknowns), self._whitened(matrix)
+            left = 1 - white.square().sum(-1)
+            if problem.picked is not None:
+                column = self.terms + own[:, rows]
+                pull = (white * gather_rows(inverse / length, column)).sum(-1) * brought[:, rows]
+                residual = residual + pull[..., None] * gather_rows(self.unknowns / length, column)
+                left = left + pull.square()
+            residuals.append(residual / row_weights(self.system, rows))
+            free.append(left)
         return torch.cat(residuals, 1), torch.cat(free, 1)
 
     def variance(self, points: Tensor) -> Tensor:
         system = self.system
         tail = system.basis.at(points - system.problem.origin)
-        return self._leverage(design(system, tail, system.kernel_at(points, self.parameters)))
+        return (
+            self._whitened(design(system, tail, system.kernel_at(points, self.parameters))).square().sum(-1)
+        )
 
     @property
     def noise_variance(self) -> Tensor:
@@ -170,16 +190,32 @@ class LeastSquares(Factor):
 
     @cached_property
     def unresolved(self) -> Tensor:
-        """The share (members, 1) of the misfit that neighbours have in common, and which is thus no noise."""
+        """Noise is not shared between neighbours, and is no larger in a left-out point than in the fit."""
         problem = self.system.problem
         rows = slice(None, None, 1 + problem.x.shape[1] // 2000)
-        sites = self.system.stretched(problem.x, self.parameters)
-        errors = masked(self._residuals_and_free_shares()[0], problem.mask, 0.0)
-        errors = errors / errors.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        sites, (left_out, variance) = self.system.stretched(problem.x, self.parameters), self.leave_one_out()
+        errors = masked(left_out / variance[..., None].sqrt(), problem.mask, 0.0).nan_to_num(0.0)
+        total = errors.square().sum(1).clamp(min=1e-300)
+        errors = errors / total[:, None].sqrt()
         own, beside = errors[:, rows], gather_rows(errors, nearest_others(sites, problem.mask, rows))
         together = (own * beside).sum((1, 2)) / (own.norm(dim=(1, 2)) * beside.norm(dim=(1, 2)))
-        return together.nan_to_num(0.0).clamp(min=0)[:, None]
+        spare = (problem.counts - self.upper.shape[1]).clamp(min=1)
+        explained = (self.misfit / total).mean(1) * problem.counts / spare
+        return (1 - explained.clamp(max=1) * (1 - together.nan_to_num(0.0).clamp(min=0)))[:, None]
 
-    def _leverage(self, matrix: Tensor) -> Tensor:
+    def _whitened(self, matrix: Tensor) -> Tensor:
+        """Rows times R⁻¹."""
         with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 30):
-            return solve_triangular(self.upper.mT, matrix.mT, upper=False).square_().sum(1)
+            return solve_triangular(self.upper.mT, matrix.mT, upper=False).mT
+
+
+def _own_centers(problem: Problem) -> tuple[Tensor, Tensor]:
+    """For each point (members, n), the centre that lies on it, and whether there is one."""
+    centers = problem.kernel_centers
+    offsets = torch.cat([centers, problem.x], 1) - problem.origin
+    offsets = offsets / offsets.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    keys = (offsets * offsets.new_tensor(np.sqrt(np.arange(2, offsets.shape[2] + 2) ** 1.5))).sum(-1)
+    ranked, order = masked(keys[:, : centers.shape[1]], problem.center_mask, torch.inf).sort(1)
+    wanted = keys[:, centers.shape[1] :]
+    at = torch.searchsorted(ranked, wanted - 1e-13).clamp(max=centers.shape[1] - 1)
+    return order.gather(1, at), (ranked.gather(1, at) - wanted).abs() < 1e-13

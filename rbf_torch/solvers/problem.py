@@ -24,6 +24,7 @@ class Problem(Batch):
     noise: Tensor | None = None  # (members, n); multiplies the smoothing at each point
     centers: Tensor | None = None  # (members, m, d), for least squares
     center_mask: Tensor | None = None
+    picked: Tensor | None = None  # (members,); present where we picked the centres from among the sites
     emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
     scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
     directions: Tensor | None = None  # (members, n, d); where not zero, the row's y is a derivative along it

@@ -59,4 +59,4 @@ def with_spread_centers(problem: Problem, counts: Tensor, scales: Tensor, seed: 
     most = int(counts.max())
     pool = subsample(problem, max(20 * most, 10_000), seed)
     chosen, _ = coarse_to_fine((pool.x - pool.origin) / scales[:, None], pool.mask, most)
-    return with_centers(problem, gather_rows(pool.x, chosen), counts)
+    return replace(with_centers(problem, gather_rows(pool.x, chosen), counts), picked=torch.ones_like(counts))

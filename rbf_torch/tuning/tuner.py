@@ -140,7 +140,7 @@ def likelihood_objective(problem: Problem, plan: Plan, scales: np.ndarray) -> Ob
 def _locate_in_neighborhoods(
     runs: Runs, stages: Stages, remake: Callable[[np.ndarray], Stages], locate: BayesSearch
 ) -> Runs:
-    """On so many terms the likelihood is to be trusted, and it alone sees the long distances."""
+    """The likelihood sets each kernel's parameters. It alone sees the long distances."""
     plan = stages.objective.plan
     stages.search(runs, "likelihood", locate, roughly=True)
     if plan.tune_smoothing or plan.tune_scales:
@@ -152,6 +152,12 @@ def _locate_in_neighborhoods(
         stages.descend(runs, iterations=40)
     if plan.tune_smoothing:
         stages.drop_idle_smoothing(runs)
+    if len(plan.kernels) > 1:
+        # Near copies in a table flatter a smooth kernel's likelihood, so its errors get an equal say.
+        runs = runs.leaders(plan.one_kernel, most=3, within=3.0)
+        likelihood = runs.score.copy()
+        stages.score(runs, "loo_rms")
+        runs.score = np.sqrt(runs.score * likelihood)
     return runs
 
 
@@ -194,7 +200,8 @@ def _locate_then_finish(
     if plan.tune_smoothing:
         pilot.drop_idle_smoothing(runs)
     if len(plan.kernels) > 1:
-        runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
+        if pilot.objective.likelihood_ranks_kernels:
+            runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
         pilot.score(runs, "loo_rms")
         runs.score *= handicap(runs)
         runs = runs.leaders(plan.one_kernel, most=2, within=1.5)

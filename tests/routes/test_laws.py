@@ -26,8 +26,7 @@ def sample(seed):
 def test_translation(route, seed, shift):
     _, x, y, queries = sample(seed)
     model = rt.fit(x, y, **route)
-    # The shift rounds the coordinates, which can tip one patch's choice between two values of ε.
-    tolerance = model.report.cv_rmse if model.report.method == "patches" else rounding(model, 1e-5)
+    tolerance = rounding(model, 1e-5)
     assert_allclose(rt.fit(x + shift, y, **route)(queries + shift), model(queries), atol=tolerance)
 
 

@@ -109,6 +109,20 @@ def test_leave_one_out_equals_brute_force(options, rng, device):
     assert swept == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_point_that_is_left_out_takes_its_own_centre_along(rng, device):
+    x, queries = rng.random((40, 2)), rng.random((500, 2))
+    model = rt.fit(x, smooth(x), kernel="matern_c2", epsilon=3.0, centers=0.9, device=device)
+    centers, errors = model.centers.cpu().numpy(), []
+    for row, site in enumerate(x):
+        rest, others = np.delete(x, row, 0), centers[(centers != site).any(1)]
+        errors.append(
+            smooth(site)
+            - reference.predict(rest, smooth(rest), site[None], "matern_c2", 3.0, centers=others)[0]
+        )
+    assert_allclose(model.report.residuals, errors, atol=1e-8)
+    assert 1 / 3 < model.report.cv_rmse / reference.rms(model(queries) - smooth(queries)) < 3
+
+
 @pytest.mark.parametrize(("kernel", "degree"), [("matern_c2", 0), ("gaussian", 1), ("thin_plate_spline", 1)])
 def test_likelihood_is_that_of_the_contrasts(kernel, degree, rng, device):
     x, y = rng.random((30, 2)), rng.random(30)

@@ -12,12 +12,12 @@ from ..diagnostics import value_range
 from .sites import Sites
 
 _SAMPLED_ENTRIES = 2**18  # of all the sampled matrices together
-_CANDIDATES = 1000
+_CANDIDATES = 4000
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Patches around some of the sites: half where the values are least like a plane, half at random."""
+    """Patches around some of the sites: half where the values are least like a quadratic, half at random."""
 
     problem: Problem
     radii: np.ndarray
@@ -31,22 +31,31 @@ class Sample:
         reach = np.einsum("nd,nd->n", offsets, offsets)
         # The seed is our own, or a narrow feature would decide the kernel for some of the user's seeds.
         ranks = np.random.default_rng(0).choice(
-            len(reach), min(_CANDIDATES, 10 * count, len(reach)), replace=False
+            len(reach),
+            min(max(10 * count, min(_CANDIDATES, 2 * len(reach) // size)), len(reach)),
+            replace=False,
         )
         centres = sites.points[reach.argsort()[ranks]]
+        index, device, ranges = sites.patches(centres, size)[0], problem.x.device, value_range(problem)
+        patches = problem.around(torch.as_tensor(index, device=device))
+        rest = (
+            (Basis.on(patches, 2).split(patches.y)[1] / ranges.clamp(min=1e-300))
+            .square()
+            .sum(2)
+            .cpu()
+            .numpy()
+        )
+        even = -(-count // 2)
+        rough = even + (-rest[even:].sum(1)).argsort(kind="stable")[: count - even]
+        # A tip or a crease counts only where it lies in the middle.
+        centres = np.r_[centres[:even], sites.points[index[rough, rest[rough].argmax(1)]]]
         index, radii = sites.patches(centres, size)
-        patches = problem.around(torch.as_tensor(index, device=problem.x.device))
-        ranges = value_range(problem)
-        rest = Basis.on(patches, 1).split(patches.y)[1] / ranges.clamp(min=1e-300)
-        roughness = rest.square().sum((1, 2)).cpu().numpy()
-        roughness[: -(-count // 2)] = np.inf
-        rows = np.sort((-roughness).argsort(kind="stable")[:count])
         # Only the middle of a patch is ever used, so its rim must not decide the score.
-        distances = np.linalg.norm(sites.points[index[rows]] - centres[rows, None], axis=-1)
+        distances = np.linalg.norm(sites.points[index] - centres[:, None], axis=-1)
         relative = distances / distances.max(1, keepdims=True).clip(1e-300)
         emphasis = problem.x.new_tensor((1 - relative**2).clip(0) ** 4 + 1e-12)
-        sample = replace(patches.take(rows), emphasis=emphasis)
-        return cls(sample, radii[rows], 1e-12 * float(ranges.max()))
+        sample = replace(problem.around(torch.as_tensor(index, device=device)), emphasis=emphasis)
+        return cls(sample, radii, 1e-12 * float(ranges.max()))
 
     @property
     def usual_radius(self) -> float:
@@ -70,6 +79,8 @@ def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog) -
 
 class _Pooled(Objective):
     """An objective whose members each pool their score over a sample of patches."""
+
+    likelihood_ranks_kernels = False  # it hears the many smooth patches, and the error lies in the few others
 
     def __init__(self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample]) -> None:
         self.pool = Pool(np.array([len(sample.radii) for sample in samples]))
