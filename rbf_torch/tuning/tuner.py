@@ -1,4 +1,4 @@
-"""The order of the stages: from what the user gave to one kernel and set of parameters per member."""
+"""From what the user gave to one kernel and set of parameters per member."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +11,7 @@ from ..search import BayesSearch
 from ..solvers import Basis, Parameters, Problem
 from ..support import bar
 from .bounds import epsilon_bounds, smoothing_bounds
+from .default_order import confirm_densely, locate_in_neighborhoods, locate_then_finish
 from .neighborhoods import Neighborhoods
 from .objective import Objective
 from .plan import Plan
@@ -23,10 +24,6 @@ _DENSE_UP_TO = 1200  # points; beyond, the likelihood is that of neighbourhoods
 _PILOT = 300  # points on which ε alone is located, where there are over 750
 NEIGHBORHOOD = 30
 _LARGE = 90  # without noise, far points are not screened off by near ones
-_ROUNDING = 1e-5  # of the spread of y
-_REACH = 1.5  # how far from the likelihood's ε leave-one-out may move it
-# Over n: how much better an interpolant, and a smoothing fit, cross-validate merely for having tuned ε.
-_OPTIMISM = (20.0, 8.0)
 
 MakeObjective = Callable[[Problem, Plan, np.ndarray], Objective]
 
@@ -107,10 +104,10 @@ def choose(
         _normalise_scale_free(whole.objective, runs)
         halves = plan.search._in_two_stages() if isinstance(plan.search, BayesSearch) else None
         if by_likelihood and plan.score == "auto" and halves and large:
-            runs = _locate_in_neighborhoods(
+            runs = locate_in_neighborhoods(
                 runs, whole if local else neighborhoods(start.scales), neighborhoods, halves[0]
             )
-            runs = runs if local else _confirm_densely(runs, whole, halves[1])
+            runs = runs if local else confirm_densely(runs, whole, halves[1])
         elif by_likelihood and plan.score == "auto" and halves:
             alone = len(plan.kernels) == 1 and not (plan.tune_smoothing or plan.tune_scales)
             pilot = whole
@@ -118,7 +115,7 @@ def choose(
                 pilot = Stages(
                     Objective(subsample(problem, _PILOT, plan.seed), plan, start.scales), log, advance
                 )
-            runs = _locate_then_finish(runs, pilot, whole, *halves)
+            runs = locate_then_finish(runs, pilot, whole, *halves)
         elif plan.has_choices:
             name = plan.score if plan.score != "auto" else "likelihood" if plan.tune_scales else "loo_rms"
             whole.search(runs, name, plan.search)
@@ -135,86 +132,6 @@ def likelihood_objective(problem: Problem, plan: Plan, scales: np.ndarray) -> Ob
     if int(problem.counts.min()) > _DENSE_UP_TO:
         return Neighborhoods(problem, plan, scales, scales, NEIGHBORHOOD)
     return Objective(problem, plan, scales)
-
-
-def _locate_in_neighborhoods(
-    runs: Runs, stages: Stages, remake: Callable[[np.ndarray], Stages], locate: BayesSearch
-) -> Runs:
-    """The likelihood sets each kernel's parameters. It alone sees the long distances."""
-    plan = stages.objective.plan
-    stages.search(runs, "likelihood", locate, roughly=True)
-    if plan.tune_smoothing or plan.tune_scales:
-        runs = runs.leaders(plan.one_kernel, most=len(plan.kernels), within=3.0)
-        stages.polish(runs, iterations=20 if plan.tune_scales else 60)
-    if plan.tune_scales:  # other scales make other neighbours
-        best, runs = runs.leaders(plan.one_kernel), runs.leaders(plan.one_kernel, most=3, within=1.5)
-        stages = remake(best.scales[best.member.argsort()])
-        stages.descend(runs, iterations=40)
-    if plan.tune_smoothing:
-        stages.drop_idle_smoothing(runs)
-    if len(plan.kernels) > 1:
-        # Near copies in a table flatter a smooth kernel's likelihood, so its errors get an equal say.
-        runs = runs.leaders(plan.one_kernel, most=3, within=3.0)
-        likelihood = runs.score.copy()
-        stages.score(runs, "loo_rms")
-        runs.score = np.sqrt(runs.score * likelihood)
-    return runs
-
-
-def _confirm_densely(runs: Runs, whole: Stages, finish: BayesSearch) -> Runs:
-    """A flat kernel without noise feels every point, and so its ε needs a few trials on all of them."""
-    plan = whole.objective.plan
-    # Near the limit of rounding, a few neighbours cannot say which of two smooth kernels gets further.
-    rounds = (runs.score < _ROUNDING * whole.objective.unit[runs.member]).any()
-    runs = runs.leaders(plan.one_kernel, most=2 if rounds else 1, within=3.0)
-    screened = np.array([kernel._levels_off and len(plan.kernels) > 1 for kernel in plan.kernels])[
-        runs.kernel
-    ]
-    unfinished = whole.shaped(runs) & (rounds | ~screened) & ~(plan.tune_smoothing & (runs.smoothing > 0))
-    if rounds and not unfinished.all() and unfinished.any():
-        part = runs[~unfinished]
-        whole.score(part, "loo_rms")
-        runs[~unfinished] = part
-    if unfinished.any():
-        part = runs[unfinished]
-        whole.go_beyond(part, "loo_rms", whole.finish(part, "loo_rms", finish, _REACH), _REACH)
-        runs[unfinished] = part
-    return runs
-
-
-def _locate_then_finish(
-    runs: Runs, pilot: Stages, whole: Stages, locate: BayesSearch, finish: BayesSearch
-) -> Runs:
-    """The likelihood is smooth and cheap, so it finds the valley; leave-one-out has the last word."""
-    plan = whole.objective.plan
-
-    def handicap(runs: Runs) -> np.ndarray:
-        return np.exp(
-            _OPTIMISM[plan.tune_smoothing] * whole.shaped(runs) / whole.objective.counts[runs.member]
-        )
-
-    pilot.search(runs, "likelihood", locate, roughly=True)
-    if plan.tune_smoothing or plan.tune_scales:
-        runs = runs.leaders(plan.one_kernel, most=len(plan.kernels), within=3.0)
-        pilot.polish(runs, iterations=60)
-    if plan.tune_smoothing:
-        pilot.drop_idle_smoothing(runs)
-    if len(plan.kernels) > 1:
-        if pilot.objective.likelihood_ranks_kernels:
-            runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
-        pilot.score(runs, "loo_rms")
-        runs.score *= handicap(runs)
-        runs = runs.leaders(plan.one_kernel, most=2, within=1.5)
-    # With the smoothing or the scales free as well, leave-one-out overfits.
-    unfinished = whole.shaped(runs) & ~(plan.tune_smoothing & (runs.smoothing > 0))
-    if unfinished.any():
-        part = runs[unfinished]
-        box = whole.finish(part, "loo_rms", finish, _REACH)
-        if pilot is not whole:  # all the points can resolve a narrower kernel than a sample of them
-            whole.go_beyond(part, "loo_rms", box, _REACH)
-        part.score *= handicap(part)
-        runs[unfinished] = part
-    return runs
 
 
 def _try_without_smoothing(runs: Runs, stages: Stages, name: str) -> None:

@@ -46,7 +46,7 @@ class Member:
         """Few points can afford the patches that a flat kernel needs to match one dense fit."""
         count = len(self.sites.points)
         if count <= _MODEST and self.sites.dimensions > 1:
-            size = max(self.size, min(int(80 * (_MODEST / count) ** 0.5), count, _LARGEST))
+            size = max(self.size, min(int(80 * (_MODEST / count) ** 0.65), count, _LARGEST))
             self.size, self.growth = size, (size / self.size) ** (1 / self.sites.dimensions)
 
 
