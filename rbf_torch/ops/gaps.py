@@ -1,7 +1,7 @@
 """Typical places inside the hull of some sites, and how far they lie from the data."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -35,18 +35,23 @@ class Gaps:
             scales.detach().cpu()[:, None],
         )
         places, first = places_inside(x, mask, scales, on_sphere), x[:, :1]
-        sites, some = (x - first) / scales, _some_rows(x.shape[1], 4 * _PLACES)
-        width = nearest_distances((places - first) / scales, sites).square().mean(1).sqrt().numpy()
-        spacings = nearest_distances(sites[:, some], sites, apart=True)
+        sites, some = (x - first) / scales, _some_rows(x.shape[1], _PLACES)
+        width = _nearest((places - first) / scales, sites, False).square().mean(1).sqrt().numpy()
+        spacings = _nearest(sites[:, some], sites, True)
         apart = masked(spacings, None if mask is None else mask[:, some], torch.nan).numpy()
         spacing = ranked(apart)
         wide = width > (3 if x.shape[2] == 1 else 2) * spacing  # random sites give 2 on a line, or else 1.2
         regular = (ranked(apart, 0.9) < 1.001 * ranked(apart, 0.1)) & (x.shape[2] > 1) & (x.shape[1] > 8)
         if on_sphere:
-            rings = _circle_a_pole(x[:, some, 2].numpy())
+            rings = _circle_a_pole(x[:, _some_rows(x.shape[1], _MOST_SITES), 2].numpy())
             width = np.where(rings, np.maximum(width, 0.6 * spacing), width)
             wide, regular = wide | rings, regular | rings
         return cls(places, width, spacing, wide, regular)
+
+
+def _nearest(points: Tensor, sites: Tensor, apart: bool) -> Tensor:
+    """Block by block, each of which stays in the cache."""
+    return reduce(torch.minimum, (nearest_distances(points, part, apart) for part in sites.split(2**14, 1)))
 
 
 def _circle_a_pole(heights: np.ndarray) -> np.ndarray:

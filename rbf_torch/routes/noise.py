@@ -115,6 +115,8 @@ def _look_noisy(problem: Problem, runs: Runs, plan: Plan, suspect: np.ndarray) -
     scores = objective.scores("likelihood", trials).clip(1e-300).reshape(len(_LEVELS), -1)
     evidence = objective.counts * np.log(scores[0] / np.min(scores, 0))
     (rows,) = ((evidence > _EVIDENCE) & (scores[0] > _NOTABLE * deviation[members])).nonzero()
+    if not len(rows):
+        return noisy
     smoothed = objective.scores("loo_rms", trials[rows + len(members) * scores.argmin(0)[rows]])
     through = Objective(sample, replace(plan, score="auto"), own.scales).scores("loo_rms", own[rows])
     noisy[members[rows]] = ~(through < _BETTER * smoothed)
