@@ -1,23 +1,22 @@
 """What a fit returns: a function that takes and gives the user's own types and shapes."""
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..intake import Layout, choose_device, plain_array, read_new_values, read_query
+from ..intake import choose_device, plain_array, read_new_values, read_query
 from ..ops import KERNELS, masked, sparing, within_memory
 from ..solvers import Spread
 from ..support import InputError, public
+from .attributes import Attributes
 from .contents import VERSION, Contents, check_version
 from .file import read_model, write_model
-from .frame import Frame, joined
+from .frame import Frame
 from .report import Report
 from .surface import Surface
 
@@ -26,7 +25,7 @@ _ENCODED = ("_notes", "report")
 
 
 @public
-class Model(torch.nn.Module):
+class Model(Attributes):
     """s(x) = Σ cₖ φ(ε ‖(x − xₖ) / scales‖) + polynomial, as `fit` and `load` return it.
 
     Queries are (q, d), or (*batch, q, d). A tensor gives a float64 tensor on its own device, anything else
@@ -109,120 +108,6 @@ class Model(torch.nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads. An existing file is replaced only once the new one is whole."""
         write_model(self._contents, path)
-
-    @property
-    def kernel(self) -> Any:
-        """Its name; a tuple of them if separate columns chose different ones."""
-        return _one_or_each([surface.kernel.name for surface in self._parts])
-
-    @property
-    def degree(self) -> Any:
-        return _one_or_each([surface.degree for surface in self._parts])
-
-    @property
-    def metric(self) -> str:
-        return self._layout.metric
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self._layout.batch_shape
-
-    @property
-    def columns(self) -> tuple[str, ...] | None:
-        """The names of x's columns, if it had any."""
-        return self._layout.columns
-
-    @property
-    def outputs(self) -> tuple[str, ...] | None:
-        """The names of y's columns, if it had any."""
-        return self._layout.outputs
-
-    @property
-    def epsilon(self) -> Tensor:
-        """(*batch,), or (*batch, patches); with a last axis of k for separate columns."""
-        return self._columns_last(self._gathered(lambda surface: surface.shown("epsilon")))
-
-    @property
-    def smoothing(self) -> Tensor:
-        """(*batch,), or (*batch, n) if it differs between points; with a last axis as `epsilon` has."""
-
-        def of(surface: Surface) -> Tensor:
-            smoothing, noise = surface.state["smoothing"], surface.problem.values_alone().noise
-            return (
-                smoothing if noise is None or self.report.method == "patches" else smoothing[:, None] * noise
-            )
-
-        return self._columns_last(self._gathered(of))
-
-    @property
-    def scales(self) -> Tensor:
-        """(*batch, d), or (*batch, k, d) for separate columns: lengths along the columns of `rotation`."""
-        return self._layout.unflatten(
-            self._gathered(lambda surface: surface.state["scales"][:, -self._layout.dimensions :])
-        )
-
-    @property
-    def rotation(self) -> Tensor:
-        """(*batch, d, d), or (*batch, k, d, d) for separate columns."""
-        if (rotation := self._frame.coordinates.rotation) is not None:
-            return self._layout.unflatten(rotation)
-        return torch.diag_embed(torch.ones_like(self.scales))
-
-    @property
-    def points(self) -> Tensor:
-        """The sites (*batch, n, d) that were fitted. Members with fewer than n repeat their first."""
-        sites = self._frame.coordinates.backward(
-            self._gathered(lambda surface: surface.problem.values_alone().x)
-        )
-        if self.report.method != "patches":
-            sites = torch.where(sites.isnan(), sites[:, :1], sites)
-        return sites[:: self._layout.separate or 1].reshape(*self.batch_shape, *sites.shape[1:])
-
-    @property
-    def centers(self) -> Tensor:
-        """(*batch, m, d), or (*batch, patches, m, d); with k after the batch for separate columns."""
-        centers = self._gathered(lambda surface: surface.shown("centers"))
-        return self._layout.unflatten(self._frame.coordinates.backward(centers))
-
-    @property
-    def coefficients(self) -> Tensor:
-        """One for each centre, with a last axis of k if y had one."""
-        coefficients, layout = self._gathered(lambda surface: surface.shown("coefficients")), self._layout
-        if layout.has_output_axis and not layout.separate:
-            return layout.unflatten(coefficients)
-        return self._columns_last(coefficients[..., 0])
-
-    @property
-    def _layout(self) -> Layout:
-        frame: Any = self._modules["_frame"]
-        return frame.layout
-
-    @property
-    def _is_turned(self) -> bool:
-        frame: Any = self._modules["_frame"]
-        return "rotation" in frame._buffers
-
-    @property
-    def _parts(self) -> list[Surface]:
-        surfaces: Any = self._modules["_surfaces"]
-        return list(surfaces._modules.values())
-
-    def _data(self, member: int, column: int) -> tuple[Tensor, Tensor]:
-        """The sites (n, d) and values (n,) of one column of one data set, in the user's terms."""
-        layout = self._layout
-        member, column = (member * layout.separate + column, 0) if layout.separate else (member, column)
-        surface, row = [(part, row) for part in self._parts for row in range(len(part.problem))][member]
-        problem, rotation = surface.problem.single(row).values_alone(), self._frame.coordinates.rotation
-        coordinates = replace(
-            self._frame.coordinates, rotation=None if rotation is None else rotation[[member]]
-        )
-        return coordinates.backward(problem.x)[0].detach(), layout.values.backward(
-            problem.y[0, :, column]
-        ).detach()
-
-    @property
-    def _output_count(self) -> int:
-        return self._layout.separate or self._parts[0].state["y"].shape[2]
 
     def _few_values(self, query: Any) -> Any:
         """The short path for a few plain points, as an optimiser or a loop asks for them; otherwise None."""
@@ -310,67 +195,9 @@ class Model(torch.nn.Module):
         super()._load_from_state_dict(state, prefix, metadata, *args)
         self.report._forget_errors()
 
-    def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
-        """A property of every member's last layer."""
-        return joined([read(surface.last) for surface in self._parts])
-
-    def _columns_last(self, values: Tensor) -> Tensor:
-        layout = self._layout
-        return (
-            layout.unflatten(values).movedim(len(layout.batch_shape), -1)
-            if layout.separate
-            else layout.unflatten(values)
-        )
-
-    @property
-    def _anisotropy(self) -> str:
-        """The direction and the ratio of a single turned fit, in words."""
-        if not self._is_turned or self._layout.member_shape:
-            return ""
-        scales = self.scales.detach().cpu()
-        if (ratio := float(scales.max() / scales.min())) < 1.005:
-            return "the same in every direction"
-        longest = self.rotation.detach().cpu()[:, scales.argmax()].tolist()
-        if len(longest) == 2:
-            first = repr(self.columns[0]) if self.columns else "the first axis"
-            direction = (
-                f"{math.degrees(math.atan2(longest[1], longest[0])) % 180:.0f}° anticlockwise from {first}"
-            )
-        else:
-            direction = f"({', '.join(f'{part:.2f}' for part in longest)})"
-        return f"stretched {ratio:.3g} times along {direction}"
-
-    def __repr__(self) -> str:
-        facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}
-        facts["epsilon"] = _summary(self.epsilon)
-        if layers := max(len(surface.weighted_layers()) for surface in self._parts):
-            facts["layers"] = str(layers + 1)
-        if self.smoothing.any():
-            facts["smoothing"] = _summary(self.smoothing)
-        if (self.scales != 1).any():
-            facts["scales"] = _summary(self.scales)
-        if self._anisotropy:
-            facts["rotation"] = repr(self._anisotropy)
-        facts |= {name: repr(own) for name in ("transform", "limits") if (own := getattr(self._layout, name))}
-        facts |= {"method": repr(self.report.method), "n": str(self.points.shape[-2])}
-        facts["d"] = str(self._layout.dimensions)
-        if self.batch_shape:
-            facts["batch"] = str(self.batch_shape)
-        return f"Model({', '.join(f'{name}={text}' for name, text in facts.items())})"
-
 
 def load(path: str | os.PathLike[str], device: Any = None) -> Model:
     """Read a file that `Model.save` wrote, onto `device`: by default CUDA where there is one."""
     device = choose_device(device)
     with torch.inference_mode(False), within_memory():
         return Model(**vars(read_model(path))).to(device)
-
-
-def _one_or_each(values: list[Any]) -> Any:
-    return values[0] if len(set(values)) == 1 else tuple(values)
-
-
-def _summary(values: Tensor, form: str = ".4g") -> str:
-    values = values.detach()[~values.isnan()]
-    ends = values.aminmax() if len(values) else [torch.nan]
-    return " to ".join(dict.fromkeys(f"{float(extreme):{form}}" for extreme in ends))

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import rbf_torch as rt
 
@@ -48,6 +49,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [name for name in vars(rt.Model) if not name.startswith("_") and name != "forward"]
+    members = [name for name in set(dir(rt.Model)) - set(dir(torch.nn.Module)) if not name.startswith("_")]
     names = [*rt.__all__, *rt.datasets.__all__, *rt.paper.__all__, *rt.plot.__all__, *members]
     assert [name for name in names if not re.search(rf"\b{name}\b", text)] == []
