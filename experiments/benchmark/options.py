@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.stats import special_ortho_group
@@ -14,7 +15,8 @@ from .samplings import field_of
 
 
 def options(settings: Settings) -> Iterator[Row]:
-    fit, draws = partial(rt.fit, device=settings.device), range(4 * settings.repeats)
+    fit: Any = partial(rt.fit, device=settings.device)
+    draws = range(4 * settings.repeats)
 
     def row(measure: str, ratios: list[float]) -> Row:
         return {
