@@ -1,4 +1,4 @@
-"""A grid as a table of its nodes. As .csv or .xyz, a map is also a raster to GDAL."""
+"""A grid as a table of its nodes. As .xyz, and often as .csv, a map is also a raster to GDAL."""
 
 import re
 from pathlib import Path
@@ -34,8 +34,14 @@ def write_nodes(grid: Grid, path: Path) -> None:
     # Under a coordinate system the grid runs east first already.
     crossed = not grid.crs and are_north_first(grid.free)
     wanted = [list(columns).index(name) for name in (*grid.free[:: -1 if crossed else 1], first)]
-    blanked = bool(np.isnan(grid.layers[first]).any()) or bool(grid.dates)
-    header = _header(list(columns), wanted, blanked, path.suffix.lower() == ".xyz")
+    blanked, is_xyz = bool(np.isnan(grid.layers[first]).any()), path.suffix.lower() == ".xyz"
+    header = _header(list(columns), wanted, blanked or bool(grid.dates), is_xyz)
+    if not (is_xyz or blanked):
+        # Scripts read a .csv by its names, so those count for more than GDAL does.
+        if header != list(columns):
+            note("GDAL does not read these column names as a map. For a GIS, write .xyz or .tif.")
+        write_table(frame, path)
+        return
     if renamed := [f"{old} is {new}" for old, new in zip(columns, header, strict=True) if old != new]:
         note(f"So that GDAL opens the grid, {', '.join(renamed)} in its header. A .tsv file keeps the names.")
     _write_for_gdal(frame.set_axis(header, axis=1), path, len(grid.layers))
