@@ -14,7 +14,10 @@ import click
 
 from ..support import FitError, FitWarning, InputError
 
-_OPTIONS = "kernel|epsilon|smoothing|scales|degree|centers|metric|method|score|nan_policy|device|seed"
+_OPTIONS = (
+    "kernel|epsilon|smoothing|scales|degree|centers|metric|method|score|nan_policy|device|seed|"
+    "rotation|weights|limits|transform|separate|gradients"
+)
 _held: list[list[str]] = []
 
 
@@ -63,12 +66,16 @@ def as_flags(message: object) -> str:
 
     >>> as_flags('Try smoothing="auto" or degree=0.')
     'Try --smoothing auto or --degree 0.'
+    >>> as_flags("Pass separate=True or limits=(0, None), or leave out scales=.")
+    'Pass --separate or --limits 0,none, or leave out --scales.'
     """
-    return re.sub(
-        rf"""\b({_OPTIONS})=(["']?)([\w:.+-]*\w)\2""",
-        lambda match: f"--{match[1].replace('_', '-')} {match[3]}",
-        str(message),
-    )
+
+    def flag(match: re.Match[str]) -> str:
+        value = match["word"] or (match["pair"] or "").replace(" ", "").lower()
+        return f"--{match[1].replace('_', '-')} {'' if value == 'True' else value}".rstrip()
+
+    value = r"""(["']?)(?P<word>[\w:.+-]*\w)\2|\((?P<pair>[^()]*)\)|(?=[\s.,;]|$)"""
+    return re.sub(rf"\b({_OPTIONS})=(?:{value})", flag, str(message))
 
 
 def _explain(error: Exception) -> str:

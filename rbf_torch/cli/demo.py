@@ -10,6 +10,7 @@ from .console import show, show_json
 from .options import OUTPUT, check_output, device_option, json_option
 
 _FITTED, _TESTED = 1000, 500
+_SHOWN = ("Expected error", "Kernel", "Layers", "Epsilon", "Trials", "Time")
 
 
 @click.command()
@@ -51,8 +52,6 @@ def demo(output: Path | None, seed: int, device: str | None, as_json: bool) -> N
         return
     click.echo(f"Maunga Whau, Auckland: {_FITTED:,} heights between {y.min():g} and {y.max():g} m")
     lines = describe(facts)
-    lines = {name: lines[name] for name in ("Kernel", "Epsilon", "Trials", "Time")} | {
-        "Ran on": facts["path"]
-    }
+    lines = {name: lines[name] for name in _SHOWN if name in lines} | {"Ran on": facts["path"]}
     lines[f"Error on {_TESTED} other points"] = f"RMS {rms:.2f} m, largest {largest:.2f} m"
     show(lines | ({"Picture": str(output)} if output else {}))

@@ -1,9 +1,7 @@
 """`rbf-torch fit`."""
 
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,10 +11,20 @@ import click
 import rbf_torch as rt
 
 from ..support import require
-from .console import show, show_json
-from .options import INPUT, OUTPUT, Numbers, check_output, device_option, json_option, table_options
+from .console import note, show, show_json
+from .options import (
+    INPUT,
+    OUTPUT,
+    Numbers,
+    check_output,
+    device_option,
+    json_option,
+    read_limits,
+    table_options,
+)
 
 if TYPE_CHECKING:
+    from .selection import Selection
     from .tables import ReadOptions
 
 # Written out so that --help needs no torch; `rt.fit` checks the name.
@@ -26,6 +34,9 @@ KERNELS = (
 )
 _SCORES = ["auto", "likelihood", "loo_rms", "loo_max", "holdout_rms", "holdout_max"]
 _SEARCHES = {"bayes": "BayesSearch", "grid": "GridSearch", "local": "LocalSearch"}
+_METHODS = ["auto", "dense", "patches", "neighbors"]
+# On the neighbors route each residual costs a solve.
+_MOST_UNASKED_RESIDUALS = 20_000
 
 
 @click.command()
@@ -69,12 +80,27 @@ _SEARCHES = {"bayes": "BayesSearch", "grid": "GridSearch", "local": "LocalSearch
     metavar="A,B|auto",
     help="One length per coordinate; use auto where their units differ.",
 )
+@click.option(
+    "--rotation",
+    type=Numbers("auto"),
+    metavar="DEGREES|auto",
+    help="Turns the axes of --scales anticlockwise; or a matrix, row by row.",
+)
+@click.option("--weights", metavar="COL", help="Each row's noise is the smoothing over its weight.")
+@click.option(
+    "--gradients", multiple=True, metavar="A,B", help="Slopes: a column per coordinate, for each value."
+)
+@click.option(
+    "--limits", callback=read_limits, metavar="LO,HI", help="Keep predictions within these; or 0,none."
+)
+@click.option("--transform", type=click.Choice(["log"]), help="For positive values that span decades.")
+@click.option("--separate", is_flag=True, help="Tune each value on its own.")
 @click.option("--degree", type=click.IntRange(-1), metavar="N", help="Of the polynomial; -1 for none.")
 @click.option(
     "--centers", metavar="N|F|FILE", help="Least squares on a count, a fraction or a table of centres."
 )
 @click.option("--metric", type=click.Choice(["euclidean", "lonlat"]), help="lonlat: degrees on the sphere.")
-@click.option("--method", type=click.Choice(["auto", "dense", "patches"]), help="[default: auto, by size]")
+@click.option("--method", type=click.Choice(_METHODS), help="[default: auto, by size]")
 @click.option("--score", type=click.Choice(_SCORES), help="What the search minimises.  [default: auto]")
 @click.option("--search", type=click.Choice(list(_SEARCHES)), help="[default: bayes]")
 @click.option(
@@ -97,6 +123,8 @@ def fit(
     crs: str | None,
     residuals: Path | None,
     block: tuple[float, ...] | None,
+    weights: str | None,
+    gradients: tuple[str, ...],
     centers: str | None,
     search: str | None,
     nan_policy: str,
@@ -113,8 +141,9 @@ def fit(
     import numpy as np
 
     from .geo import parse_crs
+    from .lines import by_line
     from .provenance import identify
-    from .residuals import leave_one_out, residual_table, worst_rows
+    from .residuals import residual_table, worst_rows
     from .selection import block_medians, choose_crs, select
     from .summary import describe, summarise
     from .tables import check_table_output, read_table, write_table
@@ -123,8 +152,11 @@ def fit(
         output, residuals, [data, *([Path(centers)] if centers and Path(centers).is_file() else [])]
     )
     crs = None if crs is None else parse_crs(crs)
-    table = read_table(data, reading, [name for text in (*value, *coords) for name in text.split(",")])
-    rows = select(table, value, coords, options.pop("metric"), nan_policy)
+    wanted = [name for text in (*value, *coords, *gradients) for name in text.split(",")]
+    table = read_table(data, reading, [*wanted, *([weights] if weights else [])])
+    rows = select(table, value, coords, options.pop("metric"), nan_policy, weights, gradients)
+    if coords and block and len(block) == len(rows.places):
+        block = tuple(block[place] for place in rows.places)
     used = block_medians(rows, block) if block else rows
     x, y = used.x, used.y
     if residuals:
@@ -136,19 +168,25 @@ def fit(
         "dates": rows.dates,
         "below_limit": reading.below_limit,
         "block": block and list(block),
+        "weights": weights and table.label(table.find(weights)),
+        "slopes": 0 if used.slopes is None else int(np.isfinite(used.slopes).sum()),
     }
 
-    options = {
-        name: option for name, option in (options | {"metric": rows.metric}).items() if option is not None
-    }
+    options |= _array_options(used, options["rotation"])
+    options = {name: option for name, option in options.items() if option is not None}
+    if coords and isinstance(scales := options.get("scales"), tuple) and len(scales) == len(rows.places):
+        options["scales"] = [scales[place] for place in rows.places]
     if centers is not None:
         options["centers"] = _centers(centers, list(x.columns))
     if search:
         options["search"] = getattr(rt, _SEARCHES[search])()
-    with _connect(scheduler) as client, _warnings_by_line(table.unit, x.index):
+    with _connect(scheduler) as client, by_line(table.unit, x.index, bool(block)):
         model = rt.fit(x, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
-    errors = leave_one_out(model, x.to_numpy(), y.to_numpy())
-    notes["worst_rows"] = worst_rows(used, errors)
+    if residuals or model.report.method != "neighbors" or len(x) <= _MOST_UNASKED_RESIDUALS:
+        errors = model.report.residuals.numpy().reshape(y.shape)
+        notes["worst_rows"] = worst_rows(used, errors)
+    else:
+        note("The worst rows are not listed, since each row costs a solve. --residuals works them all out.")
     model._notes.update({name: kept for name, kept in notes.items() if kept})
 
     facts = summarise(model)
@@ -179,20 +217,22 @@ def _check_outputs(model: Path, residuals: Path | None, inputs: Sequence[Path]) 
             raise rt.InputError(f"{residuals} and {model} are one file. Give --residuals another name.")
 
 
-@contextmanager
-def _warnings_by_line(unit: str, lines: Sequence[int]) -> Iterator[None]:
-    """The library counts the rows of its arrays from 0; the user looks for the lines of a file."""
+def _array_options(data: "Selection", rotation: str | tuple[float, ...] | None) -> dict[str, Any]:
+    """The options of `rt.fit` whose form depends on the table."""
+    import numpy as np
 
-    def renumber(match: re.Match[str]) -> str:
-        found = ", ".join(str(lines[int(row)]) for row in match[1].split(", "))
-        return f"{unit.capitalize()}s {found}"
-
-    with warnings.catch_warnings():
-        show_warning = warnings.showwarning
-        warnings.showwarning = lambda message, *where, **more: show_warning(
-            re.sub(r"\bRows (\d+(?:, \d+)*)", renumber, str(message)), *where, **more
-        )
-        yield
+    axes, slopes = data.x.shape[1], data.slopes
+    options: dict[str, Any] = {"metric": data.metric, "weights": data.weights}
+    if slopes is not None:
+        options["gradients"] = slopes if data.y.shape[1] > 1 else slopes[:, 0]
+    if isinstance(rotation, tuple):
+        if len(rotation) not in (1, axes**2):
+            raise rt.InputError(
+                f"--rotation has {len(rotation)} numbers. Give auto, {'an angle, ' * (axes == 2)}or the "
+                f"{axes**2} entries of a matrix for {', '.join(data.x)}, row by row."
+            )
+        options["rotation"] = rotation[0] if len(rotation) == 1 else np.reshape(rotation, (axes, axes))
+    return options
 
 
 def _centers(text: str, names: list[str]) -> Any:

@@ -88,6 +88,8 @@ def plan_axes(
     for name, (low, high) in zip(names, ranges, strict=True):
         if low > high:
             raise rt.InputError(f"--bounds gives {name} from {low:g} to {high:g}. Put the lower bound first.")
+    if model.metric == "lonlat" and max(map(abs, ranges[1])) > 90 + 1e-9:
+        raise rt.InputError("--bounds has a latitude beyond ±90°. Give the longitudes, then the latitudes.")
     free = sum(low < high for low, high in ranges)
     usual = min(1000, max(2, round(_DEFAULT_NODES ** (1 / max(free, 1)))))
     if not shape and not spacing and free and (align or square):

@@ -1,6 +1,7 @@
 """A saved model as the commands see it: named coordinates in, named columns out."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def coordinate_names(model: "rt.Model") -> list[str]:
     if model.columns:
         return [str(name) for name in model.columns]
     if model.metric == "lonlat":
-        return ["lon", "lat"]
+        return ["lon", "lat", *(f"x{axis + 1}" for axis in range(2, count))]
     return list("xyz"[:count]) if count <= 3 else [f"x{axis + 1}" for axis in range(count)]
 
 
@@ -49,7 +50,7 @@ def east_and_north(model: "rt.Model") -> list[int]:
 
 def date_names(model: "rt.Model") -> list[str]:
     """The coordinates that are days since 1970."""
-    return model._notes.get("dates", [])
+    return model._notes.get("dates") or [coordinate_names(model)[axis] for axis in model._layout.dates]
 
 
 def source_frame(model: "rt.Model") -> Frame | None:
@@ -58,9 +59,18 @@ def source_frame(model: "rt.Model") -> Frame | None:
     return Frame(tuple(cells["transform"]), cells["width"], cells["height"]) if cells else None
 
 
-def measured(model: "rt.Model") -> np.ndarray:
-    """The data's values (n, k), one row for each of `model.points`."""
-    return np.column_stack([model._data(0, column)[1].cpu().numpy() for column in range(model._output_count)])
+def value_map(model: "rt.Model") -> dict[str, Any]:
+    """The `transform` and the `limits` that the model was fitted with."""
+    layout = model._layout
+    return {"transform": layout.transform, "limits": layout.limits and list(layout.limits)}
+
+
+def measured(model: "rt.Model") -> list[np.ndarray]:
+    """For each value, rows of a site and the value there. Separate values may have merged different rows."""
+    return [
+        np.column_stack([part.cpu().numpy() for part in model._data(0, column)])
+        for column in range(model._output_count)
+    ]
 
 
 def sites_of(model: "rt.Model") -> np.ndarray:
@@ -76,11 +86,11 @@ def sites_of(model: "rt.Model") -> np.ndarray:
 
 def near_longitude(points: np.ndarray, middle: float) -> np.ndarray:
     """The same places, with longitudes within 180 degrees of `middle`."""
-    return np.column_stack([(points[:, 0] - (middle - 180)) % 360 + (middle - 180), points[:, 1]])
+    return np.column_stack([(points[:, 0] - (middle - 180)) % 360 + (middle - 180), points[:, 1:]])
 
 
 def on_sphere(degrees: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(degrees).T
+    lon, lat = np.radians(degrees[:, :2]).T
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 

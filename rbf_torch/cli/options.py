@@ -64,6 +64,23 @@ class Numbers(click.ParamType):
         return numbers[0] if self.single else numbers
 
 
+def read_limits(
+    ctx: click.Context, param: click.Parameter, value: str | None
+) -> tuple[float | None, ...] | None:
+    if value is None:
+        return None
+    try:
+        ends = [None if end.strip().lower() in ("", "none") else float(end) for end in value.split(",")]
+        low, high = ends
+        if (-math.inf if low is None else low) < (math.inf if high is None else high):
+            return low, high
+    except ValueError:
+        pass
+    raise click.BadParameter(
+        f"got {value!r}; give the lowest and then the highest value, such as 0,100, or 0,none for no highest."
+    )
+
+
 def _separator(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:
     separator = value and _SEPARATORS.get(value.lower(), value)
     if separator is not None and not re.fullmatch(r"[\t ,;|:/~^&]", separator):

@@ -18,12 +18,13 @@ class Watch:
 
     def __init__(self, model: "rt.Model", noun: str) -> None:
         self._model, self._noun = model, noun
-        sites, values = sites_of(model), measured(model)
-        self._box, self._range = (np.array([own.min(axis=0), own.max(axis=0)]) for own in (sites, values))
+        sites, values = sites_of(model), [rows[:, -1] for rows in measured(model)]
+        self._box = np.array([sites.min(axis=0), sites.max(axis=0)])
+        self._range = np.array([[own.min(), own.max()] for own in values]).T
         self._axes = map_axes(coordinate_names(model))
         self._total = self._far = self._cured = 0
-        self._wild = np.zeros(values.shape[1], int)
-        self._reach = np.array([[np.inf], [-np.inf]]).repeat(values.shape[1], axis=1)
+        self._wild = np.zeros(len(values), int)
+        self._reach = np.array([[np.inf], [-np.inf]]).repeat(len(values), axis=1)
 
     def _are_far(self, points: np.ndarray) -> np.ndarray:
         if self._model.metric == "lonlat":

@@ -45,6 +45,7 @@ def predict(
 
     from .columns import describe_gaps, query_columns, read_numbers
     from .geo import is_geographic, parse_crs
+    from .lines import by_line
     from .models import coordinate_names, crs_of, evaluate, load_model, result_names
     from .plausibility import Watch
     from .provenance import protect_source
@@ -79,7 +80,8 @@ def predict(
     watch.report_points()
     added = result_names(model, std, gradient, "_predicted")
     results = np.full((len(queries), len(added)), np.nan)
-    results[complete] = evaluate(model, queries[complete], std, gradient)
+    with by_line(table.unit, table.cells.index[complete]):
+        results[complete] = evaluate(model, queries[complete], std, gradient)
     watch.see_results(results[complete])
     watch.report_results()
     copied = [table.copied(column) for column in range(len(table.names))]

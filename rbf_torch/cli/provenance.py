@@ -12,7 +12,7 @@ import numpy as np
 import rbf_torch as rt
 
 from .console import held_notes
-from .models import measured, sites_of, value_names
+from .models import measured, value_map, value_names
 from .tables import TABLE_SUFFIXES, ReadOptions, Table, read_coordinate, read_table, to_float
 
 _SAMPLE = 40
@@ -76,8 +76,9 @@ def _likeness(model: "rt.Model", path: Path) -> str | None:
             return None
         numbers, is_grid = _numbers(table), _is_grid(table)
     rows = np.array(source["rows"]) if source else _fitted_rows(model)
+    rounding = 1e-14 if not source and value_map(model)["transform"] else 0.0  # of exp(log(value))
     # A small grid may hit a few of the measurements exactly; a short table may be what is left of them.
-    if 2 * _found(rows, numbers) >= max(1, len(rows) if is_grid else min(len(rows), len(numbers))):
+    if 2 * _found(rows, numbers, rounding) >= max(1, len(rows) if is_grid else min(len(rows), len(numbers))):
         return "holds the measurements that the model was fitted from"
     return edited if same_place and not is_grid else None
 
@@ -108,9 +109,8 @@ def _read(path: Path, stated: dict[str, Any]) -> Table | None:
 
 
 def _fitted_rows(model: "rt.Model") -> np.ndarray:
-    sites = sites_of(model)[:_SAMPLE]
     # The file's longitudes may have been on another turn of the circle.
-    return np.column_stack([sites[:, model.metric == "lonlat" :], measured(model)[:_SAMPLE]])
+    return measured(model)[-1][:_SAMPLE, model.metric == "lonlat" :]
 
 
 def _numbers(table: Table) -> np.ndarray:
@@ -124,11 +124,11 @@ def _numbers(table: Table) -> np.ndarray:
     return np.column_stack(columns)
 
 
-def _found(rows: np.ndarray, numbers: np.ndarray) -> int:
+def _found(rows: np.ndarray, numbers: np.ndarray, rounding: float) -> int:
     """How many of `rows` are there. The value must be exact, which a prediction is not."""
     found = 0
     for *sites, value in rows:
-        candidates = numbers[(numbers == value).any(axis=1)]
+        candidates = numbers[np.isclose(numbers, value, rtol=rounding, atol=0).any(axis=1)]
         near = np.isclose(candidates[..., None], sites, rtol=1e-11, atol=1e-12)
         found += bool(near.any(axis=1).all(axis=1).any())
     return found

@@ -4,29 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
-import rbf_torch as rt
-
-from .models import measured, on_sphere, sites_of
 from .selection import Selection
 from .tables import as_dates, distinct
 
 _WORST = 5
-
-
-def leave_one_out(model: "rt.Model", x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """y (n, k) minus its prediction from the other sites, for each row that `model` was fitted to."""
-    errors, values = model._parts[0].leave_one_out()[0].detach().cpu().numpy(), measured(model)
-    if np.array_equal(values, y):
-        return errors
-    # Rows at one site were merged. Where several stayed, the value tells them apart.
-    place = on_sphere if model.metric == "lonlat" else np.asarray
-    kept, given = np.hstack([place(sites_of(model)), values]), np.hstack([place(x), y])
-    scale = np.where(np.ptp(given, axis=0) > 1e-14 * np.abs(given).max(axis=0), np.ptp(given, axis=0), np.inf)
-    scale[-y.shape[1] :] *= 1e11
-    rows = KDTree((kept - given[0]) / scale).query((given - given[0]) / scale)[1]
-    return y - (values - errors)[rows]
 
 
 def worst_rows(data: Selection, errors: np.ndarray) -> list[dict[str, Any]]:

@@ -25,19 +25,36 @@ class Selection:
     own_position: bool  # whether the map's axes are the position that the file's format gives
     dates: list[str]  # the coordinates that are days since 1970
     counts: np.ndarray | None = None  # the rows in each block
+    weights: np.ndarray | None = None
+    slopes: np.ndarray | None = None  # (rows, values, coordinates), with NaN where one is not known
+    places: tuple[int, ...] = ()  # of each coordinate in --coords, or else among them in the file
 
 
 def select(
-    table: Table, value: Sequence[str], coords: Sequence[str], metric: str | None, nan_policy: str
+    table: Table,
+    value: Sequence[str],
+    coords: Sequence[str],
+    metric: str | None,
+    nan_policy: str,
+    weights: str | None = None,
+    gradients: Sequence[str] = (),
 ) -> Selection:
+    weight = [] if weights is None else [table.find(weights)]
+    slopes = roles.find_columns(table, gradients)
     outputs = roles.find_columns(table, value) if value else _only_band(table)
-    inputs = roles.fit_coordinates(table, coords, outputs, metric == "lonlat")
+    inputs = roles.fit_coordinates(table, coords, outputs + weight + slopes, metric == "lonlat")
+    stated = roles.find_columns(table, coords) if coords else sorted(inputs)
     columns = inputs + outputs
     names = [table.label(column) for column in columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(
             f"{repeated[0]!r} would be two columns of the fit. Leave it out of --coords, or rename one."
         )
+    for flag, own, others in (("--weights", weight, columns + slopes), ("--gradients", slopes, columns)):
+        if shared := [table.label(column) for column in own if column in others]:
+            raise InputError(f"{shared[0]!r} has another part in the fit. Give {flag} a column of its own.")
+    if slopes:
+        slopes = roles.arrange_slopes(table, slopes, outputs, stated, inputs)
     if metric is None and roles.are_degrees(names[: len(inputs)]):
         if table.unit == "feature" and inputs == [0, 1]:
             metric = "lonlat"
@@ -47,20 +64,43 @@ def select(
                 "For distances on the globe, pass --metric lonlat."
             )
 
-    numbers, complete = roles.read_numbers(table, inputs, outputs, metric == "lonlat")
+    numbers, _ = roles.read_numbers(table, inputs, outputs + weight + slopes, metric == "lonlat")
+    numbers, slope_numbers = np.hsplit(numbers, [len(columns + weight)])
+    complete = ~np.isnan(numbers).any(axis=1)
     if not complete.all():
-        gaps = roles.describe_gaps(table, columns, numbers)
+        gaps = roles.describe_gaps(table, columns + weight, numbers)
         if nan_policy == "raise" or not complete.any():
             remedy = "pass --nan-policy omit" if complete.any() else "choose other columns"
             raise InputError(f"{table.source} has {gaps}. Fill them in, or {remedy}.")
         note(f"Dropped {gaps}.")
-    frame = pd.DataFrame(numbers, index=table.cells.index, columns=names)[complete]
+    if weight:
+        complete &= _weighted_rows(table, weight[0], complete)
+    if slopes and np.isnan(slope_numbers[complete]).all():
+        raise InputError("No fitted row has a slope. Fill some in, or leave out --gradients.")
+    frame = pd.DataFrame(numbers[:, : len(columns)], index=table.cells.index, columns=names)[complete]
     roles.refuse_totals(table, frame.to_numpy(), frame.index)
     own_position = table.placed and [inputs[i] for i in roles.placed_axes(names[: len(inputs)])] == [0, 1]
     dates = [table.label(column) for column in inputs if column in table.dated]
     return Selection(
-        frame.iloc[:, : len(inputs)], frame.iloc[:, len(inputs) :], table.unit, metric, own_position, dates
+        frame.iloc[:, : len(inputs)],
+        frame.iloc[:, len(inputs) :],
+        table.unit,
+        metric,
+        own_position,
+        dates,
+        weights=numbers[complete, -1] if weight else None,
+        slopes=slope_numbers[complete].reshape(-1, len(outputs), len(inputs)) if slopes else None,
+        places=tuple(map(stated.index, inputs)),
     )
+
+
+def _weighted_rows(table: Table, column: int, complete: np.ndarray) -> np.ndarray:
+    name, idle = table.label(column), complete & (table.numbers(column) == 0)
+    if (idle == complete).all():
+        raise InputError(f"{name} is 0 in every row, so there is nothing to fit. Choose other --weights.")
+    if idle.any():
+        note(f"Dropped {counted(idle.sum(), 'row')} where {name} is 0 ({table.places(idle)}).")
+    return ~idle
 
 
 def _only_band(table: Table) -> list[int]:
@@ -102,6 +142,12 @@ def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:
 
 def block_medians(data: Selection, size: Sequence[float]) -> Selection:
     """One point for each cell of a lattice: the median of each column, under the cell's first line."""
+    for flag, noun, given in (("--weights", "weight", data.weights), ("--gradients", "slope", data.slopes)):
+        if given is not None:
+            raise InputError(
+                f"--block fits medians, and a row's {noun} does not hold for the median of its cell. "
+                f"Leave out --block or {flag}."
+            )
     dimensions = data.x.shape[1]
     if len(size) not in (1, dimensions):
         raise InputError(

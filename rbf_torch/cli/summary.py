@@ -1,5 +1,6 @@
 """What `fit`, `info` and `demo` say about a model."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,15 @@ import rbf_torch as rt
 
 from .console import counted
 from .geo import title
-from .models import coordinate_names, crs_of, date_names, value_names
+from .models import coordinate_names, crs_of, date_names, value_map, value_names
 from .tables import as_dates
 
-_METHODS = {"dense": "dense", "least_squares": "least squares", "patches": "patches"}
+_METHODS = {
+    "dense": "dense",
+    "least_squares": "least squares",
+    "patches": "patches",
+    "neighbors": "neighbours",
+}
 _SCALE_FREE = ("linear", "cubic", "quintic", "thin_plate_spline")
 
 
@@ -27,11 +33,56 @@ def _span(value: Any) -> Any:
     return {"min": np.nanmin(values), "median": np.nanmedian(values), "max": np.nanmax(values)}
 
 
+def _is_separate(model: "rt.Model") -> bool:
+    return model.scales.ndim > len(model.batch_shape) + 1
+
+
+def _own(shared: Any, column: int) -> Any:
+    return shared[column] if isinstance(shared, tuple) else shared
+
+
+def _separate_values(model: "rt.Model") -> list[dict[str, Any]]:
+    """The parameters of each value of a single fit, if it has its own."""
+    if model.batch_shape or not _is_separate(model):
+        return []
+    scales, rotation = _plain(model.scales), np.array(_plain(model.rotation))
+    turned = bool((rotation != np.eye(rotation.shape[-1])).any())
+    return [
+        {
+            "value": name,
+            "kernel": _own(model.kernel, column),
+            "degree": _own(model.degree, column),
+            "epsilon": _span(model.epsilon[..., column]),
+            "smoothing": _span(model.smoothing[..., column]),
+            "scales": scales[column],
+            "anisotropy": _stretch(scales[column], rotation[column]) if turned else None,
+        }
+        for column, name in enumerate(value_names(model))
+    ]
+
+
+def _stretch(scales: list[float], rotation: np.ndarray) -> str:
+    direction = ", ".join(f"{part:.2f}" for part in rotation[:, np.argmax(scales)])
+    return f"stretched {max(scales) / min(scales):.3g} times along ({direction})"
+
+
+def _layers(model: "rt.Model") -> list[dict[str, Any]]:
+    """What lies under the last layer, marked with its value and its batch member where those differ."""
+    layers, names = model.report.layers, value_names(model) if _is_separate(model) else []
+    found = []
+    for index, own in enumerate(layers if names or model.batch_shape else [layers]):
+        member, column = divmod(index, len(names) or 1)
+        owner: dict[str, Any] = {"member": member} if model.batch_shape else {}
+        found += [asdict(layer) | owner | ({"value": names[column]} if names else {}) for layer in own]
+    return found
+
+
 def summarise(model: "rt.Model") -> dict[str, Any]:
     """The facts about a model, in types that JSON has."""
     report, names = model.report, coordinate_names(model)
     points = model.points.reshape(-1, len(names))
     facts = {
+        "expected_rmse": _span(report.expected_rmse),
         "coordinates": names,
         "values": value_names(model),
         "points": model.points.shape[-2],
@@ -43,6 +94,13 @@ def summarise(model: "rt.Model") -> dict[str, Any]:
         "smoothing": _span(model.smoothing),
         "scales": [_span(axis) for axis in model.scales.reshape(-1, model.scales.shape[-1]).T],
         "degree": model.degree,
+        "rotation": None if model.batch_shape else _plain(model.rotation),
+        "anisotropy": model._anisotropy or None,
+        "layers": _layers(model),
+        "separate": _separate_values(model),
+        **value_map(model),
+        "weights": model._notes.get("weights"),
+        "slopes": model._notes.get("slopes"),
         "metric": model.metric,
         "crs": crs_of(model),
         "dates": date_names(model),
@@ -82,32 +140,75 @@ def _worst_row(row: dict[str, Any], facts: dict[str, Any]) -> str:
     return f"{unit} {row[unit]} ({name}{row['residual']:+.3g})"
 
 
+def _parameters(facts: dict[str, Any]) -> dict[str, str]:
+    """Of a whole fit, or of one separate value. Only a batch of separate values has several kernels here."""
+    kernels = [facts["kernel"]] if isinstance(facts["kernel"], str) else facts["kernel"]
+    shapeless = set(kernels) <= set(_SCALE_FREE)
+    return {
+        "Kernel": ", ".join(dict.fromkeys(kernels)),
+        "Epsilon": _number(facts["epsilon"]) + (" (this kernel has no shape to tune)" if shapeless else ""),
+        "Smoothing": _number(facts["smoothing"]),
+        "Scales": ", ".join(map(_number, facts["scales"])) if any(s != 1 for s in facts["scales"]) else "",
+        "Rotation": facts["anisotropy"],
+    }
+
+
+def _each_value(separate: list[dict[str, Any]]) -> dict[str, str]:
+    worded = {own["value"]: _parameters(own) for own in separate}
+    return {
+        title: "; ".join(f"{value}: {own[title]}" for value, own in worded.items() if own[title])
+        for title in next(iter(worded.values()))
+    }
+
+
+def _layer_names(facts: dict[str, Any]) -> str:
+    if members := {layer["member"] for layer in facts["layers"] if "member" in layer}:
+        return f"in {counted(len(members), 'member')} of the batch"
+    stacks: dict[str, list[str]] = {}
+    for layer in facts["layers"]:
+        words = f"{layer['kernel']} on {counted(layer['points'], 'point')} (weight {layer['weight']:.2g})"
+        stacks.setdefault(f"{layer['value']}: " if "value" in layer else "", []).append(words)
+    return "; ".join(f"{owner}{', '.join(stack)}, under the kernel above" for owner, stack in stacks.items())
+
+
+def _tail(degree: int | tuple[int, ...]) -> str:
+    if not isinstance(degree, int):
+        return f"polynomials of degree {min(degree)} to {max(degree)}"
+    return "no polynomial" if degree < 0 else f"polynomial of degree {degree}"
+
+
+def _is_known(figure: Any) -> bool:
+    return isinstance(figure, dict) or bool(np.isfinite(figure))
+
+
 def describe(facts: dict[str, Any]) -> dict[str, str]:
     """The facts of `summarise`, worded for a person."""
     ranges = zip(facts["coordinates"], facts["bounds"], strict=True)
-    tail = "no polynomial" if facts["degree"] < 0 else f"polynomial of degree {facts['degree']}"
     centers = f" on {counted(facts['centers'], 'centre')}" if "centers" in facts else ""
     sphere = ", on the sphere" if facts["metric"] == "lonlat" else ""
-    shapeless = facts["kernel"] in _SCALE_FREE
-    has_cv = isinstance(facts["cv_rmse"], dict) or np.isfinite(facts["cv_rmse"])
+    limits = zip(("at least", "at most"), facts["limits"] or (None, None), strict=True)
+    expected = f"RMS {_number(facts['expected_rmse'])} at a typical place among the data, without noise"
     cv = f"RMS {_number(facts['cv_rmse'])}, largest {_number(facts['cv_max_error'])}"
     lines = {
+        "Expected error": expected if _is_known(facts["expected_rmse"]) else "not available for this fit",
         "Coordinates": ", ".join(_extent(name, bounds, facts) for name, bounds in ranges),
         "Coordinate system": facts["crs"] and title(facts["crs"]),
         "Value": ", ".join(facts["values"]),
         "Points": f"{facts['points']:,}",
+        "Weights": facts["weights"],
+        "Slopes": facts["slopes"] and f"{facts['slopes']:,}",
+        "Transform": facts["transform"] and f"{facts['transform']}; a prediction is the median",
+        "Limits": ", ".join(f"{words} {end:g}" for words, end in limits if end is not None),
         "Below a detection limit": facts["below_limit"],
         "Medians of blocks": " x ".join(f"{size:g}" for size in facts["block"] or ()),
         "Batch": " x ".join(map(str, facts["batch_shape"])),
-        "Method": f"{_METHODS[facts['method']]}{centers}{sphere}, {tail}",
-        "Kernel": facts["kernel"],
-        "Epsilon": _number(facts["epsilon"]) + (" (this kernel has no shape to tune)" if shapeless else ""),
-        "Smoothing": _number(facts["smoothing"]),
-        "Scales": ", ".join(map(_number, facts["scales"])) if any(s != 1 for s in facts["scales"]) else "",
+        "Method": f"{_METHODS[facts['method']]}{centers}{sphere}, {_tail(facts['degree'])}",
+        **(_each_value(facts["separate"]) if facts["separate"] else _parameters(facts)),
+        "Layers": _layer_names(facts),
         "Trials": _trials(facts),
         "Time": f"{facts['seconds']:.2f} s",
         "Largest miss at the data": _number(facts["residual"]),
-        "Cross-validated error": cv if has_cv else "not available for this fit",
+        "Cross-validated error": cv if _is_known(facts["cv_rmse"]) else "not available for this fit",
         "Worst cross-validated": ", ".join(_worst_row(row, facts) for row in facts["worst_rows"]),
     }
     return {name: text for name, text in lines.items() if text}

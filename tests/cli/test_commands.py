@@ -220,6 +220,6 @@ def test_a_failure_while_writing_keeps_the_old_output(monkeypatch, error):
 def test_the_demo_fits_the_volcano_and_draws_it():
     facts = dict(line.split("  ", 1) for line in run("demo -o volcano.png").stdout.splitlines()[1:])
     assert "kernels" in facts["Trials"]
-    assert list(facts)[:4] == ["Kernel", "Epsilon", "Trials", "Time"]
+    assert list(facts)[:5] == ["Expected error", "Kernel", "Epsilon", "Trials", "Time"]
     assert float(facts["Error on 500 other points"].split()[1]) < 1.2
     assert Path("volcano.png").read_bytes().startswith(b"\x89PNG")

@@ -3,10 +3,12 @@
 from .choosing import default_coordinates, find_columns, fit_coordinates, query_columns
 from .names import are_degrees, are_north_first, map_axes, placed_axes
 from .numbers import describe_gaps, read_numbers, refuse_totals
+from .slopes import arrange_slopes
 
 __all__ = [
     "are_degrees",
     "are_north_first",
+    "arrange_slopes",
     "default_coordinates",
     "describe_gaps",
     "find_columns",

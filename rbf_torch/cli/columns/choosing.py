@@ -110,9 +110,10 @@ def query_columns(
     """
     axes, everything = map_axes(names), range(len(table.names))
     rest = [name for axis, name in enumerate(names) if axis not in axes]
-    by_position = degrees is not None or (table.placed and are_degrees(table.names[:2]) == are_degrees(names))
+    on_globe = are_degrees([names[axis] for axis in axes])
+    by_position = degrees is not None or (table.placed and are_degrees(table.names[:2]) == on_globe)
     position = find_position(table, everything, bool(degrees)) if by_position and not lists else []
-    if not position and are_degrees(names) and not all(table.matches(name) for name in names):
+    if not position and on_globe and not all(table.matches(name) for name in names):
         # Longitude is longitude under any name, while one table's x need not be another's easting.
         found = find_position(table, everything, degrees=True)
         position = found if are_degrees([table.names[column] for column in found]) else []

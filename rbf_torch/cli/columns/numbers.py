@@ -28,8 +28,8 @@ def read_numbers(
         for column, axis in in_degrees.items()
         if column in position or role_of(table.names[column])
     }
-    if lonlat and len(coordinates) == 2:
-        axes = dict(zip(coordinates, (EAST, NORTH), strict=True))
+    if lonlat and len(coordinates) >= 2:
+        axes = dict(zip(coordinates[:2], (EAST, NORTH), strict=True))
     taken = [*coordinates, *values]
     numbers = np.column_stack(
         [*(_coordinate(table, c, axes.get(c), taken) for c in coordinates), *map(table.numbers, values)]

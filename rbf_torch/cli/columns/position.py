@@ -94,6 +94,11 @@ def east_first(table: Table, columns: list[int]) -> list[int]:
 
 
 def as_lonlat(table: Table, columns: list[int]) -> list[int]:
-    """Longitude, then latitude. One telling name is enough, since the other column has to be the other."""
-    axes = [own.axis if (own := role(table, column)) else None for column in columns]
-    return columns[::-1] if axes in ([NORTH, EAST], [NORTH, None], [None, EAST]) else columns
+    """Longitude, latitude, then the rest. In a pair one telling name is enough: the other is the other."""
+    position = find_position(table, columns, degrees=True) if len(columns) > 2 else []
+    if not position:
+        position = columns[:2]
+        axes = [own.axis if (own := role(table, column)) else None for column in position]
+        if axes in ([NORTH, EAST], [NORTH, None], [None, EAST]):
+            position.reverse()
+    return position + [column for column in columns if column not in position]
