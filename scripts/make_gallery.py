@@ -1,0 +1,105 @@
+"""Draw the pictures of docs/gallery.md from the code on that page, so that the two cannot part."""
+
+import io
+import re
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def run_page() -> SimpleNamespace:
+    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / "gallery.md").read_text("utf-8"), re.M | re.S)
+    names: dict[str, Any] = {}
+    exec("\n".join(blocks), names)
+    return SimpleNamespace(**names)
+
+
+def panels(*titles: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9, 3.1), layout="compressed")
+    axes = figure.subplots(1, len(titles))
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set(aspect=1, xticks=[], yticks=[])
+        panel.set_title(title, fontsize=10)
+    return figure, axes
+
+
+def contours(page: SimpleNamespace) -> Figure:
+    figure, axes = panels(f"{len(page.vertices)} contour vertices", "The fit", "Its standard deviation")
+    grid, levels = (page.east, page.north), np.arange(-0.05, 1.3, 0.05)
+    axes[0].scatter(*page.vertices.T, c=page.heights, s=3, vmin=levels[0], vmax=levels[-1])
+    axes[0].set(xlim=(0, 1), ylim=(0, 1))
+    fitted = page.terrain(page.nodes).reshape(page.east.shape)
+    figure.colorbar(axes[1].contourf(*grid, fitted, levels, extend="both"), ticks=[0, 0.5, 1])
+    axes[1].contour(*grid, fitted, list(page.lines), colors="white", linewidths=0.5)
+    figure.colorbar(axes[2].contourf(*grid, page.terrain.std(page.nodes).reshape(fitted.shape), cmap="magma"))
+    return figure
+
+
+def implicit(page: SimpleNamespace) -> Figure:
+    """Rays step forward by the fit's value, which is about the distance to the surface."""
+    figure, axes = panels(f"{len(page.cloud)} points with normals", "Where the fit is 0")
+    right, up, towards = np.array([[1, 0, 0], [0, 0.6, 0.8], [0, -0.8, 0.6]])
+    u, v = np.meshgrid(np.linspace(-1.6, 1.6, 400), np.linspace(-1.2, 1.2, 300))
+    rays = np.outer(u, right) + np.outer(v, up) + 1.5 * towards
+    flying, hit = np.ones(len(rays), bool), np.zeros(len(rays), bool)
+    while flying.any():
+        distance = page.solid(rays[flying])
+        rays[flying] -= np.outer(distance.clip(0.002, 0.1), towards)
+        hit[flying] = distance < 1e-3
+        flying = ~hit & (rays @ towards > -1.5)
+    normals, light = page.solid.gradient(rays[hit]), np.array([-0.4, -0.35, 0.85])
+    shade = np.full(len(rays), np.nan)
+    shade[hit] = normals @ light / np.linalg.norm(normals, axis=1)
+    extent = (u.min(), u.max(), v.min(), v.max())
+    axes[1].imshow(shade.reshape(u.shape), origin="lower", extent=extent, cmap="Blues_r", vmin=-0.4, vmax=1.3)
+    screen = np.c_[right, up]
+    axes[0].quiver(*(page.cloud @ screen).T, *(page.normals @ screen).T, color="0.6", width=0.003, scale=25)
+    axes[0].scatter(*(page.cloud @ screen).T, c=page.cloud @ towards, s=9, cmap="Blues", vmin=-2)
+    axes[0].set(xlim=extent[:2], ylim=extent[2:])
+    return figure
+
+
+def mesh(page: SimpleNamespace) -> Figure:
+    figure, axes = panels(*(f"{degrees}°" for degrees in page.meshes))
+    for panel, nodes in zip(axes, page.meshes.values(), strict=True):
+        rings = nodes.reshape(*page.mesh.shape, 2)
+        x, y = np.concatenate([rings, rings[:, :1]], 1).T
+        panel.plot(x, y, x.T, y.T, color="tab:blue", linewidth=0.5)
+        panel.fill(*rings[0].T, color="0.3")
+        panel.set_frame_on(False)
+    return figure
+
+
+def slopes(page: SimpleNamespace) -> Figure:
+    truth = page.simulate(torch.tensor(page.nodes)).numpy()
+    fits = {"Values": page.plain(page.nodes), "With slopes": page.sloped(page.nodes)}
+    titles = [f"{name}: RMS error {np.sqrt(np.mean((own - truth) ** 2)):.2g}" for name, own in fits.items()]
+    figure, axes = panels("The function", *titles)
+    levels = np.linspace(truth.min(), truth.max(), 15)
+    for panel, values in zip(axes, [truth, *fits.values()], strict=True):
+        panel.contourf(page.east, page.north, values.reshape(page.east.shape), levels, extend="both")
+        panel.set(xlim=(0, 1), ylim=(0, 1))
+    axes[2].quiver(*page.runs.numpy().T, *page.slopes.numpy().T, color="white")
+    for panel in axes[1:]:
+        panel.scatter(*page.runs.numpy().T, c="white", edgecolors="black", s=20)
+    return figure
+
+
+def main() -> None:
+    page = run_page()
+    for draw in (contours, implicit, mesh, slopes):
+        draw(page).savefig(buffer := io.BytesIO(), dpi=100, bbox_inches="tight")
+        # A palette makes the file a third of the size.
+        picture = Image.open(buffer).convert("RGB").quantize(256)
+        picture.save(DOCS / "figures" / f"gallery_{draw.__name__}.png", optimize=True)
+
+
+if __name__ == "__main__":
+    main()
