@@ -28,8 +28,10 @@ def _plain(value: Any) -> Any:
 def _span(value: Any) -> Any:
     """One number, or the range of one per patch, point or batch member."""
     values = np.asarray(_plain(value), dtype=float)
-    if values.size == 1 or np.isnan(values).all() or values.min() == values.max():
+    if np.isnan(values).all():
         return values.flat[0].item()
+    if np.nanmin(values) == np.nanmax(values):
+        return np.nanmin(values).item()
     return {"min": np.nanmin(values), "median": np.nanmedian(values), "max": np.nanmax(values)}
 
 
@@ -62,8 +64,10 @@ def _separate_values(model: "rt.Model") -> list[dict[str, Any]]:
 
 
 def _stretch(scales: list[float], rotation: np.ndarray) -> str:
+    if (ratio := f"{max(scales) / min(scales):.3g}") == "1":
+        return "the same in every direction"
     direction = ", ".join(f"{part:.2f}" for part in rotation[:, np.argmax(scales)])
-    return f"stretched {max(scales) / min(scales):.3g} times along ({direction})"
+    return f"stretched {ratio} times along ({direction})"
 
 
 def _layers(model: "rt.Model") -> list[dict[str, Any]]:

@@ -180,7 +180,7 @@ def test_each_kind_of_model_works_in_each_command(shell, kind):
     if kind == "layered":
         assert all(f"{own.kernel} on {own.points} points" in text for own in model.report.layers)
     if kind == "separate":
-        assert "value1: {}; value2: {}".format(*model.kernel) in text and "value2: stretched" in text
+        assert "value1: {}; value2: {}".format(*model.kernel) in text and "value1: stretched" in text
         assert_allclose([own["smoothing"] for own in facts["separate"]], model.smoothing)
 
     names, points = facts["coordinates"], model.points[:7].numpy() + 0.01
