@@ -1,5 +1,6 @@
 """`rbf_torch.fit` as a scikit-learn regressor."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
-from .intake import dates_as_days
+from .intake import dates_as_days, times_as_fitted
 from .support import require
 
 require("sklearn", "sklearn", "rbf_torch.sklearn")
@@ -80,9 +81,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Tune and fit on `X` of shape (n, d) and `y` of shape (n,) or (n, k)."""
         if any(np.ma.is_masked(data) for data in (X, y)):
             raise rt.InputError("scikit-learn ignores masks. Drop the masked rows, or use rbf_torch.fit.")
-        sites, values = validate_data(
-            self, dates_as_days(X)[0], y, dtype=np.float64, multi_output=True, y_numeric=True
-        )
+        X, times = dates_as_days(X)
+        sites, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         options = self.get_params(deep=False)
         state = options.pop("random_state")
         seed = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
@@ -98,10 +98,11 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             options["centers"] = validate_data(self, self.centers, reset=False)  # checks the names' order
         # A bar for every fold of a cross-validation would only be noise.
         self.model_ = rt.fit(sites, values, seed=int(seed), progress=False, **options)
+        self.model_._frame.layout = replace(self.model_._layout, dates=times)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The predictions at `X`; with `return_std`, also the standard deviations of their errors."""
         check_is_fitted(self)
-        queries = validate_data(self, dates_as_days(X)[0], dtype=np.float64, reset=False)
+        queries = validate_data(self, times_as_fitted(X, self.model_._layout), dtype=np.float64, reset=False)
         return (self.model_(queries), self.model_.std(queries)) if return_std else self.model_(queries)

@@ -8,7 +8,7 @@ from .data import read_data, read_new_values
 from .devices import choose_device, why_unusable
 from .groups import Group, prepare_groups
 from .job import Job, prepare
-from .layout import Layout, read_query
+from .layout import Layout, read_query, times_as_fitted
 from .maps import CoordinateMap
 from .options import Options, is_auto
 from .parameters import check_positive
@@ -34,6 +34,7 @@ __all__ = [
     "read_data",
     "read_new_values",
     "read_query",
+    "times_as_fitted",
     "to_tensor",
     "why_unusable",
 ]

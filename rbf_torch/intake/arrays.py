@@ -54,13 +54,19 @@ def to_tensor(argument: str, value: Any, device: torch.device) -> Tensor:
 
 
 def dates_as_days(value: Any) -> tuple[Any, tuple[int, ...]]:
-    """Times as days since 1970 in UTC, which a time without a zone is taken to be in; and their columns."""
+    """Times as days since 1970 in UTC, which a time without a zone is taken to be in; and their columns.
+
+    A column of durations is given as its position's complement, so that it never passes for one of dates.
+    """
     if is_pandas(value, "Series", "Index"):
         frame, columns = dates_as_days(value.to_frame())
         return (frame.iloc[:, 0] if columns else value), columns
     if isinstance(value, np.ndarray) and value.dtype.kind in "Mm":
         zero = np.datetime64(0, "D") if value.dtype.kind == "M" else np.timedelta64(0, "D")
-        return (value - zero) / np.timedelta64(1, "D"), tuple(range(value.shape[-1] if value.ndim > 1 else 1))
+        positions = range(value.shape[-1] if value.ndim > 1 else 1)
+        return (value - zero) / np.timedelta64(1, "D"), tuple(
+            at if value.dtype.kind == "M" else ~at for at in positions
+        )
     if not is_pandas(value, "DataFrame"):
         return value, ()
     pandas = sys.modules["pandas"]
@@ -72,7 +78,7 @@ def dates_as_days(value: Any) -> tuple[Any, tuple[int, ...]]:
             column = column if getattr(column.dt, "tz", None) is None else column.dt.tz_convert(None)
             value = value if found else value.copy()
             value.isetitem(position, dates_as_days(column.to_numpy())[0])
-            found.append(position)
+            found.append(position if column.dtype.kind == "M" else ~position)
     return value, tuple(found)
 
 

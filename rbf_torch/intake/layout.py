@@ -23,7 +23,7 @@ class Layout:
     metric: str
     columns: tuple[str, ...] | None
     outputs: tuple[str, ...] | None
-    dates: tuple[int, ...] = ()  # the columns of x that were times
+    dates: tuple[int, ...] = ()  # the columns of x that were times, as `dates_as_days` gives them
     transform: str | None = None
     limits: Limits | None = None
     separate: int = 0  # the number of y's columns, if each is a member of its own
@@ -102,11 +102,7 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
                 f"The model was fitted on {listing(layout.columns, 10)}."
             )
         query = query[[labels[name] for name in layout.columns]]
-    query, dates = dates_as_days(query)
-    if wrong := sorted(set(dates) - set(layout.dates)):
-        raise InputError(
-            f"{argument} has times in column {wrong[0]}, where the data had numbers. Give numbers there."
-        )
+    query = times_as_fitted(query, layout, argument)
     points = to_tensor(argument, query, device)
     shape, d, batch = tuple(points.shape), layout.dimensions, layout.batch_shape
     if points.ndim == 1 and (d == 1 or not len(points)):
@@ -121,6 +117,19 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
     if layout.metric == "lonlat":
         check_lonlat(argument, points, points.isfinite().all(-1), layout)
     return points
+
+
+def times_as_fitted(query: Any, layout: Layout, argument: str = "The query") -> Any:
+    """With times as days. Plain numbers always pass, and count as days where the data had times."""
+    query, times = dates_as_days(query)
+    for wrong in set(times) - set(layout.dates):
+        kinds = ("dates", "durations") if wrong >= 0 else ("durations", "dates")
+        had = kinds[1] if ~wrong in layout.dates else "numbers"
+        raise InputError(
+            f"{argument} has {kinds[0]} in column {max(wrong, ~wrong)}, where the data had {had}. "
+            f"Give {had} there."
+        )
+    return query
 
 
 def _is_matched_by_name(query: Any, columns: tuple[str, ...], argument: str) -> bool:

@@ -7,9 +7,10 @@ from .model import Model, load
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
 from .report import Report
-from .surface import Surface, rms
+from .surface import NOTABLE_MISS, Surface, rms
 
 __all__ = [
+    "NOTABLE_MISS",
     "Frame",
     "GlobalSurface",
     "Layered",

@@ -160,7 +160,9 @@ class Attributes(torch.nn.Module):
             )
         else:
             direction = f"({', '.join(f'{part:.2f}' for part in longest)})"
-        return f"stretched {ratio:.3g} times along {direction}"
+        return (
+            f"stretched {ratio:.3g} times along {direction}" if ratio < 1e4 else f"constant along {direction}"
+        )
 
     def __repr__(self) -> str:
         facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}

@@ -127,8 +127,8 @@ class Layered(Surface):
         declined = (1 - self.state["weights"].sum(0)) * _ranked([rms(own - found[0]) for own in found[1:]])[1]
         missed = rms(found[1] - self.layers[0].values(places))  # by the coarsest layer
         error = _MARGIN * (_spread(found) ** 2 + declined**2 + missed**2).sqrt()
-        if gaps.width < gaps.spacing:  # a global grid: the layers are judged on half of it
-            error = (error * own).sqrt()
+        if gaps.regular:  # a global grid, of which the coarsest layer sees every other ring
+            error = error / 2
         elif (rows := self._sites_beside(places)) is not None:
             error = torch.fmin(error, rms(self.left_out(rows)))
         return replace(unit, widening=torch.fmax(error, own * (self.last.state["smoothing"] > 0)) / shape)

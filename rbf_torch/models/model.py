@@ -9,14 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..intake import choose_device, plain_array, read_new_values, read_query
-from ..ops import KERNELS, masked, sparing, within_memory
+from ..intake import choose_device, plain_array, read_query
+from ..ops import KERNELS, sparing, within_memory
 from ..solvers import Spread
 from ..support import InputError, public
 from .attributes import Attributes
 from .contents import VERSION, Contents, check_version
 from .file import read_model, write_model
 from .frame import Frame
+from .refitting import refitted
 from .report import Report
 from .surface import Surface
 
@@ -86,23 +87,9 @@ class Model(Attributes):
 
         A dense model keeps its factor from the first call, and shares it with those that it returns.
         """
-        started, parts, sources = perf_counter(), self._parts, self._frame.sources
-        if any("directions" in part.state for part in parts):
-            raise InputError(
-                "This model holds slopes, which new values would contradict. Fit anew, with its parameters."
-            )
-        grad_enabled = torch.is_grad_enabled()
+        started, grad_enabled = perf_counter(), torch.is_grad_enabled()
         with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing(), within_memory():
-            old = [part.state["y"] for part in parts]
-            values, layout = read_new_values(
-                y, self._layout, sources, sources.measured if sources else old[0]
-            )
-            state = self._frame.state | ({"measured": values.detach()} if sources else {})
-            values = sources.gathered(values, max(own.shape[1] for own in old)) if sources else values
-            values = masked(values, parts[0].problem.mask, 0.0)
-            columns = zip(parts, values.chunk(len(parts)), old, strict=True)
-            surfaces = [part.refitted(new[:, : own.shape[1]]) for part, new, own in columns]
-        frame = Frame(layout, state)
+            surfaces, frame = refitted(self._parts, self._frame, y)
         return Model(surfaces, frame, self.report._about(surfaces, frame, perf_counter() - started))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -115,7 +115,7 @@ class NeighborSurface(Surface):
         own = state["smoothing"] * (1 if problem.noise is None else problem.noise)
         if without is not None:  # a band that gives all its points has none to put in this one's place
             taper = torch.where(rows == without, 1e30 * state["variances"].amax(), taper)
-        problem = replace(problem, noise=own + taper, origin=points.detach())
+        problem = replace(problem, noise=own + taper)
         if not with_slopes:
             return problem, None
         by_log = taper * (growth * late + 2 / (1 - late)) * (late < 1 - 1e-9) * state["sharpness"]
@@ -166,6 +166,8 @@ class NeighborSurface(Surface):
 
         def ask(own: Tensor) -> Tensor:
             values, variance = self._conditional(take_rows(problem.x[0], own), own)
+            needed_by_tail = variance.abs() > 1e20 * self.state["variances"].amax()
+            values = values.masked_fill(needed_by_tail, torch.nan)
             noise = 1 if problem.noise is None else take_rows(problem.noise[0], own)
             return torch.cat(
                 [problem.y[0, own[:, 0]] - values, variance + self.state["smoothing"] * noise], 1

@@ -13,6 +13,7 @@ from ..ops import Gaps, Kernel, mean_point
 from ..solvers import Problem, Spread
 from .buffers import Buffers
 
+NOTABLE_MISS = 1e-3  # of the range of y
 _ON_A_GRID = 2.0  # a flat kernel predicts a node from the rest of its row, better than it does between rows
 _PLAIN_ERROR = 0.05  # of the standard deviation of y
 

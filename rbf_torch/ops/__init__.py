@@ -10,7 +10,7 @@ from .built_in import KERNELS, resolve_kernel
 from .cover import Cover
 from .distances import by_axis, is_traced, squared_distances
 from .expansion import Expansion
-from .gaps import Gaps, places_inside
+from .gaps import Gaps, among_the_rest, places_inside
 from .kernel import Kernel
 from .linalg import lu_solve, product, solve_triangular, triangulate
 from .matrix import assemble
@@ -51,6 +51,7 @@ __all__ = [
     "Steps",
     "Stepwise",
     "Systems",
+    "among_the_rest",
     "assemble",
     "axis_lengths",
     "by_axis",

@@ -9,7 +9,7 @@ from ..ops import Gaps, Steps, Stepwise, selector, side_by_side
 from .route import Built
 
 _SWING = 1.0  # ranges of y, beyond either end of it
-_DOUBT = 0.12  # of the range of the data and the fit together
+_DOUBT = 0.08  # of the range of the data and the fit together
 _TAME = ("linear", "thin_plate_spline")  # these follow the data's slopes, but add no swing of their own
 _SMALL = 500  # points
 

@@ -4,12 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..models import NOTABLE_MISS
 from ..ops import Steps, Stepwise, is_value, masked, selector
 from ..solvers import Problem, Solution
 from ..support import FitError, Notices
 from ..tuning import Plan
-
-_NOTABLE_MISS = 1e-3  # of the range of y
 
 
 def check_solved(failed: np.ndarray, members: np.ndarray, total: int, kernel: str, notices: Notices) -> None:
@@ -40,7 +39,7 @@ def judged(solution: Solution, ranges: Tensor) -> Steps[tuple[np.ndarray, np.nda
     figures = yield torch.cat([solution.jitter[:, None], solution.coefficients.abs().amax(1), ranges], 1)
     outputs = ranges.shape[1]
     worst = (figures[:, :1] * figures[:, 1:-outputs] / np.maximum(figures[:, -outputs:], 1e-300)).max(1)
-    misses, (suspects,) = np.zeros(len(worst)), (10 * worst > _NOTABLE_MISS).nonzero()
+    misses, (suspects,) = np.zeros(len(worst)), (10 * worst > NOTABLE_MISS).nonzero()
     if len(suspects):
         part = solution.detach().take(suspects)
         problem = part.problem
@@ -53,7 +52,7 @@ def judged(solution: Solution, ranges: Tensor) -> Steps[tuple[np.ndarray, np.nda
 def notable_misses(residuals: Tensor, ranges: Tensor) -> Tensor:
     """The largest of each member's residuals (members, n, k) if it is worth a warning; otherwise zero."""
     largest = residuals.abs().amax(1)
-    return (largest * (largest > _NOTABLE_MISS * ranges)).amax(1)
+    return (largest * (largest > NOTABLE_MISS * ranges)).amax(1)
 
 
 def miss_message(miss: float, plan: Plan) -> str:

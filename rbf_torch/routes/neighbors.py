@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..intake import Job, Size
 from ..models import NeighborSurface
-from ..ops import Kernel, full_order, make_tree, nearest_rows
+from ..ops import Kernel, full_order, make_tree, nearest_rows, term_count
 from ..solvers import Parameters, Problem, System, last_given_others, read_factors, with_unit_column
 from ..tuning import TrialLog, tune
 from .diagnostics import check_solved, miss_message, notable_misses, value_range
@@ -96,8 +96,9 @@ def _surface(
         own = order[:end]
         distances, near = nearest_rows(make_tree(sites[own]), sites[own[-_SAMPLED:]], min(end, 2 * _COARSE))
         variance = _first_given_others(*fixed, own[near])[1].abs().cpu().numpy()
+        usable = variance[np.isfinite(variance) & (variance > 0)]
         variances.append(
-            np.median(usable) if len(usable := variance[np.isfinite(variance) & (variance > 0)]) else 1.0
+            np.median(usable) if len(usable) and end > term_count(sites.shape[1], degree) else 1.0
         )
     # Levina and Bickel's estimate of the dimension in which the points really lie.
     ratios = distances[:, 1:-1] / distances[:, -1:].clip(1e-300)

@@ -32,7 +32,7 @@ def check_noise(job: Job, runs: Runs, gaps: Gaps) -> None:
     # Where most sites come in pairs, the spacing is that of the pairs. It takes other signs to blame them.
     reach = _CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
     reach = reach if plan.has_choices else np.where(missing, reach, reach / 10)
-    pairs = _disputed_pairs(problem, runs.scales, reach * (interpolates & (unwarned | missing)))
+    pairs = _disputed_pairs(problem, runs.scales, np.where(interpolates & (unwarned | missing), reach, 0.0))
 
     def message(member: int) -> str:
         rows = listing(job.input_rows(member, pairs[member]), 8) if member in pairs else ""

@@ -38,6 +38,8 @@ class Basis(Batch):
             return cls(degree, values, transform, torch.ones_like(problem.origin), determined, counts - terms)
         offsets = problem.x.detach() - problem.origin
         width = offsets.abs().amax(1, keepdim=True)
+        if problem.directions is not None:
+            width = torch.maximum(width, problem.directions.detach().abs().amax(1, keepdim=True))
         # An axis that varies by rounding alone is constant.
         width = torch.where(width > 1e-14 * problem.origin.abs(), width, torch.inf)
         columns = _monomial_rows(problem, offsets, width, degree).detach()

@@ -139,7 +139,7 @@ class LeastSquares(Factor):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The residual over one minus the hat matrix's diagonal."""
-        residuals, free = self._without_each
+        residuals, free = self._residuals_and_free_shares(self.system.problem.picked is not None)
         # A point that decides a coefficient alone has no fit without it to be compared with.
         free = torch.where(free > _LEAST_FREE, free, torch.nan)
         return residuals / free[..., None], 1 / (free * row_weights(self.system)[..., 0] ** 2)
@@ -147,20 +147,20 @@ class LeastSquares(Factor):
     def steady_errors(self) -> Tensor:
         """Leave-one-out errors in which no residual is magnified far more than the usual one.
 
-        On flat kernels the highest leverages are rounding noise, which would steer a search.
+        On flat kernels the highest leverages are rounding noise, which would steer a search. So would the
+        share of any one centre, and here they all stay.
         """
-        residuals, free = self._without_each
+        residuals, free = self._residuals_and_free_shares(with_centers=False)
         usual = mean_point(free, self.system.problem.mask).clamp(min=EPS)
         return residuals / torch.maximum(free, usual / _MOST_MAGNIFIED)[..., None]
 
-    @cached_property
-    def _without_each(self) -> tuple[Tensor, Tensor]:
-        """Each point's residual, and one minus its leverage, in the fit without the centre that it brought.
+    def _residuals_and_free_shares(self, with_centers: bool) -> tuple[Tensor, Tensor]:
+        """Each point's residual, and one minus its leverage; `with_centers`, less the centre that it brought.
 
         Left behind with no point of its own, that centre would swing freely and inflate the error.
         """
         residuals, free, problem = [], [], self.system.problem
-        if problem.picked is not None:
+        if with_centers:
             identity = torch.eye(self.upper.shape[1], dtype=self.upper.dtype, device=self.upper.device)
             inverse = self._whitened(identity.expand_as(self.upper))
             length = inverse.norm(dim=-1, keepdim=True)
@@ -168,7 +168,7 @@ class LeastSquares(Factor):
         for rows, matrix, values in _blocks(self.system, self.parameters):
             residual, white = values - product(matrix, self.unknowns), self._whitened(matrix)
             left = 1 - white.square().sum(-1)
-            if problem.picked is not None:
+            if with_centers:
                 column = self.terms + own[:, rows]
                 pull = (white * gather_rows(inverse / length, column)).sum(-1) * brought[:, rows]
                 residual = residual + pull[..., None] * gather_rows(self.unknowns / length, column)

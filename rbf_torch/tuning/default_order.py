@@ -80,8 +80,7 @@ def locate_then_finish(
     if plan.tune_smoothing:
         pilot.drop_idle_smoothing(runs)
     if len(plan.kernels) > 1:
-        if pilot.objective.likelihood_ranks_kernels:
-            runs = runs.leaders(plan.one_kernel, most=5 if plan.tune_smoothing else 4, within=3.0)
+        runs = runs.leaders(plan.one_kernel, 5 if plan.tune_smoothing else 4, pilot.objective.rivals_within)
         pilot.score(runs, name)
         runs.score *= handicap(runs)
         runs = runs.leaders(plan.one_kernel, most=2, within=1.5)

@@ -34,7 +34,7 @@ _TOLERATED_MISS = 1e-5  # relative to the spread of y
 class Objective:
     """With `score="auto"` the columns of y count alike whatever their units; otherwise scores are raw."""
 
-    likelihood_ranks_kernels = True
+    rivals_within = 3.0  # times the best likelihood score: the kernels that go on to be cross-validated
     holds_out = True  # whether a hold-out score needs the problem split
 
     def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:

@@ -20,9 +20,12 @@ _FAINT = 1e-5  # the stretch of an added axis, whose slope shows a mixed term wi
 _EVIDENCE = 2.0  # in log-likelihood, for each number that an ellipsoid has more than a sphere
 
 
+@np.errstate(all="ignore")
 def find_metric(problem: Problem, given: Parameters, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """Each member's rotation (members, d, d), and the lengths along its columns, longest first."""
-    noisy = plan.tune_smoothing or problem.centers is not None
+    (members, count, axes), noisy = problem.x.shape, plan.tune_smoothing or problem.centers is not None
+    if count < 2 * axes + 3:  # too few to tell a direction by
+        return np.tile(np.eye(axes), (members, 1, 1)), np.ones((members, axes))
     problem = replace(problem.detach().values_alone(), centers=None, center_mask=None)
     degree = plan.degree if plan.is_definite else None
     proxy = replace(
@@ -35,7 +38,6 @@ def find_metric(problem: Problem, given: Parameters, plan: Plan) -> tuple[np.nda
     maps = _whitening(problem)
     for own in (first, proxy):
         maps, runs, cost = _improved(problem, given, own, maps)
-    members, axes, _ = maps.shape
     plain = np.tile(np.eye(axes), (members, 1, 1))
     spheres, round_runs, round_cost = _improved(problem, given, proxy, plain, stays_round=True)
     keep = cost + _EVIDENCE * (axes * (axes + 1) / 2 - 1) < round_cost

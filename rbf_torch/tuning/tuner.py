@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ..ops import axis_lengths
+from ..ops import among_the_rest, axis_lengths
 from ..search import BayesSearch
 from ..solvers import Basis, Parameters, Problem
 from ..support import bar
@@ -99,6 +99,14 @@ def choose(
 
         if large and local:
             whole = neighborhoods(start.scales)
+        elif large and plan.score == "auto":
+            # Nothing predicts a site that is far from all others, and its error would decide every trial.
+            usual = among_the_rest(problem.x, problem.mask, problem.x.new_tensor(start.scales)[:, None])[1]
+            whole = Stages(
+                Objective(replace(problem, emphasis=problem.x.new_tensor(usual)), plan, start.scales),
+                log,
+                advance,
+            )
         else:
             whole = Stages((make or Objective)(problem, plan, start.scales), log, advance)
         _normalise_scale_free(whole.objective, runs)

@@ -282,3 +282,14 @@ def test_options_combine_under_autograd(x, queries, rng, route):
     assert float((torch.autograd.grad(total(y), y)[0] * move).sum()) == pytest.approx(
         float(expected), rel=1e-5
     )
+
+
+def test_dates_durations_and_numbers_are_not_mixed_up():
+    dates, y = pd.DataFrame({"t": pd.date_range("2020", periods=40, freq="h")}), np.sin(np.arange(40) / 9)
+    regressor = RBFRegressor("matern_c4").fit(dates, y)
+    assert_allclose(regressor.predict(dates), y, atol=1e-4)
+    assert_array_equal(regressor.model_(dates), regressor.predict(dates))
+    with pytest.raises(rt.InputError, match="durations in column 0, where the data had dates"):
+        regressor.predict(dates - dates.t[0])
+    with pytest.raises(rt.InputError, match="where the data had numbers"):
+        RBFRegressor("cubic").fit(pd.DataFrame({"t": np.arange(40.0)}), y).predict(dates)

@@ -29,6 +29,7 @@ def test_equals_a_new_fit_with_the_same_parameters(batch, rng, route):
     assert np.array_equal(model(queries), before)
 
 
+@pytest.mark.filterwarnings("ignore:The refit misses")
 def test_is_differentiable_in_y_and_keeps_what_was_tuned(rng, route):
     x, queries = rng.random((150, 2)), torch.tensor(rng.random((5, 2)))
     model = rt.fit(x, franke(x), kernel="matern_c4", scales="auto", **route)
@@ -62,3 +63,16 @@ def test_bad_values_are_refused(rng):
             model.refit(y)
     with pytest.raises(rt.InputError, match="slopes"):
         rt.fit(x, x[:, 0], gradients=x, **GIVEN).refit(x[:, 1])
+
+
+@pytest.mark.parametrize("method", ["dense", "patches", "neighbors"])
+def test_a_refit_says_what_a_fit_would(method, rng):
+    x = rng.random((150, 2))
+    model = rt.fit(x, smooth(x), kernel="gaussian", method=method)
+    with pytest.warns(rt.FitWarning, match="misses its data") as caught:
+        again = model.refit(franke(x))
+    stated = float(str(caught[0].message).split("up to ")[1].split(":")[0])
+    assert stated == pytest.approx(np.abs(again(x) - franke(x)).max(), rel=0.01)
+    twice = np.vstack([x, x[3]])
+    with pytest.warns(rt.FitWarning, match="Rows 3, 150 repeat"):
+        rt.fit(twice, smooth(twice), kernel="linear", method=method).refit(np.append(smooth(x), 9))

@@ -202,3 +202,13 @@ def test_a_second_std_factorises_nothing(method, rng, monkeypatch):
     monkeypatch.setattr(systems, "cholesky_in_place", None)
     assert_allclose(model.std(x[:200] / 2)[:50], first, rtol=1e-4)
     assert (model.std(x[:50] / 2, noise=False) <= first).all()
+
+
+def test_rings_are_lines_however_close_they_lie(rng):
+    angles = np.linspace(0, 6.2, 70)
+    x = np.vstack([0.5 + radius * np.c_[np.cos(angles), np.sin(angles)] for radius in (0.1, 0.23, 0.36, 0.5)])
+    queries = 0.5 + 0.7 * (rng.random((1000, 2)) - 0.5)
+    model = rt.fit(x, franke(x))
+    errors = model(queries) - franke(queries)
+    assert rms(errors) < 1.15 * rms(RBFInterpolator(x, franke(x))(queries) - franke(queries))
+    assert np.mean(np.abs(errors) < 2 * model.std(queries)) > 0.8

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from reference import central_differences, predict, rms, saddle_matrix, smooth
 
 import rbf_torch as rt
+from rbf_torch.datasets import franke
 from rbf_torch.fitting import _job
 from rbf_torch.intake import Options
 from rbf_torch.ops import in_place
@@ -119,3 +120,16 @@ def test_a_matrix_that_is_factorised_panel_by_panel(rng, monkeypatch):
     model = rt.fit(x, smooth(x), kernel="matern_c0", epsilon=2.0, device="cpu")
     assert_allclose(model(queries), predict(x, smooth(x), queries, "matern_c0", 2.0), atol=1e-9)
     assert_allclose(model.report.residuals, residuals, atol=1e-10)
+
+
+def test_a_far_query_and_a_handful_of_points(rng):
+    x = rng.random((150, 2))
+    plane = rt.fit(x, x.sum(1), kernel="thin_plate_spline", method="neighbors")
+    assert_allclose(plane([[1e6, 0]]), 1e6, rtol=1e-3)
+    assert np.isnan(rt.fit(x[:3], smooth(x[:3]), method="neighbors").std([[5, 5]]))
+
+
+def test_one_distant_site_does_not_decide_a_large_fit(rng):
+    x, queries = rng.random((2, 1300, 2))
+    clean, distant = rt.fit(x, franke(x)), rt.fit(np.vstack([x, [100, -100]]), np.append(franke(x), 0.3))
+    assert rms(distant(queries) - franke(queries)) < 5 * rms(clean(queries) - franke(queries))

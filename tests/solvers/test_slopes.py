@@ -80,3 +80,8 @@ def test_a_fit_is_differentiable_in_its_slopes(method, rng):
     by_slopes, by_points = torch.autograd.grad(total, [slopes, points])
     assert float((by_slopes * slopes.detach()).sum()) == pytest.approx(total.item())
     assert_allclose(by_points, model.gradient(points.detach().numpy()), atol=1e-7)
+
+
+def test_one_site_with_its_slopes_gives_the_tangent_plane():
+    model = rt.fit([[0.3, 0.4]], [1.0], gradients=[[2.0, -1.0]])
+    assert_allclose(model([[1.3, 0.4], [0.3, 1.4]]), [3, 0], atol=1e-8)

@@ -110,7 +110,7 @@ def test_leave_one_out_equals_brute_force(options, rng, device):
 
 
 def test_a_point_that_is_left_out_takes_its_own_centre_along(rng, device):
-    x, queries = rng.random((40, 2)), rng.random((500, 2))
+    x = rng.random((40, 2))
     model = rt.fit(x, smooth(x), kernel="matern_c2", epsilon=3.0, centers=0.9, device=device)
     centers, errors = model.centers.cpu().numpy(), []
     for row, site in enumerate(x):
@@ -120,7 +120,8 @@ def test_a_point_that_is_left_out_takes_its_own_centre_along(rng, device):
             - reference.predict(rest, smooth(rest), site[None], "matern_c2", 3.0, centers=others)[0]
         )
     assert_allclose(model.report.residuals, errors, atol=1e-8)
-    assert 1 / 3 < model.report.cv_rmse / reference.rms(model(queries) - smooth(queries)) < 3
+    whole = rt.fit(x, smooth(x), kernel="matern_c2", epsilon=3.0)
+    assert model.report.cv_rmse == pytest.approx(whole.report.cv_rmse, rel=0.2)
 
 
 @pytest.mark.parametrize(("kernel", "degree"), [("matern_c2", 0), ("gaussian", 1), ("thin_plate_spline", 1)])

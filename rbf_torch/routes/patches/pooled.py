@@ -48,7 +48,8 @@ class Sample:
         even = -(-count // 2)
         rough = even + (-rest[even:].sum(1)).argsort(kind="stable")[: count - even]
         # A tip or a crease counts only where it lies in the middle.
-        centres = np.r_[centres[:even], sites.points[index[rough, rest[rough].argmax(1)]]]
+        inner = size // 4  # the outermost may lie far from all the rest
+        centres = np.r_[centres[:even], sites.points[index[rough, inner + rest[rough, inner:].argmax(1)]]]
         index, radii = sites.patches(centres, size)
         # Only the middle of a patch is ever used, so its rim must not decide the score.
         distances = np.linalg.norm(sites.points[index] - centres[:, None], axis=-1)
@@ -80,7 +81,7 @@ def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog) -
 class _Pooled(Objective):
     """An objective whose members each pool their score over a sample of patches."""
 
-    likelihood_ranks_kernels = False  # it hears the many smooth patches, and the error lies in the few others
+    rivals_within = 10.0  # the likelihood hears the many smooth patches, and the error lies in the few others
 
     def __init__(self, patches: Problem, plan: Plan, scales: np.ndarray, samples: list[Sample]) -> None:
         self.pool = Pool(np.array([len(sample.radii) for sample in samples]))

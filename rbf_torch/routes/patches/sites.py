@@ -51,9 +51,9 @@ class Sites:
             rows = part.start + self._lopsided(centres[part], index[part], distances[part]).nonzero()[0]
             if len(rows):
                 index[rows] = self._surrounding(centres[rows], index[rows], distances[rows], radii[rows])
-                points = self.points[index[rows]]
-                from_middle = np.linalg.norm(points - np.median(points, 1, keepdims=True), axis=-1)
-                breadth[rows] = 1.4 * np.median(from_middle, 1)
+                breadth[rows] = _breadth(self.points[index[rows]])
+        if len(self.points) <= size:  # wherever its centre lies, the patch is the same
+            breadth[:] = _breadth(self.points[None])
         return index[:, ::-1].copy(), np.where(breadth > 0, breadth, 1.0)
 
     def _lopsided(self, centres: np.ndarray, index: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -108,6 +108,11 @@ class Sites:
                 copies.append((cell, kept, make_tree(self.points[kept])))
             members, cell = kept, cell * 3
         return copies
+
+
+def _breadth(points: np.ndarray) -> np.ndarray:
+    """The radius of patches (patches, size, d) that do not lie around their centres."""
+    return 1.4 * np.median(np.linalg.norm(points - np.median(points, 1, keepdims=True), axis=-1), 1)
 
 
 def core_size(size: int) -> int:

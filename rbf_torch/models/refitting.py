@@ -1,0 +1,71 @@
+"""New values at the sites of a model, and the warnings that a fit to them would give."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..intake import Sources, read_new_values
+from ..ops import masked
+from ..support import InputError, Notices, listing
+from .frame import Frame
+from .surface import NOTABLE_MISS, Surface
+
+_SAMPLED = 256  # sites at which a surface with no coefficients is tried
+
+
+def refitted(parts: list[Surface], frame: Frame, y: Any) -> tuple[list[Surface], Frame]:
+    if any("directions" in part.state for part in parts):
+        raise InputError(
+            "This model holds slopes, which new values would contradict. Fit anew, with its parameters."
+        )
+    old, sources, notices = [part.state["y"] for part in parts], frame.sources, Notices()
+    values, layout = read_new_values(y, frame.layout, sources, sources.measured if sources else old[0])
+    frame = Frame(layout, frame.state | ({"measured": values.detach()} if sources else {}))
+    if sources:
+        measured, values = values, sources.gathered(values, max(own.shape[1] for own in old))
+        _check_repeats(parts, sources, measured, values, notices)
+    columns = zip(parts, masked(values, parts[0].problem.mask, 0.0).chunk(len(parts)), old, strict=True)
+    surfaces = [part.refitted(new[:, : own.shape[1]]) for part, new, own in columns]
+    misses = torch.cat([_notable_miss(surface) for surface in surfaces]).cpu().numpy()
+    text = (
+        "The refit misses its data by up to {:.3g}: its kernel is too flat for these values. "
+        "Fit them anew, or start from a fit to rougher values or with a rougher kernel."
+    )
+    notices.add("miss", misses.nonzero()[0], lambda member: text.format(misses[member]))
+    notices.issue(layout.noun, layout.member_name)
+    return surfaces, frame
+
+
+@torch.no_grad()
+def _check_repeats(
+    parts: list[Surface], sources: Sources, measured: Tensor, means: Tensor, notices: Notices
+) -> None:
+    exact = torch.cat([part.last.state["smoothing"] == 0 for part in parts])
+    changed = ((sources.spread(means) - measured).abs() > 1e-11 * means.abs().amax(1, keepdim=True)).any(-1)
+    rows = (changed & exact[:, None]).cpu().numpy()
+    text = "Rows {} repeat a site with different values, so their mean is fitted."
+    notices.add(
+        "repeats", np.flatnonzero(rows.any(1)), lambda m: text.format(listing(rows[m].nonzero()[0], 8))
+    )
+
+
+@torch.no_grad()
+def _notable_miss(surface: Surface) -> Tensor:
+    """For each member, or else 0. The jitter times a coefficient bounds it, which spares most the trial."""
+    problem, state, rows = surface.problem, surface.last.state, slice(None)
+    y = problem.y if problem.mask is None else problem.y.where(problem.mask[..., None], problem.y[:, :1])
+    lowest, highest = y.aminmax(dim=1)
+    notable, none = NOTABLE_MISS * torch.maximum(highest - lowest, 1e-9 * highest.abs()), y.new_zeros(len(y))
+    if problem.centers is not None:
+        return none
+    if "coefficients" not in state:
+        rows = slice(None, None, 1 + y.shape[1] // _SAMPLED)
+    elif (
+        not surface.layers
+        and (10 * state["jitter"][:, None] * state["coefficients"].abs().amax(1) <= notable).all()
+    ):
+        return none
+    misses = (surface.values(problem.x[:, rows]) - y[:, rows]).abs().amax(1)
+    return (misses * (misses > notable)).amax(1) * (state["smoothing"] == 0)
