@@ -14,6 +14,7 @@ from ..solvers import Problem, Spread
 from .surface import Surface, rms
 
 _MARGIN = 1.4  # an error bar that is too narrow does more harm than one that is too wide
+_BETWEEN = 0.7  # leaving a site out doubles the spacing there
 _COLUMNS = 2**19  # values in the one refit that tells how the layers change when a point is left out
 
 
@@ -127,10 +128,10 @@ class Layered(Surface):
         declined = (1 - self.state["weights"].sum(0)) * _ranked([rms(own - found[0]) for own in found[1:]])[1]
         missed = rms(found[1] - self.layers[0].values(places))  # by the coarsest layer
         error = _MARGIN * (_spread(found) ** 2 + declined**2 + missed**2).sqrt()
-        if gaps.regular:  # a global grid, of which the coarsest layer sees every other ring
+        if gaps.rings:  # the coarsest layer sees only every other one
             error = error / 2
         elif (rows := self._sites_beside(places)) is not None:
-            error = torch.fmin(error, rms(self.left_out(rows)))
+            error = _BETWEEN * self.left_out(rows).square().nanmean(1, keepdim=True).sqrt()
         return replace(unit, widening=torch.fmax(error, own * (self.last.state["smoothing"] > 0)) / shape)
 
     def _sites_beside(self, places: Tensor) -> Tensor | None:
