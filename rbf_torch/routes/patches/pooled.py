@@ -26,16 +26,7 @@ class Sample:
     @classmethod
     def of(cls, problem: Problem, sites: Sites, size: int) -> "Sample":
         count = min(max(10, _SAMPLED_ENTRIES // size**2), 96, 1 + 2 * len(sites.points) // size)
-        # Ranked by distance from the middle, so that the order of the rows does not matter.
-        offsets = sites.points - sites.points.mean(0)
-        reach = np.einsum("nd,nd->n", offsets, offsets)
-        # The seed is our own, or a narrow feature would decide the kernel for some of the user's seeds.
-        ranks = np.random.default_rng(0).choice(
-            len(reach),
-            min(max(10 * count, min(_CANDIDATES, 2 * len(reach) // size)), len(reach)),
-            replace=False,
-        )
-        centres = sites.points[reach.argsort()[ranks]]
+        centres = _drawn(sites, max(10 * count, min(_CANDIDATES, 2 * len(sites.points) // size)))
         index, device, ranges = sites.patches(centres, size)[0], problem.x.device, value_range(problem)
         patches = problem.around(torch.as_tensor(index, device=device))
         rest = (
@@ -50,7 +41,16 @@ class Sample:
         # A tip or a crease counts only where it lies in the middle.
         inner = size // 4  # the outermost may lie far from all the rest
         centres = np.r_[centres[:even], sites.points[index[rough, inner + rest[rough, inner:].argmax(1)]]]
-        index, radii = sites.patches(centres, size)
+        return cls._around(centres, problem, sites, size)
+
+    @classmethod
+    def even(cls, problem: Problem, sites: Sites, size: int) -> "Sample":
+        """A larger one, wholly at random, for a close call."""
+        return cls._around(_drawn(sites, 8 * _SAMPLED_ENTRIES // size**2), problem, sites, size)
+
+    @classmethod
+    def _around(cls, centres: np.ndarray, problem: Problem, sites: Sites, size: int) -> "Sample":
+        (index, radii), device, ranges = sites.patches(centres, size), problem.x.device, value_range(problem)
         # Only the middle of a patch is ever used, so its rim must not decide the score.
         distances = np.linalg.norm(sites.points[index] - centres[:, None], axis=-1)
         relative = distances / distances.max(1, keepdims=True).clip(1e-300)
@@ -70,6 +70,20 @@ class Sample:
         (variance,) = read_factors(system, parameters, lambda factor, _: factor.leave_one_out()[1:])
         noise = 1 if self.problem.noise is None else self.problem.noise
         return 1 - float((runs.smoothing[0] * noise / variance).nanmean())
+
+
+def _drawn(sites: Sites, count: int) -> np.ndarray:
+    """Neither the rows' order nor the user's seed counts, or a narrow feature would be met by chance."""
+    offsets = sites.points - sites.points.mean(0)
+    by_reach = np.einsum("nd,nd->n", offsets, offsets).argsort()
+    return sites.points[
+        by_reach[np.random.default_rng(0).choice(len(offsets), min(count, len(offsets)), replace=False)]
+    ]
+
+
+def pooled_errors(samples: list[Sample], runs: Runs, plan: Plan, scales: np.ndarray) -> np.ndarray:
+    patches = Problem.joined([sample.problem for sample in samples])
+    return _Pooled(patches, plan, scales, samples).scores("loo_rms", runs)
 
 
 def tune_pooled(samples: list[Sample], start: Runs, plan: Plan, log: TrialLog) -> Runs:

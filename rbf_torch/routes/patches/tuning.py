@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...intake import Job
+from ...ops import KERNELS
 from ...solvers import Problem
 from ...tuning import Plan, Runs, TrialLog, reasons_to_skip, settle, tune, unsearched_kernel
 from ..route import Tuned
-from .pooled import Sample, tune_pooled
+from .pooled import Sample, pooled_errors, tune_pooled
 from .sites import Sites
 
 _SIZES = {1: 20, 2: 48, 3: 100, 4: 160}  # points in a patch, by the dimension of the data
@@ -94,6 +95,7 @@ def _search(members: list[Member], runs: Runs, plan: Plan, log: TrialLog, kernel
         part, own = runs[rows], plan if kernel is None else replace(plan, kernels=(plan.kernels[kernel],))
         part.member, part.epsilon[:] = np.arange(len(rows)), 1.0
         part = tune_pooled(samples, part, own, log.about(rows))
+        _reconsider_the_spline(group, samples, part, own)
         part.member, part.kernel = rows, part.kernel + (kernel or 0)
         runs[rows], kernel = part, part.kernel[0] if plan.one_kernel else None
         for member, sample, position in zip(group, samples, part.kernel, strict=True):
@@ -101,6 +103,24 @@ def _search(members: list[Member], runs: Runs, plan: Plan, log: TrialLog, kernel
             if plan.kernels[position]._is_flat:
                 member.enlarge()
     return kernel
+
+
+def _reconsider_the_spline(group: list[Member], samples: list[Sample], runs: Runs, plan: Plan) -> None:
+    """A Matérn kernel and the spline differ by less than a small sample can tell."""
+    spline = KERNELS["thin_plate_spline"]
+    close = np.array([kernel._levels_off and not kernel.scale_free for kernel in plan.kernels])[runs.kernel]
+    if spline not in plan.kernels or plan.score != "auto" or not close.any():
+        return
+    larger = [Sample.even(member.problem.detach(), member.sites, member.size) for member in group]
+    own, rival = runs[:], runs[:]
+    own.epsilon *= [
+        small.usual_radius / large.usual_radius for small, large in zip(samples, larger, strict=True)
+    ]
+    rival.kernel[:], rival.epsilon[:] = plan.kernels.index(spline), 1.0
+    ours, theirs = (pooled_errors(larger, part, plan, runs.scales) for part in (own, rival))
+    gain = np.log(ours / theirs)
+    better = close & ((gain.mean() if plan.one_kernel else gain) > 0)
+    runs[better] = rival[better]
 
 
 def _settle(members: list[Member], runs: Runs, plan: Plan, whole: Problem, kernel: int | None) -> None:
