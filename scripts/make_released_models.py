@@ -1,7 +1,7 @@
 """Save and pickle small models with the rbf_torch that is importable, beside what they predict.
 
 Run it from a checkout of each release that raises the format version:
-python scripts/make_released_models.py tests/models/released/COMMIT
+python scripts/make_released_models.py tests/models/released/NAME
 """
 
 import json
@@ -30,6 +30,20 @@ def models(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
     }
 
 
+def models_since_format_2(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
+    lines = np.c_[np.tile(np.linspace(0, 1, 25), 3), np.repeat([0.0, 0.5, 1.0], 25)]
+    rough, given = np.abs(lines.sum(1) - 0.8), {"kernel": "matern_c2", "epsilon": 5.0}
+    columns, weights = np.exp(np.c_[y, x[:, 0]])[:30], np.arange(30.0)
+    options = {"rotation": 30, "scales": [1, 2], "limits": (None, 5), "transform": "log", "separate": True}
+    return {
+        "neighbors": rt.fit(x, y, method="neighbors", **given),
+        "layered": rt.fit(lines, rough, method="patches"),
+        "layered_batch": rt.fit([lines, x[:75]], [rough, np.abs(y[:75] - 0.4)]),
+        "options": rt.fit(x[:30], columns, smoothing=0.01, weights=weights, **given, **options),
+        "slopes": rt.fit(x[:15], y[:15], gradients=np.where(x[:15] > 0.5, x[:15], np.nan), **given),
+    }
+
+
 def answers(model: "rt.Model", queries: np.ndarray) -> dict[str, object]:
     report = model.report
     return {ask: getattr(model, ask)(queries).tolist() for ask in ("forward", "gradient", "std")} | {
@@ -43,7 +57,9 @@ def main(folder: Path) -> None:
     x, queries = rng.random((90, 2)), rng.random((4, 2))
     y = rt.datasets.franke(x)
     expected: dict[str, object] = {"queries": queries.tolist()}
-    for name, model in models(x, y).items():
+    for name, model in (
+        models(x, y) | (models_since_format_2(x, y) if hasattr(rt.Model, "refit") else {})
+    ).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
         model.save(folder / f"{name}.rbf")
         expected[name] = answers(model, queries)
