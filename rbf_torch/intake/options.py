@@ -165,9 +165,7 @@ class Options:
         )
 
     def plan(self, smooths: bool, patches: bool = False, candidates: int = 1) -> Plan:
-        """`smooths` says that the user gave a smoothing above zero; `candidates` is for the default
-        search.
-        """
+        """`smooths` says that the user gave a smoothing above 0; `candidates` is for the default search."""
         return Plan(
             kernels=self._kernels(smooths, patches),
             tune_epsilon=is_auto(self.epsilon),

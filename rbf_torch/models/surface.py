@@ -117,9 +117,7 @@ class Surface(Buffers, ABC):
         return [self]
 
     def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Where there is one, a short path from finite points (q, d) to the values (q, k) of the
-        one member.
-        """
+        """A short path from finite points (q, d) to the values (q, k) of the one member, if there is one."""
         return None
 
     def _holding(self, y: Tensor) -> dict[str, Tensor]:

@@ -78,9 +78,7 @@ class Factored(Protocol):
         """Each point's error (members, n, k) when predicted from those before it."""
 
     def slopes(self) -> tuple[Tensor, Tensor]:
-        """Derivatives of log det + freedom · mean log(quadratic form): by each log stretch, and by log
-        shift.
-        """
+        """Of log det + freedom · mean log(quadratic form): by each log stretch, and by log shift."""
 
 
 def in_lanes(kernel: Kernel, columns: int, points: Tensor) -> bool:
@@ -186,9 +184,7 @@ class Cholesky(Batch):
         ), by_shift
 
     def unknown(self, points: Tensor, tail: Tensor) -> Tensor:
-        """The variance (members, q) that the data leaves at stretched points, where Q's polynomials are
-        `tail`.
-        """
+        """The variance (members, q) that is left at stretched points, where Q's polynomials are `tail`."""
         columns, tail = self.systems.kernel_at(points).mT, tail.mT
         if self.correction is not None:
             columns = columns + product(self.correction, tail)

@@ -33,9 +33,7 @@ def value_range(problem: Problem) -> Tensor:
 
 @Stepwise
 def judged(solution: Solution, ranges: Tensor) -> Steps[tuple[np.ndarray, np.ndarray]]:
-    """Which members failed, and each one's largest miss beyond what smoothing explains, if that is
-    notable.
-    """
+    """Which members failed, and each one's largest miss beyond what smoothing explains, if notable."""
     figures = yield torch.cat([solution.jitter[:, None], solution.coefficients.abs().amax(1), ranges], 1)
     outputs = ranges.shape[1]
     worst = (figures[:, :1] * figures[:, 1:-outputs] / np.maximum(figures[:, -outputs:], 1e-300)).max(1)

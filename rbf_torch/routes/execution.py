@@ -55,7 +55,7 @@ def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
         if any(surface.layers for surface in surfaces):
             built = [(np.array([member]), surface) for member, surface in enumerate(surfaces)]
             job.notices.drop("miss", [m for m, surface in enumerate(surfaces) if surface.kind == "layered"])
-    check_between(job, built, gaps, confirmed=may_layer(job))
+    check_between(job, built, gaps, confirmed=layered)
     return job, built, list(runs.reason)
 
 

@@ -168,9 +168,7 @@ class BayesSearch(Search):
 
 
 def _apart(pool: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The distances (points, members, places) from each of some points, along the axis where they are
-    largest.
-    """
+    """The distances (points, members, places) from some points, along the axis where they are largest."""
     return reduce(np.maximum, np.abs(pool.transpose(2, 0, 1)[:, None] - points.T[..., None]))
 
 

@@ -24,9 +24,7 @@ _LANE_POINTS = 2**18  # of all the members in one call of the fused loop
 
 
 def candidates_for(rows: int) -> int:
-    """How many trials of this size cost little more than one: those that fill the lanes, or a pair
-    of cores.
-    """
+    """How many trials of this size cost little more than one: those that fill the lanes, or two cores."""
     return 4 if rows <= LANES_UP_TO else 2 if rows <= _SIDE_BY_SIDE else 1
 
 
@@ -50,8 +48,7 @@ def read_factors(
     """Factorise member `members[i]` with `parameters[i]` for each i, and join what `read` takes from them.
 
     `read` also gets the positions i that a factor holds. A member that no jitter saves reads as NaN.
-    Only a factor that is asked to `keep` itself gives variances. Unless one fails, the device is waited for
-    once.
+    Only a factor that is asked to `keep` itself gives variances. Unless one fails, the device is read once.
     """
     pending = np.arange(len(parameters))
     results: list[Tensor] = []
@@ -69,9 +66,7 @@ def read_factors(
 def read_table(
     system: System, parameters: Parameters, read: Reader, members: np.ndarray
 ) -> Steps[np.ndarray]:
-    """The same for columns (members, count) of figures, which come to the host side by side in one
-    transfer.
-    """
+    """The same for columns (members, count) of figures, which come to the host in one transfer."""
     pending = np.arange(len(parameters))
     for boost in _BOOSTS:
         rows = yield torch.cat(_attempt(system, parameters, read, members, pending, boost, False), 1)

@@ -12,9 +12,7 @@ _PER_WIDE = WIDE // LANES
 
 
 def padded(count: int) -> tuple[int, int]:
-    """The size in whole blocks, and an odd stride, which spreads rows over the cache, with room to
-    overrun.
-    """
+    """The size in whole blocks, and an odd stride, which spreads rows over the cache and may be overrun."""
     size = -(-count // BLOCK) * BLOCK
     return size, (size + _PER_WIDE) | 1
 
