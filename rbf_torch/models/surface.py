@@ -14,7 +14,7 @@ from ..solvers import Problem, Spread
 from .buffers import Buffers
 
 NOTABLE_MISS = 1e-3  # of the range of y
-_ON_A_GRID = 2.0  # a flat kernel predicts a node from the rest of its row, better than it does between rows
+_FLATTERED = 4.0  # a flat kernel predicts a site from its own row or cluster far better than other places
 _PLAIN_ERROR = 0.05  # of the standard deviation of y
 
 
@@ -59,17 +59,13 @@ class Surface(Buffers, ABC):
         if not (gaps.wide | (gaps.regular & flat)).any():
             return spread
         places = gaps.places.to(self.problem.x.device)
-        wide, regular = (
-            torch.as_tensor(flags, device=places.device) for flags in (gaps.wide, gaps.regular & flat)
-        )
-        widening = (1 + (_ON_A_GRID - 1) * (regular & (self.state["smoothing"] == 0)).to(places.dtype))[
-            :, None, None
-        ]
+        wide, regular = (torch.as_tensor(flags, device=places.device) for flags in (gaps.wide, gaps.regular))
+        wide = wide & ~self.is_table() if gaps.wide.any() else wide
+        flattered = (wide | regular) & (self.state["smoothing"] == 0) & flat
+        widening = (1 + (_FLATTERED - 1) * flattered.to(places.dtype))[:, None, None]
         if gaps.wide.any():
             ratio = self.doubt(places) / rms(self.deviations(places, spread))
-            widening = widening * torch.where(
-                (wide & ~self.is_table())[:, None, None] & ratio.isfinite(), ratio, 1.0
-            ).clamp(min=1)
+            widening = torch.where(wide[:, None, None] & ratio.isfinite(), ratio.maximum(widening), widening)
         return replace(spread, widening=widening)
 
     @torch.no_grad()
