@@ -24,6 +24,7 @@ _FITS: list[tuple[str, str, dict[str, Any]]] = [
     ("kin40k", "the same, by neighbours", _MEASURED | {"method": "neighbors"}),
     ("kin40k", "noise and scales", _MEASURED),
 ]
+_COMPARED = ("satellite", "protein", "kin40k")
 _CHECKED_BARS = 2000
 _EIGHT_AXES = """
 import resource, sys, time, numpy as np, rbf_torch as rt
@@ -89,9 +90,12 @@ def public_peers(settings: Settings) -> Iterator[Row]:
 
     def scipy(x: np.ndarray, y: np.ndarray, queries: np.ndarray) -> np.ndarray:
         sites, rows = np.unique(x, axis=0, return_index=True)
-        return RBFInterpolator(sites, y[rows], neighbors=50)(queries)
+        try:
+            return RBFInterpolator(sites, y[rows], neighbors=50)(queries)
+        except np.linalg.LinAlgError:  # some query's neighbours lie in a plane
+            return np.full(len(queries), np.nan)
 
-    for name in ("satellite", "protein", "kin40k"):
+    for name in _COMPARED:
         x, y, queries, truth = _read(settings, name)
         standard = (x - x.mean(0)) / x.std(0), (y - y.mean()) / y.std(), (queries - x.mean(0)) / x.std(0)
         for words, peer in (("GPBoost, Vecchia", vecchia), ("SciPy, neighbors=50", scipy)):
