@@ -23,6 +23,7 @@ SECTIONS = {
     "noise": "large",
     "options": "options",
     "growth": "public",
+    "eight_axes": "public",
 }
 NEEDING_DATA = {"public_data": "public", "public_peers": "public"}
 

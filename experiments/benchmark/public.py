@@ -26,15 +26,17 @@ _FITS: list[tuple[str, str, dict[str, Any]]] = [
 ]
 _COMPARED = ("satellite", "protein", "kin40k")
 _CHECKED_BARS = 2000
+# Linux alone. `ru_maxrss` would start at the parent's own peak.
 _EIGHT_AXES = """
-import resource, sys, time, numpy as np, rbf_torch as rt
+import sys, time, numpy as np, rbf_torch as rt
 rng = np.random.default_rng(0)
 x = rng.random((int(sys.argv[1]), 8))
 y = np.sin(x @ np.linspace(0.5, 2, 8)) + 0.05 * rng.standard_normal(len(x))
 rt.fit(x[:1500], y[:1500], method="neighbors", device=sys.argv[2])
 started = time.perf_counter()
 rt.fit(x, y, smoothing="auto", scales="auto", device=sys.argv[2])
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+seconds = time.perf_counter() - started
+print(seconds, int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e6)
 """
 
 
@@ -129,6 +131,9 @@ def growth(settings: Settings) -> Iterator[Row]:
                 "Over one dense fit with ε given": ours.over(given),
                 "RMS error": rms(ours.result(queries) - truth),
             }
+
+
+def eight_axes(settings: Settings) -> Iterator[Row]:
     for n in (100_000, 1_000_000):
         program = [sys.executable, "-c", _EIGHT_AXES, str(n), settings.device]
         seconds, peak = map(float, subprocess.run(program, capture_output=True, check=True).stdout.split())

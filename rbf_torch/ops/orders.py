@@ -6,9 +6,10 @@ from torch import Tensor
 
 from .backend import fused
 from .batch import gather_rows, masked
-from .distances import by_axis, squared_distances
+from .distances import by_axis
 from .point_sets import make_tree, mean_point
 
+_WORTH_COMPILING = 32  # rows
 _WORTH_A_TREE = 2**24  # distances
 _MOST_SPREAD = 2**15  # in many dimensions a tree prunes little, and a random sample is nearly as even
 
@@ -35,7 +36,7 @@ def coarse_to_fine(
     points, mask = points.detach().cpu(), None if mask is None else mask.cpu()
     members, count, _ = points.shape
     limits = np.broadcast_to(down_to, members).astype(float)
-    loops, nearby = fused(None, points), None
+    loops, nearby = most > _WORTH_COMPILING and fused(None, points), None
     if loops and count * most > _WORTH_A_TREE:
         nearby = torch.from_numpy(np.stack([make_tree(own.numpy()).indices for own in points]))
     middle = mean_point(points, mask)
@@ -49,18 +50,18 @@ def coarse_to_fine(
 
 def _one_by_one(points: Tensor, firsts: Tensor, most: int, down_to: np.ndarray) -> tuple[Tensor, Tensor]:
     """The reference."""
-    axes, gaps = by_axis(points), points.new_full(points.shape[:2], torch.inf)
-    rows, spacings = [firsts], [gaps[:, 0].clone()]
-    while len(rows) < most:
-        going = spacings[-1] > torch.from_numpy(down_to)
-        if going.any():
-            last = by_axis(gather_rows(points, rows[-1][:, None]))
-            widest, row = torch.minimum(gaps, squared_distances(last, axes)[:, 0], out=gaps).max(1)
-            rows.append(torch.where(going, row, rows[-1]))
-            spacings.append(torch.where(going, widest.sqrt(), spacings[-1]))
-        else:
-            rows, spacings = (part + part[-1:] * (most - len(part)) for part in (rows, spacings))
-    return torch.stack(rows, 1), torch.stack(spacings, 1)
+    axes, members = by_axis(points).numpy(), np.arange(len(points))
+    gaps, rows = np.full(axes.shape[1:], np.inf), firsts.numpy()[:, None].repeat(most, 1)
+    squares, limits = np.full(rows.shape, np.inf), down_to**2
+    for rank in range(1, most):
+        if not (going := squares[:, rank - 1] > limits).any():
+            rows[:, rank:], squares[:, rank:] = rows[:, rank - 1, None], squares[:, rank - 1, None]
+            break
+        steps = axes - axes[:, members, rows[:, rank - 1], None]
+        np.minimum(gaps, np.einsum("amn,amn->mn", steps, steps), out=gaps)
+        rows[:, rank] = np.where(going, gaps.argmax(1), rows[:, rank - 1])
+        squares[:, rank] = np.where(going, gaps[members, rows[:, rank]], squares[:, rank - 1])
+    return torch.from_numpy(rows), torch.from_numpy(np.sqrt(squares))
 
 
 def full_order(points: Tensor) -> np.ndarray:
