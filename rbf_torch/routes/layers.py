@@ -28,7 +28,7 @@ _ANCHORS = 800
 _DENSE = 1000  # points up to which a thinned copy is one dense fit, whatever the route
 _CONFIRMED = 0.1  # of the distance from the spline
 _CAUTION = 25.0  # how much the layers' disagreement counts against their distance from the spline
-_HOLE = 2.4  # gaps: the radius of a disc whose places lie as far from its rim as the gaps' do from the data
+_HOLE = 15**0.25  # a disc's radius, over the fourth-power mean of its places' distances from its rim
 
 
 def may_layer(job: Job) -> bool:
@@ -162,15 +162,20 @@ class Layering:
         if coarse < _FEWEST**2:
             return 0.0, 0
         sites = self.sites[member : member + 1, : problem.x.shape[1]]
-        centres = sites[:, self.order[member][coarse - coarse // _FEWEST : coarse].cpu()]
-        cut = (nearest_distances(sites, centres) < _HOLE * self.width[member]).to(problem.x.device)
+        places = ((self.places[member] - problem.origin) / self.scales[member]).cpu()
+        # The widest gaps hold most of the error, so the mean is of fourth powers.
+        radius = _HOLE * float(nearest_distances(places, sites).pow(4).mean()) ** 0.25
+        count = max(1, int(coarse / 2 * min(1 / 6, (self.width[member] / radius) ** 2)))
+        centres = sites[:, self.order[member][coarse - count : coarse].cpu()]
+        cut = (nearest_distances(sites, centres) < radius).to(problem.x.device)
         if cut.double().mean() > 0.5:
             return 0.0, 0
         rest = replace(problem, scatter=None).compacted(~cut)
         x, y = (values[:, cut[0]][:, :: 1 + int(cut.sum()) // 4000] for values in (problem.x, problem.y))
         rough, smooth = (self._spline(member, rest, kernel) for kernel in (_ROUGH_SPLINE, _SPLINE))
         errors = rough.values(x) - y
-        self.measured[member] = rms(errors / rough.deviations(x, Spread(noise=True)))
+        margin = 1 + (2 * count) ** -0.5  # the standard error of an RMS over this many holes
+        self.measured[member] = margin * rms(errors / rough.deviations(x, Spread(noise=True)))
         return _log_ratio(errors, smooth.values(x) - y), centres.shape[1]
 
     def _splines(self, members: np.ndarray, kernel: Kernel) -> dict[int, Surface]:
