@@ -15,13 +15,10 @@ from torch import Tensor
 
 from .intake import choose_device, plain_array, read_query
 from .models import (
-    VERSION,
-    Attributes,
-    Contents,
     Frame,
+    Picklable,
     Report,
     Surface,
-    check_version,
     contents_of,
     covariances,
     predictive_std,
@@ -30,16 +27,15 @@ from .models import (
     samples,
     write_model,
 )
-from .ops import KERNELS, sparing, within_memory
+from .ops import sparing, within_memory
 from .search import check_count
 from .support import InputError, public
 
 _FEW = 16  # queries up to which the set-up of a call would outlast its work
-_ENCODED = ("_notes", "report")
 
 
 @public
-class Model(Attributes):
+class Model(Picklable):
     """A fitted function, as `fit` and `load` return it. Call it to predict.
 
     It is a `torch.nn.Module` whose state is buffers, so ``model.to(device)`` moves it. It stays in float64
@@ -338,53 +334,6 @@ class Model(Attributes):
         answer = ask(points.masked_fill(invalid[..., None], 0.0))
         invalid = invalid.reshape(*invalid.shape, *[1] * (answer.ndim - 2))
         return self._layout.like_y(answer.masked_fill(invalid, torch.nan))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """What a file holds, so that a pickle names nothing private. A user's own attributes go along."""
-        text, tensors = contents_of(self).encode(with_figures=False)
-        module = {name: value for name, value in super().__getstate__().items() if name not in _ENCODED}
-        module["_modules"] = module["_modules"] | {"_surfaces": None, "_frame": None}
-        kernel = None if self._parts[0].kernel.name in KERNELS else self._parts[0].kernel
-        return {"version": VERSION, "model": text, "tensors": tensors, "kernel": kernel, "module": module}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_layout" in state:  # the first release pickled the objects themselves
-            frame = Frame(state.pop("_layout"), {})
-            super().__setstate__(state | {"_notes": {}})
-            self._frame = frame
-            vars(self.report).update(_frame=frame)
-            return
-        check_version("This pickled model", state["version"])
-        super().__setstate__(state["module"])
-        contents = Contents.decode(state["model"], state["tensors"], state["kernel"])
-        self._surfaces = torch.nn.ModuleList(contents.surfaces).train(self.training)
-        self._frame, self.report, self._notes = contents.frame, contents.report, contents.notes
-
-    @property
-    def _form(self) -> str:
-        """What a state dict's numbers mean nothing without."""
-        transform = f", transform={self._layout.transform!r}" * bool(self._layout.transform)
-        transform += f", periods={self.periods}" * bool(self.periods)
-        return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}{transform}"
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        if hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["form"] = self._form
-
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
-        if (form := metadata.get("form", self._form)) != self._form:
-            raise InputError(
-                f"The state is that of a model with {form}, but this one has {self._form}. "
-                "Use model.save and rt.load, which carry a whole model."
-            )
-        for name, value in self._frame.state.items():  # the first release did not record the rows' sources
-            if name != "rotation":
-                state.setdefault(f"{prefix}_frame.{name}", value)
-        for name in [name for name in state if name.startswith(f"{prefix}_surfaces.")]:
-            if name.endswith(".measured"):  # a factor on the error bars of format 2
-                del state[name]
-        super()._load_from_state_dict(state, prefix, metadata, *args)
-        contents_of(self).forget_errors()
 
 
 @contextmanager

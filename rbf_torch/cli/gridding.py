@@ -10,7 +10,7 @@ from tqdm import tqdm
 import rbf_torch as rt
 
 from ..files.columns import map_axes, name_a_position
-from ..files.geo import Frame, converter, is_geographic, same_crs
+from ..files.geo import Frame, converter, position_names, same_crs
 from ..files.grids import Grid, round_step
 from ..files.tables import distinct
 from .masks import Keep
@@ -172,7 +172,7 @@ def fill(
     axes, shape = [np.linspace(*axis) for axis in plan], [axis.nodes for axis in plan]
     axis_names, sites = [coordinate_names(model)[axis] for axis in order], sites_of(model)[:, order]
     if crs and model_crs and not same_crs(crs, model_crs):
-        axis_names = ["longitude", "latitude"] if is_geographic(crs) else ["x", "y"]
+        axis_names = position_names(crs)
         sites = converter(model_crs, crs)(sites)
     to_model = converter(crs, model_crs)
     names = distinct([*axis_names, *result_names(model, std, False)])

@@ -64,14 +64,17 @@ class Numbers(click.ParamType):
         return numbers[0] if self.single else numbers
 
 
+def _optional_numbers(text: str) -> list[float | None]:
+    return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
+
+
 def read_limits(
     ctx: click.Context, param: click.Parameter, value: str | None
 ) -> tuple[float | None, ...] | None:
     if value is None:
         return None
     try:
-        ends = [None if end.strip().lower() in ("", "none") else float(end) for end in value.split(",")]
-        low, high = ends
+        low, high = _optional_numbers(value)
         if (-math.inf if low is None else low) < (math.inf if high is None else high):
             return low, high
     except ValueError:
@@ -85,9 +88,7 @@ def read_periods(ctx: click.Context, param: click.Parameter, value: str | None) 
     if value is None:
         return None
     try:
-        return [
-            None if period.strip().lower() in ("", "none") else float(period) for period in value.split(",")
-        ]
+        return _optional_numbers(value)
     except ValueError:
         raise click.BadParameter(
             f"got {value!r}; give a period or none for each coordinate, such as 360,none."

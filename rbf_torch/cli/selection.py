@@ -74,10 +74,8 @@ def select(
         raise InputError("No fitted row has a slope. Fill some in, or leave out --gradients.")
     frame = pd.DataFrame(numbers[:, : len(columns)], index=table.cells.index, columns=names)[complete]
     roles.refuse_totals(table, frame.to_numpy(), frame.index)
-    uses_file_position = table.placed and [inputs[i] for i in roles.placed_axes(names[: len(inputs)])] == [
-        0,
-        1,
-    ]
+    position = [inputs[i] for i in roles.placed_axes(names[: len(inputs)])]
+    uses_file_position = table.placed and position == [0, 1]
     dates = [table.label(column) for column in inputs if column in table.dated]
     return Selection(
         frame.iloc[:, : len(inputs)],

@@ -20,7 +20,6 @@ _METHODS = {
     "neighbors": "neighbours",
     "iterative": "conjugate gradients",
 }
-_SCALE_FREE = ("linear", "cubic", "quintic", "thin_plate_spline")
 
 
 def _plain(value: Any) -> Any:
@@ -158,8 +157,10 @@ def _row(row: dict[str, Any], figure: str, form: str, facts: dict[str, Any]) -> 
 
 def _parameters(facts: dict[str, Any]) -> dict[str, str]:
     """Of a whole fit, or of one separate value. Only a batch of separate values has several kernels here."""
+    from ..ops import KERNELS
+
     kernels = [facts["kernel"]] if isinstance(facts["kernel"], str) else facts["kernel"]
-    shapeless = set(kernels) <= set(_SCALE_FREE)
+    shapeless = all(KERNELS[name].scale_free for name in kernels)
     return {
         "Kernel": ", ".join(dict.fromkeys(kernels)),
         "Epsilon": _number(facts["epsilon"]) + (" (this kernel has no shape to tune)" if shapeless else ""),

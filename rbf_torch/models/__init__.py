@@ -1,8 +1,8 @@
 """The contents of a model: the surface that each route builds, the report, and the file."""
 
-from .attributes import Attributes, contents_of, describe_anisotropy
+from .attributes import contents_of, describe_anisotropy
 from .blended_surface import BlendedSurface
-from .contents import VERSION, Contents, check_version
+from .contents import Contents
 from .file import read_model, write_model
 from .frame import Frame, joined
 from .global_surface import GlobalSurface
@@ -10,6 +10,7 @@ from .iterative_surface import IterativeSurface
 from .multilevel_surface import MultilevelSurface, level_predictions
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
+from .pickling import Picklable
 from .refitting import notable_residual, refitted
 from .report import Report
 from .surface import NOTABLE_RESIDUAL, Surface, notable_residuals, rms, value_range
@@ -17,8 +18,6 @@ from .uncertainty import covariances, predictive_std, samples
 
 __all__ = [
     "NOTABLE_RESIDUAL",
-    "VERSION",
-    "Attributes",
     "BlendedSurface",
     "Contents",
     "Frame",
@@ -27,9 +26,9 @@ __all__ = [
     "MultilevelSurface",
     "NeighborSurface",
     "PatchSurface",
+    "Picklable",
     "Report",
     "Surface",
-    "check_version",
     "contents_of",
     "covariances",
     "describe_anisotropy",

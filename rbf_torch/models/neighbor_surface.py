@@ -115,7 +115,7 @@ class NeighborSurface(Surface):
         usual = state["variances"][band]
         growth = (state["variances"].amax() / usual).log()
         taper = usual * (growth * late).exp() * (late / (1 - late)).square()
-        nugget = state["smoothing"] * (1 if problem.relative_nugget is None else problem.relative_nugget)
+        nugget = problem.nuggets(state["smoothing"])
         if without is not None:  # if a band gives all its points, a huge nugget removes the left-out one
             taper = torch.where(rows == without, 1e30 * state["variances"].amax(), taper)
         problem = replace(problem, relative_nugget=nugget + taper)

@@ -4,12 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import definite, free_bytes, product, square_root
+from ..ops import definite, free_bytes, has_room, product, square_root
 from ..support import InputError
 from .contents import Contents
 from .surface import Surface
-
-_ALWAYS_FITS = 2**26  # bytes
 
 
 def predictive_std(contents: Contents, points: Tensor) -> Tensor:
@@ -64,10 +62,10 @@ def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
     (members, count, size, _), problem = groups.shape, contents.surfaces[0].last.problem
     outputs, centers = problem.y.shape[2], min(problem.kernel_centers.shape[1], 20_000)
     needed = 8 * members * count * size * ((6 + 2 * outputs) * size + 2 * centers + 4 * outputs * draws)
-    if needed > _ALWAYS_FITS and needed > (free := free_bytes(groups.device)):
+    if not has_room(needed, groups.device):
         raise InputError(
             f"The joint distribution at {size:,} points needs about {needed / 1e9:,.1f} GB of memory, and "
-            f"{groups.device} has {free / 1e9:,.1f} GB free. Ask for fewer "
+            f"{groups.device} has {free_bytes(groups.device) / 1e9:,.1f} GB free. Ask for fewer "
             f"points{' or samples' * bool(draws)}, or use std, which takes any number."
         )
     if size < 2 or not count:

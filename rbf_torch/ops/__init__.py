@@ -26,8 +26,15 @@ from .kernel import Kernel, Traits
 from .linalg import definite, lu_solve, product, solve_triangular, square_root, triangulate
 from .local_means import local_mean
 from .matrix import assemble
-from .memory import free_bytes, return_freed_memory, within_memory
-from .orders import maximin_order, shuffled_rows, spread_rows, stable_maximin_order, vecchia_order
+from .memory import free_bytes, has_room, return_freed_memory, within_memory
+from .orders import (
+    first_occurrences,
+    maximin_order,
+    shuffled_rows,
+    spread_rows,
+    stable_maximin_order,
+    vecchia_order,
+)
 from .partition import PartitionOfUnity
 from .point_sets import (
     CLOSE,
@@ -43,13 +50,14 @@ from .point_sets import (
 from .polynomials import monomials, orthonormalise, term_count
 from .precision import full_precision
 from .products import Multiplier, kernel_multiplier, kernel_product
+from .searches import make_tree, nearest_in_members, nearest_others, nearest_rows, searcher
 from .sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
 from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes
 from .threads import in_turns, sparing, thread_count, threads_for
 from .tiling import chunk_members, map_chunks, spans, tile_elements
 from .tracing import is_recorded, is_traced
 from .transfers import FEW_POINTS, Steps, Stepwise, host_if_few, side_by_side, uploaded
-from .trees import PointTree, make_tree, nearest_others, nearest_rows, searcher
+from .trees import PointTree
 
 __all__ = [
     "CLOSE",
@@ -88,10 +96,12 @@ __all__ = [
     "definite",
     "entry_size",
     "factorise_systems",
+    "first_occurrences",
     "free_bytes",
     "from_circle",
     "full_precision",
     "gather_rows",
+    "has_room",
     "hermite_matrix",
     "hermite_monomials",
     "host_if_few",
@@ -113,6 +123,7 @@ __all__ = [
     "median_point",
     "monomials",
     "nearest_distances",
+    "nearest_in_members",
     "nearest_others",
     "nearest_rows",
     "on_circle",

@@ -12,7 +12,8 @@ from .curves import bounding_box, curve_order, thinned
 from .distances import by_axis
 from .linalg import product
 from .point_sets import mean_point
-from .trees import TREE_DIMENSIONS, make_tree
+from .searches import make_tree
+from .trees import TREE_DIMENSIONS
 
 _CHOICE = 16  # candidates for each row that is spread out
 _STEPS_ON_A_DEVICE = 400
@@ -36,6 +37,11 @@ def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
 def spread_rows(count: int, most: int) -> np.ndarray:
     """Steps of the golden ratio. Any prefix is even, and no regular pattern of rows falls in with it."""
     return (np.arange(min(count, most)) * 0.6180339887498949 % 1 * count).astype(int)
+
+
+def first_occurrences(rows: np.ndarray) -> np.ndarray:
+    """Without the entries that repeat an earlier one, and otherwise in their order."""
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def maximin_order(
@@ -150,8 +156,7 @@ def vecchia_order(points: Tensor, most: int = _MOST_SPREAD) -> Tensor:
     rows = shuffled_rows(points[None], None, 0)[0]
     most = max(1, min(count // 4, most, _MOST_SPREAD if axes <= 3 else _MOST_SPREAD // 32))
     spread = maximin_order(points[None, rows[: _CHOICE * most]], None, most)[0][0].cpu().numpy()
-    spread = spread[np.sort(np.unique(spread, return_index=True)[1])]  # repeated sites run out
-    firsts = torch.as_tensor(spread, device=rows.device)
+    firsts = torch.as_tensor(first_occurrences(spread), device=rows.device)  # repeated sites run out
     return torch.cat(
         [rows[firsts], rows[torch.ones_like(rows, dtype=torch.bool).index_fill_(0, firsts, False)]]
     )

@@ -11,7 +11,7 @@ from .backend import fused, gpu_program
 from .expansion import Expansion
 from .kernel import Kernel
 from .matrix import assemble
-from .memory import free_bytes
+from .memory import has_room
 from .precision import full_precision
 from .threads import threads_for
 from .tiling import map_chunks, tile_elements
@@ -49,7 +49,7 @@ def kernel_multiplier(kernel: Kernel, points: Tensor, outputs: int) -> Multiplie
     """For many products with the matrix of some points. It is kept where that is faster, if there is room."""
     needed = len(points) ** 2 * points.element_size()
     is_quick = points.shape[1] <= _WORTH_KEEPING and _fused_product(kernel, points, outputs)
-    if is_quick or needed > free_bytes(points.device) / 2:
+    if is_quick or not has_room(needed, points.device, 1 / 2):
         return partial(kernel_product, kernel, points, points)
     runs = list(_runs_of_matrix(kernel, points, points))
 

@@ -1,11 +1,8 @@
 """Searches among points or boxes that lie along a space-filling curve: a bounding volume hierarchy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,8 +11,7 @@ from .backend import fused
 from .batch import take_rows
 from .curves import curve_order, sorted_values
 from .interfaces import LEAF
-from .threads import share
-from .tiling import map_chunks, spans, tile_elements
+from .tiling import map_chunks, tile_elements
 
 TREE_DIMENSIONS = 4  # beyond, boxes along a curve overlap too much, and a k-d tree prunes better
 
@@ -143,50 +139,3 @@ def _children(nodes: Tensor) -> Tensor:
 def _sum_of_squares(offsets: Tensor) -> Tensor:
     """Rounded as the fused loops round it, so that both break ties alike."""
     return reduce(torch.add, (offsets * offsets).unbind(-1))
-
-
-def searcher(sites: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
-    """A function that gives the distances and rows (q, count) of the sites (n, d) nearest to any points."""
-    if sites.shape[1] <= TREE_DIMENSIONS:
-        tree, rows = PointTree.sorting(sites)
-
-        def along_the_curve(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-            distances, positions = tree.nearest(points.detach(), count)
-            return distances, take_rows(rows, positions).long()
-
-        return along_the_curve
-    kd_tree = make_tree(sites.numpy(force=True))
-
-    def on_the_host(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        distances, neighbors = nearest_rows(kd_tree, points.numpy(force=True), count)
-        return torch.as_tensor(distances, device=sites.device), torch.as_tensor(
-            neighbors, device=sites.device
-        )
-
-    return on_the_host
-
-
-def nearest_others(points: Tensor, mask: Tensor | None, rows: slice | Tensor) -> Tensor:
-    """For some rows of each member of points (members, n, d), the row of the nearest other point."""
-    neighbors, themselves = [], torch.arange(points.shape[1], device=points.device)[rows]
-    counts = [points.shape[1]] * len(points) if mask is None else mask.sum(1).tolist()
-    for sites, count in zip(points, counts, strict=True):
-        near = searcher(sites[:count])(sites[rows], min(2, count))[1]
-        neighbors.append(torch.where(near[:, 0] == themselves, near[:, -1], near[:, 0]))
-    return torch.stack(neighbors)
-
-
-def make_tree(points: np.ndarray) -> Any:
-    """SciPy's k-d tree, for many dimensions. It is imported late, since most fits have no need of it."""
-    from scipy.spatial import cKDTree
-
-    return cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
-
-
-def nearest_rows(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and rows (q, count) from a k-d tree. A query cannot be interrupted, so each is short."""
-    ranks = list(range(1, count + 1))
-    neighbors = share(
-        lambda part: tree.query(points[part], ranks), list(spans(len(points), 256)) or [slice(0, 0)]
-    )
-    return np.concatenate([part[0] for part in neighbors]), np.concatenate([part[1] for part in neighbors])

@@ -11,9 +11,7 @@ from ..tuning import heeded_columns
 from .multilevel import is_table
 from .route import Built
 
-_NOTABLE_DISAGREEMENT = (
-    0.08  # of the range of the data and the fit together: the disagreement that is worth a warning
-)
+_NOTABLE_DISAGREEMENT = 0.08  # of the range of the data and the fit together
 _TAME = ("linear", "thin_plate_spline")  # these extend the data's trend, but do not oscillate
 _SMALL = 500  # points up to which a fit with nothing to tune is not looked at
 
@@ -34,9 +32,8 @@ def check_between(job: Job, built: Built, gaps: Gaps, disagreements: dict[int, T
     def check(members: np.ndarray, surface: Surface) -> Steps[None]:
         tested = gaps.wide[members] & (disagreements is not None)
         layered = disagreements is not None and members[0] in disagreements
-        if (not layered and (surface.kernel.name in _TAME or tested.all())) or np.isin(
-            members, earlier
-        ).all():
+        warned = np.isin(members, earlier)
+        if warned.all() or (not layered and (surface.kernel.name in _TAME or tested.all())):
             return
         probes = selector(members)(gaps.probes).to(job.problem.x.device)
         data, fitted, ranges = yield from _ends.steps(surface, probes)
@@ -44,10 +41,8 @@ def check_between(job: Job, built: Built, gaps: Gaps, disagreements: dict[int, T
         swings = beyond.any(1) & ~tested
         wide = gaps.wide[members] & (layered | ~tested)
         if not job.plan.has_choices:  # with every option given, only a flat kernel in gaps is reported
-            swings, wide = (
-                swings & wide & Traits(surface.kernel).has_flat_limit,
-                wide & Traits(surface.kernel).has_flat_limit,
-            )
+            is_flat = Traits(surface.kernel).has_flat_limit
+            swings, wide = swings & wide & is_flat, wide & is_flat
         if len(members) == 1 and wide[0] and not layered:
             wide[0] = not is_table(surface)
         if not (swings | wide).any():
@@ -67,9 +62,7 @@ def check_between(job: Job, built: Built, gaps: Gaps, disagreements: dict[int, T
         )
         # An overshoot that the alternative fit repeats comes from the data, and not from the kernel.
         swings &= (disagreement > _NOTABLE_DISAGREEMENT / 5 * ranges).any(1)
-        for row in np.flatnonzero(
-            (swings | (wide & (shares > _NOTABLE_DISAGREEMENT).any(1))) & ~np.isin(members, earlier)
-        ):
+        for row in np.flatnonzero((swings | (wide & (shares > _NOTABLE_DISAGREEMENT).any(1))) & ~warned):
             column = (disagreement[row] / ranges[row].clip(1e-300)).argmax()
             ends = data[row, :, column], fitted[row, :, column]
             job.notices.add(

@@ -12,9 +12,9 @@ from ..ops import (
     KERNELS,
     by_axis,
     curve_order,
-    gather_rows,
+    first_occurrences,
     masked,
-    searcher,
+    nearest_in_members,
     sorted_values,
     spans,
     squared_distances,
@@ -27,7 +27,6 @@ from ..tuning import usual_scales
 _GLARING = 8.0  # times the next largest error nearby; the random jobs then give under 1% false alarms
 _AROUND = 24  # points in a neighbourhood, which are too few to judge by if under half of this
 _SUSPECT = 5.0  # times the median error of a neighbourhood; normal noise seldom passes it
-_BRUTE_FORCE = 1000  # sites up to which measuring all distances is faster than building a tree
 _LISTED = 8  # rows that a warning names
 
 
@@ -79,7 +78,7 @@ def standing_out(
 
     A factor below `least` may be given as 0, and so is that of all but the `most` suspect of each member.
     """
-    problem = replace(job.problem, y=values, centers=None, center_mask=None).detach().values_alone()
+    problem = replace(job.problem.without_centers(), y=values).detach().values_alone()
     counts, factors = problem.counts.long().cpu().numpy(), np.zeros(problem.y.shape)
     if not len(members := members[counts[members] >= _AROUND // 2]):
         return factors
@@ -97,7 +96,7 @@ def standing_out(
     sizes = counts.clip(max=max(_AROUND, 3 * problem.x.shape[2]))[suspects[:, 0]]
     for size in np.unique(sizes).tolist():
         owners, rows, columns = suspects[sizes == size].T
-        near = _nearest(problem.x, counts, order, owners, rows, size)
+        near = nearest_in_members(problem.x, counts, order, owners, rows, size)
         for chunk in spans(len(rows), 2**18 // size**2):
             sets = problem.around(near[chunk], owners[chunk]).to(torch.device("cpu"))
             is_suspect = near[chunk].cpu().numpy() == rows[chunk, None]
@@ -105,26 +104,6 @@ def standing_out(
                 sets, is_suspect, columns[chunk], least
             )
     return factors
-
-
-def _nearest(
-    sites: Tensor, counts: np.ndarray, order: Tensor, owners: np.ndarray, rows: np.ndarray, size: int
-) -> Tensor:
-    """The rows (suspects, size) around each suspect. A batch of small members needs no tree for each."""
-    centres = sites[torch.as_tensor(owners, device=sites.device), torch.as_tensor(rows, device=sites.device)]
-    if sites.shape[1] > _BRUTE_FORCE or not sites.is_cpu:
-        groups = zip(*np.unique(owners, return_index=True, return_counts=True), strict=True)
-        return torch.cat(
-            [searcher(sites[m, : counts[m]])(centres[at : at + many], size)[1] for m, at, many in groups]
-        )
-    sites, near = gather_rows(sites, order), []
-    for chunk in spans(len(rows), 2**20 // sites[0].numel()):
-        squared = squared_distances(by_axis(centres[chunk, None]), by_axis(sites[owners[chunk]]))[
-            :, 0
-        ].numpy()
-        squared[np.arange(sites.shape[1]) >= counts[owners[chunk], None]] = np.inf
-        near.append(order.numpy()[owners[chunk, None], squared.argsort(kind="stable")[:, :size]])
-    return torch.from_numpy(np.concatenate(near))
 
 
 def _screened(problem: Problem, counts: np.ndarray, order: Tensor) -> np.ndarray:
@@ -145,7 +124,7 @@ def _screened(problem: Problem, counts: np.ndarray, order: Tensor) -> np.ndarray
             advance(index.numel())
     table = np.concatenate(tables)
     suspects = table[(-table[:, 3]).argsort(kind="stable"), :3].astype(int)
-    return suspects[np.sort(np.unique(suspects, axis=0, return_index=True)[1])]  # the last runs overlap
+    return first_occurrences(suspects)  # the last runs overlap
 
 
 def _over_the_median(runs: Problem) -> Tensor:

@@ -10,6 +10,7 @@ from ..intake import Job, Size
 from ..models import IterativeSurface
 from ..ops import Kernel, Multiplier, is_traced, kernel_multiplier, kernel_product
 from ..solvers import preconditioner_rank
+from ..tuning import Candidates, TrialLog
 from .cluster import run_all, worker_count
 from .neighbors import Neighbors, neighbor_surface
 from .route import Built, Detour, Tuned
@@ -26,6 +27,12 @@ class Iterative(Neighbors):
 
     def shortage(self, size: Size) -> tuple[str, str]:
         return f"An iterative fit of {size.points:,} points", "method='neighbors'"
+
+    def tune(self, job: Job, log: TrialLog) -> Tuned:
+        """An interpolant gives way whatever its parameters, so the route that takes over tunes it."""
+        if job.plan.tune_smoothing or job.initial.smoothing.any():
+            return super().tune(job, log)
+        return Tuned(Candidates.starting_at(job.initial))
 
     def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
         """A solve that does not converge stands only if it was asked for, and no cheap route can serve."""

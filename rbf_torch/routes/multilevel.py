@@ -15,7 +15,18 @@ from torch import Tensor
 
 from ..intake import Job
 from ..models import BlendedSurface, MultilevelSurface, Surface, level_predictions, rms
-from ..ops import KERNELS, SPLINE, Gaps, Kernel, host_if_few, maximin_order, ranked, searcher, selector
+from ..ops import (
+    KERNELS,
+    SPLINE,
+    Gaps,
+    Kernel,
+    first_occurrences,
+    host_if_few,
+    maximin_order,
+    ranked,
+    searcher,
+    selector,
+)
 from ..solvers import Parameters, Problem
 from ..support import Notices
 from ..tuning import NOTABLE_ERROR, TrialLog
@@ -133,9 +144,7 @@ class MultilevelFit:
             waiting, (counts, _, owners) = waiting[len(alike) :], np.array(alike).T
             rows = torch.stack([self.order[m][: counts[-1]] for m in owners])
             keep = torch.as_tensor(np.arange(counts[-1]) < counts[:, None], device=rows.device)
-            data = replace(self.job.problem, centers=None, center_mask=None, picked=None, scatter=None).take(
-                owners
-            )
+            data = replace(self.job.problem.without_centers(), scatter=None).take(owners)
             axes = data.x.shape[2]
             route = "patches" if axes <= PATCH_DIMENSIONS else "neighbors"
             route = "dense" if 2 * counts[-1] <= sizes_for(axes).dense_by_default else route
@@ -187,11 +196,7 @@ class MultilevelFit:
             sites = (problem.x.detach() - problem.origin)[0] / self.scales[member]
             anchors = sites[maximin_order(sites[None], None, _ANCHORS)[0][0]]
             nearest = searcher(sites)(anchors, 3)[1].T.flatten().cpu().numpy()
-            rows = rows[
-                torch.as_tensor(
-                    nearest[np.sort(np.unique(nearest, return_index=True)[1])], device=rows.device
-                )
-            ]
+            rows = rows[torch.as_tensor(first_occurrences(nearest), device=rows.device)]
         some = replace(problem, scatter=None).rows(rows[None])
         (coarse,) = self._fit(members, some, kernel, "dense")
         (local,) = self._fit(members, replace(problem, y=problem.y - coarse.values(problem.x)), kernel)

@@ -32,7 +32,9 @@ def check_noise(job: Job, candidates: Candidates, gaps: Gaps, consistent: list[i
     reach = CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
     reach = reach if plan.has_choices else np.where(missing, reach, reach / 10)
     suspect = interpolates & (unwarned | missing) & ~np.isin(candidates.member, consistent)
-    pairs = _disputed_pairs(problem, candidates.scales, reach * suspect) if suspect.any() else {}
+    pairs = (
+        _disputed_pairs(problem, candidates.scales, np.where(suspect, reach, 0.0)) if suspect.any() else {}
+    )
 
     def message(member: int) -> str:
         rows = listing(job.input_rows(member, pairs[member]), 8) if member in pairs else ""
@@ -53,9 +55,7 @@ def check_columns(job: Job, candidates: Candidates) -> None:
     problem, plan = job.problem.detach().values_alone(), job.plan
     if not plan.tune_smoothing or problem.y.shape[2] == 1 or not plan.is_definite:
         return
-    sample = _central_points(
-        replace(problem, centers=None, center_mask=None, scatter=None), candidates.scales
-    )
+    sample = _central_points(replace(problem.without_centers(), scatter=None), candidates.scales)
     y = sample.y[..., :: 1 + sample.y.shape[2] // _COLUMNS]
     owners = np.arange(len(candidates)).repeat(y.shape[2])
     each, per_column = replace(sample.take(owners), y=y.mT.flatten(0, 1)[..., None]), candidates[owners]

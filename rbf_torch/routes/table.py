@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import get_args
 
 from ..intake import Choice, Size
-from ..ops import free_bytes
+from ..ops import free_bytes, has_room
 from ..support import InputError, Method, check_choice
 from .dense import Dense
 from .iterative import Iterative
@@ -17,9 +17,6 @@ from .sizes import DENSE_IF_BETTER, DENSE_IF_GIVEN, ITERATIVE_IF_BETTER, PATCH_D
 ROUTES: dict[str, Route] = {
     route.name: route for route in (Dense(), FewerCenters(), Patches(), Neighbors(), Iterative())
 }
-
-
-_ALWAYS_FITS = 2**26  # bytes; below this, asking the system costs more than it could save
 
 
 def check_method(method: str) -> None:
@@ -51,8 +48,7 @@ def choose_route(method: str, size: Size) -> Choice:
 
 
 def _fits(name: str, size: Size) -> bool:
-    needed = ROUTES[name].needed_bytes(size)
-    return needed < _ALWAYS_FITS or needed <= free_bytes(size.device)
+    return has_room(ROUTES[name].needed_bytes(size), size.device)
 
 
 def _required(name: str, size: Size) -> Choice:

@@ -32,14 +32,10 @@ def conditional_gradients(factor: Factor) -> Tensor:
     system, parameters, solved = factor.system, factor.parameters, factor.solution[0]
     weights = solved[..., -1:] / solved[:, -1:, -1:]
     sides = torch.cat([weights * solved[:, -1:, :-1] - solved[..., :-1], weights], -1)
-    z, relative_nugget = system.stretched(system.problem.x, parameters), system.problem.relative_nugget
+    z = system.stretched(system.problem.x, parameters)
     sums = assemble(system.kernel, z, z, derivative=True) @ torch.cat(
         [weights * z * z, weights * z, weights], -1
     )
     second, first, zeroth = sums.split(z.shape[2], -1)
-    by_smoothing = (
-        weights
-        * parameters.smoothing[:, None, None]
-        * (1 if relative_nugget is None else relative_nugget[..., None])
-    )
+    by_smoothing = weights * system.problem.nuggets(parameters.smoothing)[..., None]
     return sides.mT @ torch.cat([by_smoothing, second - z * (2 * first - z * zeroth)], -1)

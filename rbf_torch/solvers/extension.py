@@ -35,13 +35,9 @@ class Extension:
         offsets = problem.x[:, count:] - problem.origin
         tail, held = basis.at(offsets), len(self.border)
         border = self.border.extended(offsets[:, held:] * parameters.stretch, tail[:, held:])
-        shares = (
-            torch.ones_like(offsets[..., 0])
-            if problem.relative_nugget is None
-            else problem.relative_nugget[:, count:]
-        )
+        nuggets = problem.nuggets(parameters.smoothing).expand(problem.y.shape[:2])[:, count:]
         values = problem.y[:, count:] - product(tail, system.trend)
-        earlier, added, polynomial = border.solution(values, parameters.smoothing[:, None] * shares)
+        earlier, added, polynomial = border.solution(values, nuggets)
         coefficients = torch.cat([self.factors.unsorted(earlier), added], 1)
         solved = (
             coefficients,

@@ -8,13 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, free_bytes, gather_rows, is_traced, map_chunks, selector, tile_elements
+from ..ops import Kernel, gather_rows, has_room, is_traced, map_chunks, selector, tile_elements
 from ..support import bar
 from .batched import Reader, read_factors
 from .problem import Parameters, Problem
 from .system import Factor, System
-
-_ALWAYS_KEPT = 2**26  # bytes
 
 
 class Factors:
@@ -34,7 +32,7 @@ class Factors:
         self._part_of, self._slot = np.zeros((2, len(parameters)), dtype=int)
         centers = system.problem.kernel_centers
         needed = 8 * len(centers) * centers.shape[1] ** 2
-        if len(centers) == 1 or needed <= _ALWAYS_KEPT or needed <= free_bytes(centers.device) / 4:
+        if len(centers) == 1 or has_room(needed, centers.device, 1 / 4):
             self._keep()
 
     def _keep(self) -> None:

@@ -68,10 +68,8 @@ class ConjugateGradients:
         problem = system.problem
         self.kernel, self.basis, self.make = system.kernel, system.basis.values[0], make
         self.points = system.stretched(problem.x, parameters)[0]
-        count, relative = len(self.points), problem.relative_nugget
-        nugget = (
-            parameters.smoothing.expand(count) if relative is None else parameters.smoothing * relative[0]
-        )
+        count = len(self.points)
+        nugget = problem.nuggets(parameters.smoothing)[0].expand(count)
         self.nugget, self.kept = nugget[:, None], count - held_out
         largest = float(assemble(self.kernel, self.points[None, :64], self.points[None]).abs().max())
         self.largest_entry, rounding = largest, torch.finfo(torch.float32).eps * count**0.5 * largest

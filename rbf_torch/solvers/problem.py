@@ -89,8 +89,15 @@ class Problem(Batch):
 
     def single(self, member: int) -> Self:
         """One member, without its padding."""
-        problem = self.take(slice(member, member + 1))
-        return problem if problem.mask is None else problem.compacted(problem.mask)
+        return self.take(slice(member, member + 1)).unpadded()
+
+    def unpadded(self) -> Self:
+        """With no more padding than its largest member needs."""
+        return self if self.mask is None else self.compacted(self.mask)
+
+    def without_centers(self) -> Self:
+        """The same data, for a fit that has a kernel at every site."""
+        return replace(self, centers=None, center_mask=None, picked=None)
 
     def around(self, index: Tensor, owners: np.ndarray | None = None) -> "Problem":
         """A member for each set of rows (sets, size) of the members `owners`, or of the only one.

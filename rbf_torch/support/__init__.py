@@ -7,6 +7,7 @@ from .atomic import replacing
 from .choices import Auto, KernelName, Method, Metric, NanPolicy, Score, Transform
 from .errors import FitError, FitWarning, InputError, check_choice, listing, require, warn
 from .forks import was_forked
+from .memory import free_memory
 from .names import public
 from .notices import Notices
 from .progress import bar, hidden, showing, status
@@ -25,6 +26,7 @@ __all__ = [
     "Transform",
     "bar",
     "check_choice",
+    "free_memory",
     "hidden",
     "listing",
     "public",

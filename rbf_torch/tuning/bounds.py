@@ -14,7 +14,7 @@ def epsilon_bounds(objective: Objective, candidates: Candidates) -> np.ndarray:
     if plan.search.bounds is not None:
         return np.tile(plan.search.bounds, (len(candidates), 1))
     spacing, radius = objective.extent(candidates)
-    half_width = np.array([Traits(kernel).half_width for kernel in plan.kernels])[candidates.kernel]
+    half_width = candidates.of_kernels(plan, lambda kernel: Traits(kernel).half_width)
     return half_width[:, None] / np.column_stack([30 * radius, 0.7 * spacing])
 
 

@@ -1,11 +1,13 @@
 """The candidates of tuning, kept on the host: one row for each pairing of a member with a kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..ops import Kernel
 from ..solvers import Parameters
 from .plan import Plan
 
@@ -48,6 +50,14 @@ class Candidates:
     def __setitem__(self, rows: Any, other: "Candidates") -> None:
         for name, values in vars(self).items():
             values[rows] = getattr(other, name)
+
+    def of_kernels(self, plan: Plan, fact: Callable[[Kernel], Any]) -> np.ndarray:
+        """A fact about each row's kernel."""
+        return np.array([fact(kernel) for kernel in plan.kernels])[self.kernel]
+
+    def have_shape(self, plan: Plan) -> np.ndarray:
+        """The rows whose fit depends on ε."""
+        return self.of_kernels(plan, lambda kernel: not kernel.scale_free)
 
     def parameters(self, device: torch.device) -> Parameters:
         """Sent to the device in one transfer."""

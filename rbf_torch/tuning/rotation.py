@@ -36,7 +36,7 @@ def _metric(problem: Problem, initial: Parameters, plan: Plan) -> tuple[np.ndarr
     (members, count, axes), noisy = problem.x.shape, plan.tune_smoothing or problem.centers is not None
     if count < 2 * axes + 3:  # too few to tell a direction by
         return np.tile(np.eye(axes), (members, 1, 1)), np.ones((members, axes))
-    problem = replace(problem, centers=None, center_mask=None)
+    problem = problem.without_centers()
     degree = plan.degree if plan.is_definite else None
     proxy = replace(
         plan, tune_epsilon=True, tune_smoothing=noisy, tune_scales=False, degree=degree, score="auto"

@@ -126,12 +126,8 @@ class Schedule:
             (candidates.score < TOLERATED_RESIDUAL * self.final.objective.unit[candidates.member]).any()
         )
         candidates = candidates.leaders(plan.one_kernel, most=1 + rounds, within=CONTENDERS_WITHIN)
-        screened = np.array(
-            [Traits(kernel).has_spline_limit and len(plan.kernels) > 1 for kernel in plan.kernels]
-        )
-        unfinished = self._interpolates_with_free_epsilon(candidates) & (
-            rounds | ~screened[candidates.kernel]
-        )
+        screened = candidates.of_kernels(plan, lambda k: Traits(k).has_spline_limit and len(plan.kernels) > 1)
+        unfinished = self._interpolates_with_free_epsilon(candidates) & (rounds | ~screened)
         name = "loo_rms" if rounds else "likelihood"  # otherwise as good, at half the cost
         if rounds and unfinished.any():
             candidates.score[~unfinished] = self.final.scores(name, candidates[~unfinished])
@@ -213,12 +209,4 @@ def size_classes(problem: Problem, members: np.ndarray) -> list[tuple[np.ndarray
         return [(members, problem.take(members))] if len(members) else []
     large = problem.counts.cpu().numpy()[members] > DENSE_UP_TO
     classes = [(rows, problem.take(rows)) for rows in (members[large], members[~large]) if len(rows)]
-    return [
-        (
-            rows,
-            members_problem
-            if members_problem.mask is None
-            else members_problem.compacted(members_problem.mask),
-        )
-        for rows, members_problem in classes
-    ]
+    return [(rows, part.unpadded()) for rows, part in classes]

@@ -36,9 +36,7 @@ class Stages:
     def has_free_epsilon(self, candidates: Candidates) -> np.ndarray:
         """The rows whose ε is free and matters."""
         plan = self.objective.plan
-        return np.array([plan.tune_epsilon and not kernel.scale_free for kernel in plan.kernels])[
-            candidates.kernel
-        ]
+        return candidates.have_shape(plan) & plan.tune_epsilon
 
     def scores(self, name: str, candidates: Candidates) -> np.ndarray:
         """They are logged, and infinite where a trial failed."""
@@ -88,11 +86,9 @@ class Stages:
         box = candidates.epsilon[:, None] * [1 / _REACH, _REACH]
         # Towards a kernel's spline limit the likelihood is flat, and the best ε often lies where that plateau
         # ends. So the box reaches there.
-        kernels = self.objective.plan.kernels
-        shoulder = (
-            np.array([Traits(k).half_width * Traits(k).has_spline_limit for k in kernels])[candidates.kernel]
-            / self.objective.extent(candidates)[1]
-        )
+        plan = self.objective.plan
+        widths = candidates.of_kernels(plan, lambda k: Traits(k).half_width * Traits(k).has_spline_limit)
+        shoulder = widths / self.objective.extent(candidates)[1]
         box[:, 1] = np.maximum(box[:, 1], shoulder)
         if search.bounds is not None:
             box = box.clip(*search.bounds)
@@ -102,7 +98,7 @@ class Stages:
         if may_leave:
             below, above = (candidates.epsilon / box.T) ** [[1], [-1]] < _REACH ** (1 / 3)
             factors = _REACH ** np.where(above, 0.5, -0.5)
-            rows, plan = np.flatnonzero(below | above), self.objective.plan
+            rows = np.flatnonzero(below | above)
             line_search(candidates, rows, partial(self.scores, name), factors, WORTH_A_STEP, plan)
 
     def polish(self, candidates: Candidates) -> None:
@@ -235,9 +231,7 @@ class Stages:
     def _record(
         self, candidates: Candidates, name: str, stage: str, bounds: np.ndarray | None = None
     ) -> None:
-        names = np.array([kernel.name for kernel in self.objective.plan.kernels], dtype=object)[
-            candidates.kernel
-        ]
+        names = candidates.of_kernels(self.objective.plan, lambda kernel: kernel.name).astype(object)
         self.log.add(
             candidates.member,
             names,

@@ -6,14 +6,11 @@ import torch
 from torch import Tensor
 
 from ..ops import (
-    by_axis,
     gather_rows,
     masked,
     maximin_order,
+    nearest_distances,
     shuffled_rows,
-    spans,
-    squared_distances,
-    tile_elements,
 )
 from ..solvers import Problem
 
@@ -38,12 +35,9 @@ def hold_out(problem: Problem, seed: int) -> tuple[Problem, Problem]:
 def _without_nearest_centers(train: Problem, held_out: Problem) -> Problem:
     """Drop the fifth of the centres that lies nearest to held-out points, as if they had left with them."""
     centers, mask = train.kernel_centers, train.center_mask
-    members, width, _ = centers.shape
-    rows, columns = by_axis(centers), by_axis(held_out.x)
-    bands = spans(width, tile_elements(centers.device) // (members * columns.shape[2]))
-    gap = torch.cat([squared_distances(rows[..., band], columns).amin(2) for band in bands], 1)
+    gap = nearest_distances(centers, held_out.x)
     order = masked(gap, mask, -1.0).argsort(dim=1, descending=True, stable=True)
-    counts = torch.full_like(order[:, 0], width) if mask is None else mask.sum(1)
+    counts = torch.full_like(order[:, 0], centers.shape[1]) if mask is None else mask.sum(1)
     return with_centers(train, gather_rows(centers, order), (counts * 4 // 5).clamp(min=1))
 
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 # The columns of a log's table, as model files store it. The scales follow.
-_MEMBER, _STEP, _KERNEL, _SCORE_NAME, _STAGE, _EPSILON, _SMOOTHING, _SCORE, _LOWER, _UPPER, _SCALES = range(
-    11
-)
+_MEMBER, _STEP, _KERNEL, _SCORE_NAME, _STAGE = range(5)
+_EPSILON, _SMOOTHING, _SCORE, _LOWER, _UPPER, _SCALES = range(5, 11)
 
 
 @dataclass(frozen=True)

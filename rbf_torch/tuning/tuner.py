@@ -99,11 +99,10 @@ def choose(
 
 def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:
     """Scales for a fit whose own score has no gradient: those of a smoothing fit to its data."""
-    points = replace(problem, centers=None, center_mask=None)
     noisy = plan.tune_smoothing or problem.centers is not None
     degree = plan.degree if plan.is_definite else None
     proxy = replace(plan, tune_smoothing=noisy, degree=degree, score="likelihood", search=BayesSearch())
-    return choose(points, start, proxy, log, local=NEIGHBORHOOD).scales
+    return choose(problem.without_centers(), start, proxy, log, local=NEIGHBORHOOD).scales
 
 
 def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:
@@ -140,7 +139,7 @@ def settle(problem: Problem, candidates: Candidates, plan: Plan) -> None:
     objective = Objective(problem, replace(plan, score="auto"), candidates.scales)
     _normalise_scale_free(objective, candidates)
     if plan.tune_epsilon:
-        has_shape = ~np.array([kernel.scale_free for kernel in plan.kernels])[candidates.kernel]
+        has_shape = candidates.have_shape(plan)
         lower, upper = epsilon_bounds(objective, candidates).T
         candidates.epsilon[has_shape] = (lower**0.25 * upper**0.75)[has_shape]
     if plan.tune_smoothing:
@@ -155,5 +154,5 @@ def _normalise_scale_free(objective: Objective, candidates: Candidates) -> None:
     plan = objective.plan
     given_ridge = (candidates.smoothing > 0) & (not plan.tune_smoothing)
     if objective.problem.centers is not None and plan.tune_epsilon:
-        rows = np.array([kernel.scale_free for kernel in plan.kernels])[candidates.kernel] & ~given_ridge
+        rows = ~candidates.have_shape(plan) & ~given_ridge
         candidates.epsilon[rows] = 0.5 / objective.extent(candidates)[1][rows]

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import rbf_torch as rt
-from rbf_torch.ops import memory
-from rbf_torch.routes import table
 from rbf_torch.solvers import batched
+from rbf_torch.support import memory
 
 X = np.random.default_rng(0).random((20, 2))
 Y = X[:, 0] ** 2
@@ -82,7 +81,7 @@ def test_bad_sweeps(epsilons, options, message):
 
 
 def test_a_dense_fit_beyond_memory_is_refused(rng, monkeypatch):
-    monkeypatch.setattr(table, "free_bytes", lambda device: 16 * 10**9)
+    monkeypatch.setattr("rbf_torch.ops.memory.free_memory", lambda: 16 * 10**9)
     x = rng.random((225_000, 2))
     with pytest.raises(rt.InputError, match=r"41\d\.\d GB.*16\.0 GB.*patches.*centers"):
         rt.fit(x, x[:, 0], method="dense")
@@ -101,4 +100,4 @@ def test_a_containers_limit_counts(files, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.free_bytes(torch.device("cpu")) == 2000
+    assert memory.free_memory() == 2000

@@ -7,7 +7,6 @@ from scipy.interpolate import RBFInterpolator
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke, volcano
-from rbf_torch.routes import table
 
 
 def layout(name, rng):
@@ -98,7 +97,7 @@ def test_a_bad_patch_is_named_and_spoils_no_other(rng):
 
 
 def test_little_memory_turns_a_dense_fit_into_patches(rng, monkeypatch):
-    monkeypatch.setattr(table, "free_bytes", lambda device: 10**8)
+    monkeypatch.setattr("rbf_torch.ops.memory.free_memory", lambda: 10**8)
     x = rng.random((3000, 2))
     assert rt.fit(x, smooth(x), kernel="cubic").report.method == "patches"
 

@@ -31,7 +31,7 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_others: b
     """What kind of label a numeric column is, if it is one. `position` may be empty."""
     name, words = table.names[column].lower(), words_of(table.names[column]) if table.has_header else []
     # Measurements have fractions: NO is a gas as well as a number.
-    integral = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in table.sample(column, 100))
+    integral = table.looks_integral(column)
     if name and _INDEX.fullmatch(name):
         return "a row index" if integral else None
     if _NUMBER_OF_THING.fullmatch("".join(words)) or (integral and words[-1:] == ["id"]):

@@ -75,7 +75,7 @@ def angle_parts(table: Table, column: int) -> dict[str, int]:
     parts: dict[str, int] = {}
     if not meaning or meaning.family != "degrees" or not table.is_numeric(column):
         return {}
-    integral = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in table.sample(column, 100))
+    integral = table.looks_integral(column)
     letters = {"E", "W", "EAST", "WEST"} if meaning.axis == EAST else {"N", "S", "NORTH", "SOUTH"}
     for other in range(column + 1, min(column + 4, len(table.names))):
         name = re.sub(

@@ -49,6 +49,11 @@ def is_geographic(crs: str) -> bool:
     return crs == WGS84 or bool(system(crs).is_geographic)
 
 
+def position_names(crs: str | None) -> list[str]:
+    """What to call the eastward and the northward column."""
+    return ["longitude", "latitude"] if crs and is_geographic(crs) else ["x", "y"]
+
+
 def same_crs(one: str, other: str) -> bool:
     return one == other or bool(system(one).equals(system(other), ignore_axis_order=True))
 

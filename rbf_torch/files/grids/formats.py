@@ -5,9 +5,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...support import InputError
+from ...support import InputError, free_memory
 from ..geo import WGS84, Frame, library
-from ..memory import free_memory
 from ..tables import TABLE_SUFFIXES, check_table_output
 from .contours import write_contours
 from .grid import Grid

@@ -72,12 +72,15 @@ def kind(cell: object, markers: frozenset[str] = frozenset()) -> Kind:
     return "missing" if cell is None or cell is pd.NA or cell is pd.NaT else "text"
 
 
-def to_float(text: str, decimal: str) -> float | None:
-    """The value of tidy `text` under the given decimal mark, or None if it is no number there.
+def to_float(text: str, decimal: str | None = None) -> float | None:
+    """The value of tidy `text` under a decimal mark, or None if it is no number there.
+
+    By default the mark is a comma if the text has one.
 
     >>> to_float("1.234,5", ","), to_float("1.234,5", ".")
     (1234.5, None)
     """
+    decimal = decimal or ("," if "," in text else ".")
     return float(text.translate(_TO_PYTHON[decimal])) if NOTATIONS[decimal].fullmatch(text) else None
 
 

@@ -46,7 +46,7 @@ def matching_rows(table: Table, conditions: Sequence[tuple[str, str]]) -> Table:
 def _meaning(text: str, day_first: bool | None) -> object:
     """1 is 1.0, and a date is the same in any notation. 007 is a code, and not 7."""
     text = tidy(text)
-    number = to_float(text, "," if "," in text else ".")
+    number = to_float(text)
     if number is not None and not (text[0] == "0" and text[1:].isdigit()) and abs(number) < 2**53:
         return number
     with suppress(ValueError):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...support import InputError
-from ..geo import WGS84, in_degrees, is_geographic, read_features, type_of
+from ..geo import WGS84, in_degrees, position_names, read_features, type_of
 from ..memory import check_room
 from ..notes import note
 from .cells import distinct, name_key, to_float
@@ -44,7 +44,7 @@ def points_table(
     numbers: list[int], positions: np.ndarray, properties: dict[str, pd.Series], crs: str | None
 ) -> pd.DataFrame:
     """`positions` are (n, 3), with NaN where there is no height."""
-    names = ["longitude", "latitude"] if crs and is_geographic(crs) else ["x", "y"]
+    names = position_names(crs)
     columns = [pd.Series(axis) for axis in positions.T[:2]]
     names += [" ".join(_cell(key).split()) for key in properties]
     columns += properties.values()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...support import InputError
-from ..geo import Frame, is_geographic, library, parse_crs
+from ..geo import Frame, library, parse_crs, position_names
 from ..memory import check_room
 from ..notes import note
 from .unpacking import Unpacked
@@ -43,7 +43,7 @@ class Raster(NamedTuple):
             assert self.frame is not None
             rows, columns = np.divmod(np.arange(self.frame.width * self.frame.height), self.frame.width)
             places = tuple(self.frame.centres(np.column_stack([columns, rows])).T)
-        axes = ["longitude", "latitude"] if self.crs and is_geographic(self.crs) else ["x", "y"]
+        axes = position_names(self.crs)
         cells = pd.DataFrame(dict(enumerate([*places, *(band.ravel() for _, band in self.bands)])))
         cells.columns = [*axes, *(name for name, _ in self.bands)]
         cells.index += 1

@@ -50,7 +50,7 @@ class ReadOptions:
     @cached_property
     def numbers(self) -> list[float]:
         """The no-data markers that are numbers, so that -9999 matches -9999.0 too."""
-        values = (to_float(tidy(marker), "," if "," in marker else ".") for marker in self.nodata)
+        values = (to_float(tidy(marker)) for marker in self.nodata)
         return [value for value in values if value is not None]
 
 
@@ -88,6 +88,10 @@ class Table:
         filled = (cell for cell in self.column(column) if kind(cell, self.options.words) != "missing")
         return [str(cell).strip() for cell in islice(filled, count)]
 
+    def looks_integral(self, column: int) -> bool:
+        """Whether none of the first cells has a fraction."""
+        return not any(re.search(r"[.,]\d*[1-9]", cell) for cell in self.sample(column, 100))
+
     def matches(self, name: str) -> list[int]:
         """The columns called `name`; letter case and spaces count only where they tell two apart."""
         exact = [column for column, heading in enumerate(self.names) if heading == name]
@@ -117,7 +121,7 @@ class Table:
         filled = (
             held for cell in self.column(column) if (held := kind(cell, self.options.words)) != "missing"
         )
-        counts = Counter(held for held, _ in zip(filled, range(1000), strict=False))
+        counts = Counter(islice(filled, 1000))
         return counts["number"] >= max(counts["text"], 1)
 
     def numbers(self, column: int) -> np.ndarray:

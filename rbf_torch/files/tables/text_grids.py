@@ -58,7 +58,7 @@ def _split(lines: list[str], start: int) -> Iterator[_Line]:
 
 def _number(word: str, line: int) -> float:
     text = tidy(word)
-    value = to_float(text, "," if "," in text else ".")
+    value = to_float(text)
     if value is None and (kind(text) == "missing" or is_placeholder(text)):
         return np.nan
     if value is None or np.isinf(value):

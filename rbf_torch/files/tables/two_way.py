@@ -12,7 +12,7 @@ _LOOKED_AT = 20  # rows
 
 def header_of_numbers(rows: Rows) -> int | None:
     """The first line with a number above most columns. One faulty cell must not make a row the header."""
-    width = int(rows.widths.iloc[: 5 * _LOOKED_AT].median())
+    width = _usual_width(rows)
     for line in rows.cells.index[:_LOOKED_AT]:
         if (
             rows.widths[line] >= width - 1
@@ -28,7 +28,7 @@ def looks_two_way(rows: Rows) -> bool:
     if (line := header_of_numbers(rows)) is None:
         return False
     width, below = (
-        int(rows.widths.iloc[: 5 * _LOOKED_AT].median()),
+        _usual_width(rows),
         rows.cells.loc[line + 1 :, 0].iloc[:_LOOKED_AT],
     )
     has_corner = rows.widths[line] < width or kind(rows.cells.loc[line, 0]) != "number"
@@ -60,13 +60,17 @@ def unfolded(cells: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(names, columns, strict=True)), cells.index.repeat(len(heads)), dtype=object)
 
 
+def _usual_width(rows: Rows) -> int:
+    return int(rows.widths.iloc[: 5 * _LOOKED_AT].median())
+
+
 def _heads(rows: Rows, line: int, width: int) -> np.ndarray:
     return _numbers(rows.cells.loc[line].iloc[: rows.widths[line]].iloc[1 - width :])
 
 
 def _numbers(cells: pd.Series | list[str]) -> np.ndarray:
     texts = [tidy(str(cell)) for cell in cells]
-    return np.array([to_float(text, "," if "," in text else ".") for text in texts], dtype=float)
+    return np.array([to_float(text) for text in texts], dtype=float)
 
 
 def _is_ordered(numbers: np.ndarray) -> bool:

@@ -31,7 +31,7 @@ _COMPANION = re.compile(
     r"|.*(/|\.(prj|xml|tfw|tifw|wld|msk|ovr|cpg|shx|dbf|sb[nx]|qix|qpj|qmd|qml|md|pdf|html?|docx?|png|jpe?g))",
     re.IGNORECASE,
 )
-_MOST_LAYERS = 3
+_MOST_NESTED = 3
 
 
 class Unpacked(NamedTuple):
@@ -91,7 +91,7 @@ def read_bytes(path: Path) -> bytes:
 
 def unpack(path: Path, packed: bytes, layer: str | None = None) -> Unpacked:
     data, beside = packed, files_beside(path)
-    for _ in range(_MOST_LAYERS + 1):
+    for _ in range(_MOST_NESTED + 1):
         if stream := next((name for name, (mark, _) in _STREAMS.items() if re.match(mark, data)), None):
             try:
                 data = _limited(_STREAMS[stream][1](io.BytesIO(data)))

@@ -67,8 +67,7 @@ class Sample:
         parameters = candidates[np.zeros(len(self.problem), dtype=int)].parameters(self.problem.x.device)
         system = System.of(self.problem, kernel, plan.degree_for(kernel))
         (variance,) = read_factors(system, parameters, lambda factor, _: factor.leave_one_out()[1:])
-        relative_nugget = 1 if self.problem.relative_nugget is None else self.problem.relative_nugget
-        return 1 - float((candidates.smoothing[0] * relative_nugget / variance).nanmean())
+        return 1 - float((self.problem.nuggets(parameters.smoothing) / variance).nanmean())
 
 
 def tune_pooled(samples: list[Sample], start: Candidates, plan: Plan, log: TrialLog) -> Candidates:
@@ -123,11 +122,10 @@ class _Pooled(Objective):
         return np.sqrt(self.pool.mean(squares, candidates)), self.pool.shares(squares[:, None], candidates)
 
     def _of_each_patch(self, name: str, candidates: Candidates) -> np.ndarray:
-        each, kernels = self.pool.each(candidates), self.plan.kernels
-        has_shape = np.array([not kernel.scale_free for kernel in kernels])[each.kernel]
-        each.epsilon *= np.where(has_shape, self.factors[each.member], 1.0)
+        each = self.pool.each(candidates)
+        each.epsilon *= np.where(each.have_shape(self.plan), self.factors[each.member], 1.0)
         scores, floors = super().scores(name, each), self.floors[each.member]
         if name == "likelihood":
             return scores.clip(floors)
         # Where rounding is all that separates kernels, a definite one is cheaper to solve.
-        return scores + 1e3 * floors * np.array([kernel.min_degree >= 0 for kernel in kernels])[each.kernel]
+        return scores + 1e3 * floors * each.of_kernels(self.plan, lambda kernel: kernel.min_degree >= 0)

@@ -122,9 +122,7 @@ def _checked_against_the_spline(
     group: list[Member], samples: list[Sample], candidates: Candidates, plan: Plan, log: TrialLog
 ) -> Candidates:
     """A Matérn kernel and the spline differ by less than the search's small sample can tell."""
-    close = np.array([Traits(kernel).has_spline_limit and not kernel.scale_free for kernel in plan.kernels])[
-        candidates.kernel
-    ]
+    close = candidates.of_kernels(plan, lambda k: Traits(k).has_spline_limit and not k.scale_free)
     if SPLINE not in plan.kernels or plan.score != "auto" or not close.any():
         return candidates
     larger, rescaled = (
