@@ -388,9 +388,8 @@ def sweep(
         start = Candidates.starting_at(job.initial)
         candidates = start[start.member.repeat(len(values))]
         candidates.epsilon = np.tile(values.numpy(), len(start))
-        scores = Objective(job.problem.detach().to(job.device), job.plan, start.scales).scores(
-            score, candidates
-        )
+        objective = Objective(job.problem.detach().to(job.device), job.plan, start.scales)
+        scores = objective.scores(score, candidates)
     job.notices.issue(job.layout.noun, job.layout.member_name)
     scores = scores.reshape(*job.layout.member_shape, len(values))
     return torch.as_tensor(scores, device=job.device) if isinstance(x, Tensor) else scores

@@ -57,11 +57,9 @@ def options(settings: Settings) -> Iterator[Row]:
         turned, gained, lost = [], [], []
         for draw in draws:
             rng = settings.rng(axes, draw)
-            x, queries, turn = (
-                rng.random((300, axes)),
-                rng.random((2000, axes)),
-                special_ortho_group.rvs(axes, random_state=rng),
-            )
+            x = rng.random((300, axes))
+            queries = rng.random((2000, axes))
+            turn = special_ortho_group.rvs(axes, random_state=rng)
             field = field_of("rough", axes, rng)
             stretch = np.array([0.1, 0.7, 0.3])[:axes]
             y, truth = field(x * stretch), field(queries * stretch)

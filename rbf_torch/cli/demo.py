@@ -36,10 +36,8 @@ def demo(output: Path | None, seed: int, device: str | None, as_json: bool) -> N
     sites, heights = rt.datasets.volcano()
     order = np.random.default_rng(seed).permutation(len(sites))
     fitted, tested = order[:_FITTED], order[_FITTED : _FITTED + _TESTED]
-    x, y = (
-        pd.DataFrame(sites[fitted], columns=["x (m)", "y (m)"]),
-        pd.Series(heights[fitted], name="height (m)"),
-    )
+    x = pd.DataFrame(sites[fitted], columns=["x (m)", "y (m)"])
+    y = pd.Series(heights[fitted], name="height (m)")
     model = rt.fit(x, y, seed=seed, device=device)
     errors = np.abs(model(sites[tested]) - heights[tested])
     rms, largest = float(np.sqrt(np.mean(errors**2))), float(errors.max())

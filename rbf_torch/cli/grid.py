@@ -193,10 +193,8 @@ def _report_blanks(result: "Grid", reasons: list[str]) -> None:
     import numpy as np
 
     values = next(iter(result.layers.values()))
-    blank, where = (
-        int(np.isnan(values).sum()),
-        " or ".join(reasons) or "outside the model's coordinate system",
-    )
+    blank = int(np.isnan(values).sum())
+    where = " or ".join(reasons) or "outside the model's coordinate system"
     if blank == values.size:
         raise InputError(
             f"No node is left: all lie {where}. Check the region and its coordinate system, "

@@ -125,11 +125,9 @@ def _common_step(lengths: list[float], usual: int) -> float:
 def _within_the_poles(axes: list[Axis], ranges: list[tuple[float, float]], model: "rt.Model") -> list[Axis]:
     if model.metric == "lonlat" and axes[1].nodes > 1:
         low, high, nodes = axes[1]
-        step, below, above = (
-            (high - low) / (nodes - 1),
-            low < -90 <= ranges[1][0],
-            high > 90 + 1e-9 >= ranges[1][1],
-        )
+        step = (high - low) / (nodes - 1)
+        below = low < -90 <= ranges[1][0]
+        above = high > 90 + 1e-9 >= ranges[1][1]
         axes[1] = Axis(low + step * below, high - step * above, nodes - below - above)
     return axes
 

@@ -64,18 +64,14 @@ def with_additions(
     if not keep.all():
         longer, sources = longer.compacted(keep.to(x.device)), Sources.keeping(keep, measured.cpu())
     if (sites := first_at_site(longer.x, longer.mask, longer.origin)) is not None:
-        longer, sources, initial = (
-            longer.to(HOST),
-            sources or Sources.keeping(keep, measured.cpu()),
-            initial.to(HOST),
-        )
+        longer = longer.to(HOST)
+        sources = sources or Sources.keeping(keep, measured.cpu())
+        initial = initial.to(HOST)
         if longer.centers is None:
             longer, sources = merge_repeats(longer, sources, sites, initial, plan, local, keep, notices)
         else:
-            counts, smooths = (
-                torch.full_like(sites[:, 0], longer.centers.shape[1]),
-                bool(initial.smoothing.any()),
-            )
+            counts = torch.full_like(sites[:, 0], longer.centers.shape[1])
+            smooths = bool(initial.smoothing.any())
             longer, sources, _ = within_distinct_sites(longer, sources, sites, counts, plan, False, smooths)
     return _with_gradient_data_of(problem, longer.to(x.device)), sources and sources.to(x.device)
 

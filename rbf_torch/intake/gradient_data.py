@@ -54,9 +54,8 @@ def with_gradient_data(
         gradient_data = gradient_data / weights[:, :, None].clamp(min=1e-300)
     sites = coordinates.backward(problem.x)
     steps = axis_lengths(sites, problem.mask).nan_to_num(1.0) * problem.counts[:, None] ** (-1 / axes)
-    units = torch.eye(problem.x.shape[2], dtype=gradient_data.dtype, device=HOST).expand(
-        members, count, -1, -1
-    )
+    identity = torch.eye(problem.x.shape[2], dtype=gradient_data.dtype, device=HOST)
+    units = identity.expand(members, count, -1, -1)
     directions = coordinates.pulled_back(units, sites).mT * steps[:, None, :, None]
     # At a pole, a step in longitude goes nowhere.
     real = (weights > 0) & (directions.norm(dim=-1) > 1e-12 * steps[:, None])

@@ -168,9 +168,8 @@ def merge_repeats(
         problem, sources, _ = merged(problem, first_copy(sites, problem.y), sources, pool_noise=False)
     else:
         smoothing = problem.nuggets(initial.smoothing)
-        unique_key = torch.arange(1, sites.shape[1] + 1, dtype=smoothing.dtype, device=sites.device) * (
-            smoothing > 0
-        )
+        row_numbers = torch.arange(1, sites.shape[1] + 1, dtype=smoothing.dtype, device=sites.device)
+        unique_key = row_numbers * (smoothing > 0)
         problem, sources, changed = merged(
             problem, first_alike(sites, unique_key[..., None]), sources, pool_noise=False
         )
@@ -184,7 +183,6 @@ def merge_repeats(
 
         notices.add("repeats", changed.any(1).nonzero()[:, 0].tolist(), message)
     if local and (left := first_at_site(problem.x, problem.mask)) is not None:
-        problem, sources, _ = merged(
-            problem, left, sources, pool_noise=True
-        )  # or one site could fill a whole patch
+        # Otherwise one site could fill a whole patch.
+        problem, sources, _ = merged(problem, left, sources, pool_noise=True)
     return problem, sources

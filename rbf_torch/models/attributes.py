@@ -70,10 +70,8 @@ class Attributes(torch.nn.Module):
         """
 
         def of(surface: Surface) -> Tensor:
-            smoothing, relative_nugget = (
-                surface.state["smoothing"],
-                surface.problem.values_alone().relative_nugget,
-            )
+            smoothing = surface.state["smoothing"]
+            relative_nugget = surface.problem.values_alone().relative_nugget
             return (
                 smoothing
                 if relative_nugget is None or self.report.method == "patches"

@@ -109,9 +109,8 @@ class NeighborSurface(Surface):
         offsets, to_rim = points - problem.x, points - take_rows(state["x"][0], rims.clamp(min=0))
         squared, rim = ((part.square() * per_square).sum(-1).clamp(min=1e-200) for part in (offsets, to_rim))
         # About the fourth power of a point's rank among its band's neighbours, from 0 to 1.
-        late = ((squared / rim[:, band]).clamp(1e-30, 1.0) ** state["sharpness"]).clamp(max=1 - 1e-9) * (
-            rims >= 0
-        )[:, band]
+        late = ((squared / rim[:, band]).clamp(1e-30, 1.0) ** state["sharpness"]).clamp(max=1 - 1e-9)
+        late = late * (rims >= 0)[:, band]
         usual = state["variances"][band]
         growth = (state["variances"].amax() / usual).log()
         taper = usual * (growth * late).exp() * (late / (1 - late)).square()

@@ -60,15 +60,13 @@ class PatchSurface(Surface):
         return self.partition.values(points[0])[None]
 
     def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._blended(lambda factor, queries: factor.kriging_variance(queries)[..., None], points)[
-            ..., 0
-        ]
+        variance = self._blended(lambda factor, queries: factor.kriging_variance(queries)[..., None], points)
+        return variance[..., 0]
 
     def calibrated(self, points: Tensor) -> Tensor:
         """Each patch has its own ε, so only its own errors can scale its variance."""
-        return self._blended(lambda factor, queries: factor.predictive(queries).flatten(2), points).unflatten(
-            2, (-1, 2)
-        )
+        variances = self._blended(lambda factor, queries: factor.predictive(queries).flatten(2), points)
+        return variances.unflatten(2, (-1, 2))
 
     def _blended(self, ask: Callable[[Factor, Tensor], Tensor], points: Tensor) -> Tensor:
         """The patches that the points meet are factorised anew, which costs less than keeping them would."""
@@ -81,9 +79,8 @@ class PatchSurface(Surface):
             system = System.of(
                 problem.rows(problem.maximin_order(parameters.scales)), self.kernel, self.degree
             )
-            return read_factors(system, parameters, lambda factor, at: (ask(factor, selector(at)(queries)),))[
-                0
-            ]
+            answers = read_factors(system, parameters, lambda f, at: (ask(f, selector(at)(queries)),))
+            return answers[0]
 
         return self.partition.mean_of(of_patches, points[0], _LEAST_SHARE)[None]
 

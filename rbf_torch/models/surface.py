@@ -70,11 +70,9 @@ class Surface(Buffers, ABC):
 
     def kriging_covariance(self, groups: Tensor) -> Tensor:
         """Unscaled (members, g, q, q). Without a factor of all the data, it is that of the data nearby."""
-        problem, parameters, (total, most, least) = (
-            self.problem.detach(),
-            self.kernel_parameters.detach(),
-            _NEARBY,
-        )
+        problem = self.problem.detach()
+        parameters = self.kernel_parameters.detach()
+        total, most, least = _NEARBY
         parameters = replace(parameters, epsilon=ranked(parameters.epsilon)[None])  # patches have one each
 
         def scaled(points: Tensor) -> Tensor:

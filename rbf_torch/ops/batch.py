@@ -94,11 +94,9 @@ def take_rows(values: Tensor, index: Tensor) -> Tensor:
         return values.index_select(0, index.flatten()).unflatten(0, index.shape)
     # PyTorch copies short rows by one call each, and waits for each cache miss.
     result = values.new_empty(*index.shape, *values.shape[1:])
-    source, rows, target = (
-        values.detach().numpy(),
-        index.flatten().numpy(),
-        result.flatten(0, index.ndim - 1).numpy(),
-    )
+    source = values.detach().numpy()
+    rows = index.flatten().numpy()
+    target = result.flatten(0, index.ndim - 1).numpy()
     in_slices(
         lambda start, stop: np.copyto(target[start:stop], source.take(rows[start:stop], 0)), len(rows), 10
     )

@@ -35,9 +35,8 @@ class Bordered:
         They are NaN if the longer factorisation fails.
         """
         base, (points, tail, white, missed) = self.base, self.rows
-        corner = assemble(base.systems.kernel, points.mT, points.mT) + torch.diag_embed(
-            shift + base.jitter[:, None]
-        )
+        diagonal = torch.diag_embed(shift + base.jitter[:, None])
+        corner = assemble(base.systems.kernel, points.mT, points.mT) + diagonal
         lower, failed = torch.linalg.cholesky_ex(
             corner - product(white.mT, white) + product(missed.mT, missed)
         )

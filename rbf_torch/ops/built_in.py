@@ -55,9 +55,8 @@ class BuiltIn(Kernel):
 
     def derived(self, order: int, squared: Tensor) -> Tensor:
         """φ after `order` applications of (1/r) d/dr, at squared distances above 0."""
-        return reduce(lambda formula, _: formula.radial_derivative, range(order), self.formula).at(
-            squared, _MATH
-        )
+        derivative = reduce(lambda formula, _: formula.radial_derivative, range(order), self.formula)
+        return derivative.at(squared, _MATH)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return resolve_kernel, (self.name,)

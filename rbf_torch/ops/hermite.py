@@ -106,9 +106,8 @@ class HermiteExpansion(Expansion):
     def _along(self, points: Tensor, along: Tensor) -> Tensor:
         centers, parts = ((self.centers - self.origin) * self.stretch, self.directions * self.stretch), []
         height = 8 * tile_elements(points.device) // self.coefficients[..., 0].numel()
-        for band in ([] if torch.compiler.is_compiling() else list(spans(points.shape[1], height))) or [
-            slice(None)
-        ]:
+        bands = [] if torch.compiler.is_compiling() else list(spans(points.shape[1], height))
+        for band in bands or [slice(None)]:
             offsets, steps = points[:, band] - self.origin, along[:, band]
             matrix = hermite_matrix(self.kernel, offsets * self.stretch, steps * self.stretch, *centers)
             tail = hermite_monomials(offsets / self.width, steps / self.width, self.degree, is_value(steps))

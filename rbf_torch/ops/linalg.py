@@ -42,10 +42,8 @@ def definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
     Rounding leaves a kriging covariance slightly indefinite. One that holds NaN gives NaN.
     """
-    shape, identity = (
-        matrices.shape,
-        torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device),
-    )
+    shape = matrices.shape
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     matrices = matrices.flatten(0, -3)
     lost = ~matrices.isfinite().all((1, 2), keepdim=True)
     matrices = matrices.masked_fill(lost, 0.0)
@@ -55,9 +53,8 @@ def definite(matrices: Tensor) -> tuple[Tensor, Tensor]:
         with threads_for(shape[-1] ** 3 / 60):
             lower, failed = zip(*map(torch.linalg.cholesky_ex, shifted.split(MOST_MATRICES)), strict=True)
         if not (again := torch.cat(failed)[:, None, None] > 0).any():
-            return shifted.masked_fill(lost, torch.nan).view(shape), torch.cat(lower).masked_fill(
-                lost, torch.nan
-            ).view(shape)
+            shifted, factors = (part.masked_fill(lost, torch.nan) for part in (shifted, torch.cat(lower)))
+            return shifted.view(shape), factors.view(shape)
         jitter = jitter.where(~again, 10 * jitter)
 
 

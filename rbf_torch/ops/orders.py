@@ -27,9 +27,8 @@ def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
     members, count, _ = points.shape
     reach = (points - mean_point(points, mask)).square().sum(-1)
     by_reach = masked(reach, mask, torch.inf).argsort(dim=1, stable=True)
-    keys = torch.as_tensor(np.random.default_rng(seed).random(count), device=points.device).expand(
-        members, -1
-    )
+    draws = np.random.default_rng(seed).random(count)
+    keys = torch.as_tensor(draws, device=points.device).expand(members, -1)
     keys = masked(keys, None if mask is None else mask.gather(1, by_reach), 2.0)
     return by_reach.gather(1, keys.argsort(dim=1, stable=True))
 

@@ -133,16 +133,12 @@ class PartitionOfUnity:
         cover, columns = self.cover, self.coefficients.shape[2] + 1
         places, shrink = cover.place(points - self.origin)
         # Sums over the patches of w·(s, 1) and of its gradient, for the quotient rule.
-        sums, derivatives = (
-            points.new_zeros(len(points), columns),
-            points.new_zeros(len(points), columns, points.shape[1]),
-        )
+        sums = points.new_zeros(len(points), columns)
+        derivatives = points.new_zeros(len(points), columns, points.shape[1])
         for patches, rows, real in self._blocks(*self.lookup.pairs(cover, places.detach(), 0.0)[:2]):
-            expansion, queries, query_places = (
-                self._expansion(patches),
-                take_rows(points, rows),
-                take_rows(places, rows),
-            )
+            expansion = self._expansion(patches)
+            queries = take_rows(points, rows)
+            query_places = take_rows(places, rows)
             weights = cover.weights(query_places, patches)[..., None]
             weight_gradients = (
                 cover.weight_gradients(query_places, patches) * take_rows(shrink, rows)

@@ -30,9 +30,7 @@ def searcher(sites: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
 
     def on_the_host(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
         distances, neighbors = nearest_rows(kd_tree, points.numpy(force=True), count)
-        return torch.as_tensor(distances, device=sites.device), torch.as_tensor(
-            neighbors, device=sites.device
-        )
+        return sites.new_tensor(distances), torch.as_tensor(neighbors, device=sites.device)
 
     return on_the_host
 
@@ -62,9 +60,8 @@ def nearest_in_members(
         )
     sites, near = gather_rows(sites, order), []
     for chunk in spans(len(rows), 2**20 // sites[0].numel()):
-        squared = squared_distances(by_axis(centres[chunk, None]), by_axis(sites[owners[chunk]]))[
-            :, 0
-        ].numpy()
+        columns = by_axis(sites[owners[chunk]])
+        squared = squared_distances(by_axis(centres[chunk, None]), columns)[:, 0].numpy()
         squared[np.arange(sites.shape[1]) >= counts[owners[chunk], None]] = np.inf
         near.append(order.numpy()[owners[chunk, None], squared.argsort(kind="stable")[:, :size]])
     return torch.from_numpy(np.concatenate(near))

@@ -90,9 +90,9 @@ class Cholesky(Batch):
         """c and t from Lᵀc, and from t times the tail's factor."""
         coefficients = masked(self._back(white), self.systems.mask, 0.0)
         tail = solve_triangular(self.tail_factor, overlap, upper=True)
-        return coefficients, tail if self.correction is None else tail + product(
-            self.correction.mT, coefficients
-        )
+        if self.correction is not None:
+            tail = tail + product(self.correction.mT, coefficients)
+        return coefficients, tail
 
     @cached_property
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
@@ -130,9 +130,8 @@ class Cholesky(Batch):
         diagonal.zero_()
         by_entry.mul_(assemble(systems.kernel, points, points, derivative=True))
         # Σᵢⱼ wᵢⱼ (zᵢ − zⱼ)², for all axes with one product.
-        return 2 * (points * (points * by_entry.sum(2, keepdim=True) - product(by_entry, points))).sum(
-            1
-        ), by_shift
+        steps = points * by_entry.sum(2, keepdim=True) - product(by_entry, points)
+        return 2 * (points * steps).sum(1), by_shift
 
     def prequential(self) -> tuple[Tensor, Tensor]:
         return prequential_errors(self.white_tail, self.white, self.lower.diagonal(dim1=1, dim2=2)[..., None])
@@ -152,9 +151,8 @@ class Cholesky(Batch):
             columns = columns + product(self.correction, tail)
         with threads_for(columns[0].numel() * columns.shape[1] / 30):
             white = solve_triangular(self.lower, columns, upper=False)
-        return white, solve_triangular(self.tail_factor.mT, tail, upper=False) - product(
-            self.white_tail.mT, white
-        )
+        missed = solve_triangular(self.tail_factor.mT, tail, upper=False) - product(self.white_tail.mT, white)
+        return white, missed
 
     @property
     def _cost(self) -> float:

@@ -13,9 +13,8 @@ from .tracing import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Steps = Generator[
-    Tensor, np.ndarray, T
-]  # work that yields each float64 tensor it needs, and is sent its values
+# Work that yields each float64 tensor that it needs, and is sent its values.
+Steps = Generator[Tensor, np.ndarray, T]
 
 FEW_POINTS = 2**13
 _WORTH_PACKING = 2**17  # entries; a larger tensor's own transfer outlasts the stall

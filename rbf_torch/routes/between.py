@@ -57,9 +57,8 @@ def check_between(job: Job, built: Built, gaps: Gaps, disagreements: dict[int, T
             heeded = heeded_columns(errors)
             disagreement, swings = disagreement * heeded, swings & (beyond & heeded).any(1)
         surface.forget()
-        shares = disagreement / np.maximum(np.ptp(np.concatenate([data, fitted], 1), axis=1), ranges).clip(
-            1e-300
-        )
+        extents = np.maximum(np.ptp(np.concatenate([data, fitted], 1), axis=1), ranges)
+        shares = disagreement / extents.clip(1e-300)
         # An overshoot that the alternative fit repeats comes from the data, and not from the kernel.
         swings &= (disagreement > _NOTABLE_DISAGREEMENT / 5 * ranges).any(1)
         for row in np.flatnonzero((swings | (wide & (shares > _NOTABLE_DISAGREEMENT).any(1))) & ~warned):

@@ -34,10 +34,8 @@ class Contest:
         cls, smooth: Surface, safe: Surface, in_gaps: Tensor, finest: Tensor, manifold: Manifold
     ) -> "Contest":
         """In the gaps, the smooth fit's variance is at least its squared distance from the `finest` layer."""
-        probes, count = (
-            torch.cat([in_gaps, _beside_sites(smooth, in_gaps.shape[1], manifold)], 1),
-            in_gaps.shape[1],
-        )
+        probes = torch.cat([in_gaps, _beside_sites(smooth, in_gaps.shape[1], manifold)], 1)
+        count = in_gaps.shape[1]
         first, second = (surface.variances(probes, manifold)[0] for surface in (smooth, safe))
         first[:, :count] = first[:, :count].maximum((smooth.values(in_gaps) - finest).square())
         return cls(
@@ -80,9 +78,8 @@ def _beside_sites(surface: Surface, count: int, manifold: Manifold) -> Tensor:
     anchors = sites[0, maximin_order(sites, None, min(count, sites.shape[1]))[0][0]]
     reach = searcher(sites[0])(anchors, min(_SURROUNDING, sites.shape[1]))[0][:, -1:]
     steps = anchors.new_tensor(np.random.default_rng(0).standard_normal(anchors.shape))
-    probes = problem.origin + scales * (anchors + steps * reach / steps.norm(dim=1, keepdim=True)).to(
-        scales.device
-    )
+    moved = anchors + steps * reach / steps.norm(dim=1, keepdim=True)
+    probes = problem.origin + scales * moved.to(scales.device)
     return manifold.project(probes)
 
 

@@ -80,9 +80,8 @@ class _Task:
 
 def moved(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
-        is_view = (
-            value.untyped_storage().nbytes() > value.nbytes
-        )  # it would be pickled with all that it views
+        # A view would be pickled with all that it views.
+        is_view = value.untyped_storage().nbytes() > value.nbytes
         return value.detach().to(device, copy=is_view)
     if isinstance(value, torch.nn.Module):
         return value.to(device)

@@ -93,10 +93,8 @@ def _turned(job: Job) -> Job:
         if name in ("x", "origin", "centers", "directions")
     }
     turned: dict[str, Any] = {name: product(value, rotation) for name, value in vectors.items()}
-    plan, initial = (
-        replace(job.plan, tune_rotation=False, tune_scales=False),
-        replace(job.initial, scales=scales),
-    )
+    plan = replace(job.plan, tune_rotation=False, tune_scales=False)
+    initial = replace(job.initial, scales=scales)
     return replace(job, problem=replace(problem, **turned), initial=initial, plan=plan, rotation=rotation)
 
 

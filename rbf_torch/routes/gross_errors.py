@@ -42,9 +42,8 @@ def check_gross_errors(job: Job, members: np.ndarray, explained: dict[int, np.nd
     values, (owners, _, columns) = problem.y[index], index
     others = masked(problem.y, problem.mask, torch.nan).index_put(index, values * torch.nan)
     lowest, highest = others.nan_to_num(torch.inf).amin(1), others.nan_to_num(-torch.inf).amax(1)
-    beyond = (values - (lowest + highest)[owners, columns] / 2).abs() > 0.6 * (highest - lowest)[
-        owners, columns
-    ]
+    middle, extent = (lowest + highest)[owners, columns] / 2, (highest - lowest)[owners, columns]
+    beyond = (values - middle).abs() > 0.6 * extent
     # A value that recurs elsewhere, as counts and ratings do, is no typing error.
     alone = torch.stack(
         [
@@ -137,9 +136,8 @@ def _over_the_median(runs: Problem) -> Tensor:
     )
     sizes = errors.abs() / variance[..., None].sqrt()
     rounding = 1e-9 * runs.y.abs().amax(1, keepdim=True) / _spacing(runs.x).sqrt()[:, None, None]
-    return (sizes / (sorted_values(sizes.mT.clone())[:, None, :, sizes.shape[1] // 2] + rounding)).nan_to_num(
-        0.0
-    )
+    median = sorted_values(sizes.mT.clone())[:, None, :, sizes.shape[1] // 2]
+    return (sizes / (median + rounding)).nan_to_num(0.0)
 
 
 @np.errstate(all="ignore")

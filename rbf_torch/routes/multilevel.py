@@ -117,10 +117,8 @@ class MultilevelFit:
 
     def _thin(self, members: np.ndarray) -> None:
         problem, widths = self.job.problem.take(members), self.width[members]
-        (sites, mask), real = (
-            host_if_few(selector(members)(self.sites), problem.mask),
-            problem.counts.long().cpu().numpy(),
-        )
+        sites, mask = host_if_few(selector(members)(self.sites), problem.mask)
+        real = problem.counts.long().cpu().numpy()
         fewest = maximin_order(sites, mask, _FEWEST + 1)[1][:, -1].cpu().numpy()
         rows, spacings = maximin_order(sites, mask, sites.shape[1], np.minimum(_LEVELS[-1] * widths, fewest))
         counts = (
@@ -208,9 +206,8 @@ class MultilevelFit:
     ) -> list[Surface]:
         """Plain fits at the members' scales, with a spline or else with a kernel of their own choice."""
         job, route = self.job, route or self.job.route
-        initial = Parameters(torch.ones_like(job.initial.epsilon), job.initial.smoothing, self.scales).take(
-            members
-        )
+        epsilon = torch.ones_like(job.initial.epsilon)
+        initial = Parameters(epsilon, job.initial.smoothing, self.scales).take(members)
         kernels = job.plan.kernels if kernel is None else (kernel,)
         plan = replace(job.plan, kernels=kernels, tune_scales=False, one_kernel=False)
         job = replace(job, problem=problem, initial=initial, plan=plan, route=route, notices=Notices())

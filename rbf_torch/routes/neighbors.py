@@ -63,10 +63,8 @@ def far_points_matter(job: Job, tuned: Tuned) -> bool:
     """Whether points that are held out are predicted clearly better from four times as many neighbours."""
     parameters, gains = tuned.candidates.parameters(job.problem.x.device), []
     for member, position in enumerate(tuned.candidates.kernel):
-        problem, member_parameters = (
-            job.problem.single(member).detach(),
-            parameters.take(slice(member, member + 1)),
-        )
+        problem = job.problem.single(member).detach()
+        member_parameters = parameters.take(slice(member, member + 1))
         kernel, sites = job.plan.kernels[position], _scaled(problem, member_parameters)
         held = np.random.default_rng(0).permutation(len(sites))[: 2 * _SAMPLED]
         rows = nearest_rows(make_tree(sites), sites[held], min(4 * _nearest(job), len(sites)))[1]
@@ -90,11 +88,9 @@ def _scaled(problem: Problem, parameters: Parameters) -> np.ndarray:
 
 
 def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
-    problem, kernel, nearest = (
-        job.problem.single(member),
-        job.plan.kernels[tuned.candidates.kernel[member]],
-        _nearest(job),
-    )
+    problem = job.problem.single(member)
+    kernel = job.plan.kernels[tuned.candidates.kernel[member]]
+    nearest = _nearest(job)
     parameters = tuned.candidates.replacing(job.initial, job.plan).take(slice(member, member + 1))
     degree = job.plan.degree_for(kernel)
     sites, device = _scaled(problem, parameters), problem.x.device
@@ -119,10 +115,8 @@ def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
     state = problem.state() | parameters.tensors()
     state["order"] = torch.as_tensor(order.astype(np.int32), device=device)
     state["bands"] = torch.as_tensor(np.c_[ends, counts], device=device)
-    state["variances"], state["sharpness"] = (
-        problem.x.new_tensor(variances),
-        problem.x.new_tensor([2 * dimension]),
-    )
+    state["variances"] = problem.x.new_tensor(variances)
+    state["sharpness"] = problem.x.new_tensor([2 * dimension])
     state["jitter"] = torch.zeros_like(state["sharpness"])
     return NeighborSurface(
         kernel,

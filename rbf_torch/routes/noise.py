@@ -64,9 +64,8 @@ def check_columns(job: Job, candidates: Candidates) -> None:
     trials = per_column[np.tile(per_column.member, _SMOOTHINGS)]
     least, most = smoothing_bounds(objective, per_column).T
     trials.smoothing = np.geomspace(least, most, _SMOOTHINGS).ravel()
-    scores = np.nan_to_num(objective.scores("likelihood", trials).reshape(_SMOOTHINGS, -1), nan=np.inf).clip(
-        1e-300
-    )
+    scores = objective.scores("likelihood", trials).reshape(_SMOOTHINGS, -1)
+    scores = np.nan_to_num(scores, nan=np.inf).clip(1e-300)
     best = scores.argmin(0)
     behind = (objective.counts * np.log(scores / scores.min(0))).reshape(_SMOOTHINGS, len(candidates), -1)
     noisy = (scores.min(0) > NOTABLE_ERROR / 10 * objective.unit).reshape(len(candidates), -1)
@@ -131,9 +130,8 @@ def _look_noisy(problem: Problem, candidates: Candidates, plan: Plan, suspect: n
         return noisy
     smoothed = objective.scores("loo_rms", trials[rows + len(members) * scores.argmin(0)[rows]])
     through = Objective(sample, replace(plan, score="auto"), tuned.scales).scores("loo_rms", tuned[rows])
-    noisy[members[rows]] = ~(
-        through * WORTH_A_STEP**2 < smoothed
-    )  # on white noise, a kernel of spikes ties with the mean
+    # On white noise, a kernel of spikes ties with the mean.
+    noisy[members[rows]] = ~(through * WORTH_A_STEP**2 < smoothed)
     return noisy
 
 

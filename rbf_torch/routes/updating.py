@@ -113,9 +113,8 @@ class _Update:
         if self.old_sources is not None:
             old = self.old_sources.row[0]
             users = torch.arange(len(old), device=old.device)
-            rows = torch.full_like(old, len(old)).scatter_reduce(0, old[old >= 0], users[old >= 0], "amin")[
-                rows
-            ]
+            firsts = torch.full_like(old, len(old)).scatter_reduce(0, old[old >= 0], users[old >= 0], "amin")
+            rows = firsts[rows]
         return rows if self.sources is None else self.sources.row[0, rows]
 
 

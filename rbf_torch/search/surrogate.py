@@ -80,9 +80,9 @@ class Surrogate:
         self.length, self.spread, inputs, self.targets = map(torch.from_numpy, scaled)
         # Building a model takes longer than a step, so each thread keeps one for each number of axes.
         models = vars(_built)
-        self.model = models.get(key := str(points.shape[2])) or models.setdefault(
-            key, _build(inputs, self.targets)
-        )
+        if (key := str(points.shape[2])) not in models:
+            models[key] = _build(inputs, self.targets)
+        self.model = models[key]
         cast(Any, self.model).set_train_data(inputs, self.targets, strict=False)
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

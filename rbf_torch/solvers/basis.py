@@ -26,15 +26,12 @@ class Basis(Batch):
     @classmethod
     def on(cls, problem: Problem, degree: int) -> "Basis":
         counts = problem.counts
-        if degree < 1 - (
-            problem.directions is not None
-        ):  # a constant or nothing, which needs no orthogonalising
+        # A constant needs no orthogonalising, unless some rows are derivatives.
+        if degree < (1 if problem.directions is None else 0):
             (members, count, _), terms, share = problem.x.shape, degree + 1, counts.rsqrt().view(-1, 1, 1)
             values = masked(share.expand(members, count, terms), problem.mask, 0.0).contiguous()
-            transform, determined = (
-                share.expand(members, terms, terms),
-                counts.new_ones(members, terms, dtype=torch.bool),
-            )
+            transform = share.expand(members, terms, terms)
+            determined = counts.new_ones(members, terms, dtype=torch.bool)
             return cls(degree, values, transform, torch.ones_like(problem.origin), determined, counts - terms)
         offsets = problem.x.detach() - problem.origin
         width = offsets.abs().amax(1, keepdim=True)

@@ -89,10 +89,8 @@ def usual_nugget(problem: Problem) -> Tensor:
     """
     if problem.relative_nugget is None:
         return problem.x.new_ones(len(problem), 1)
-    ranked, counts = (
-        masked(problem.relative_nugget, problem.mask, torch.inf).sort(1).values,
-        problem.counts[:, None],
-    )
+    ranked = masked(problem.relative_nugget, problem.mask, torch.inf).sort(1).values
+    counts = problem.counts[:, None]
     rank = torch.arange(ranked.shape[1], device=ranked.device)
     inside = (torch.minimum(rank + 1, 0.75 * counts) - torch.maximum(rank, 0.25 * counts)).clamp(min=0)
     return ((ranked.nan_to_num(posinf=0.0).sqrt() * inside).sum(1, keepdim=True) / (counts / 2)).square()

@@ -31,9 +31,8 @@ class Pool:
         sizes = self.sizes[candidates.member]
         totals = np.add.reduceat(values, self._starts(candidates)).repeat(sizes, 0)
         shares = np.zeros((len(candidates), sizes.max()))
-        shares[np.arange(sizes.max()) < sizes[:, None]] = (values / totals.clip(1e-300)).sum(1) / (
-            totals > 0
-        ).sum(1).clip(1)
+        parts = (values / totals.clip(1e-300)).sum(1) / (totals > 0).sum(1).clip(1)
+        shares[np.arange(sizes.max()) < sizes[:, None]] = parts
         return shares
 
     def _starts(self, candidates: Candidates) -> np.ndarray:

@@ -57,9 +57,8 @@ def _metric(problem: Problem, initial: Parameters, plan: Plan) -> tuple[np.ndarr
     rotation *= np.where(rotation[:, :1] < 0, -1, 1)
     rotation[..., -1] *= np.sign(np.linalg.det(rotation))[:, None]
     if not plan.tune_epsilon:  # only ε over the scales matters
-        scales *= (initial.epsilon.cpu().numpy() / np.where(keep, candidates.epsilon, isotropic.epsilon))[
-            :, None
-        ]
+        tuned = np.where(keep, candidates.epsilon, isotropic.epsilon)
+        scales *= (initial.epsilon.cpu().numpy() / tuned)[:, None]
     return rotation, scales
 
 

@@ -87,10 +87,8 @@ class Schedule:
         return candidates
 
     def _descend_among_new_neighbors(self, candidates: Candidates) -> Candidates:
-        best, candidates = (
-            candidates.best(self.plan.one_kernel),
-            candidates.leaders(self.plan.one_kernel, within=_CLOSE_CALL),
-        )
+        best = candidates.best(self.plan.one_kernel)
+        candidates = candidates.leaders(self.plan.one_kernel, within=_CLOSE_CALL)
         self._pilot = self._vecchia(best.scales)
         self._pilot.descend(candidates)
         return candidates

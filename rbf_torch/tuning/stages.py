@@ -112,11 +112,9 @@ class Stages:
             self.descend(candidates)
             return
         count, (lower, upper) = len(candidates), smoothing_bounds(self.objective, candidates).T
-        both, little, much = (
-            candidates[np.tile(np.arange(count), 2)],
-            lower**0.6 * upper**0.4,
-            lower**0.2 * upper**0.8,
-        )
+        both = candidates[np.tile(np.arange(count), 2)]
+        little = lower**0.6 * upper**0.4
+        much = lower**0.2 * upper**0.8
         both.smoothing[count:] = np.where(candidates.smoothing < np.sqrt(little * much), much, little)
         values = self.descend(both).reshape(2, count)
         candidates[:] = both[np.arange(count) + count * values.argmin(0)]

@@ -74,12 +74,10 @@ class TrialLog:
         for name in dict.fromkeys(kernels):
             rows[kernels == name, _KERNEL] = self._label(name)
         rows[:, _SCORE_NAME], rows[:, _STAGE] = self._label(score_name), self._label(stage)
-        rows[:, _EPSILON], rows[:, _SMOOTHING], rows[:, _SCORE], rows[:, _SCALES:] = (
-            epsilon,
-            smoothing,
-            scores,
-            scales,
-        )
+        rows[:, _EPSILON] = epsilon
+        rows[:, _SMOOTHING] = smoothing
+        rows[:, _SCORE] = scores
+        rows[:, _SCALES:] = scales
         if bounds is not None:
             rows[:, _LOWER], rows[:, _UPPER] = bounds.T
         self.parts.append(rows)

@@ -37,10 +37,8 @@ def tune(
     chosen, shared = start[:], None  # the kernel that the first members chose for all
     for skipped in (False, True):
         for rows, part in size_classes(problem, np.flatnonzero((start.reason != "") == skipped)):
-            candidates, class_plan = (
-                start[rows],
-                plan if shared is None else replace(plan, kernels=(plan.kernels[shared],)),
-            )
+            candidates = start[rows]
+            class_plan = plan if shared is None else replace(plan, kernels=(plan.kernels[shared],))
             candidates.member = np.arange(len(rows))
             if skipped:
                 candidates.kernel[:] = unsearched_kernel(part, class_plan)

@@ -80,10 +80,8 @@ def roles_of(names: Sequence[str]) -> list[Role | None]:
     >>> [role and role.axis for role in roles_of(["YCOLLAR", "XCOLLAR", "year", "holeEast", "holeNorth"])]
     [1, 0, None, 0, 1]
     """
-    roles, keys = (
-        [role_of(name) for name in names],
-        {"".join(words_of(name)): at for at, name in enumerate(names)},
-    )
+    roles = [role_of(name) for name in names]
+    keys = {"".join(words_of(name)): at for at, name in enumerate(names)}
     for family, east, north in (("letters", "x", "y"), ("words", "east", "north"), ("degrees", "lon", "lat")):
         for key, at in keys.items():
             for stem, twin in (

@@ -120,9 +120,8 @@ def _draw_map(panel: Any, grid: Grid, name: str, style: Style) -> None:
     )
     if levels := contour_levels(values, style.levels, style.limits):
         lines = panel.contour(x, y, values, levels=levels, colors="black", linewidths=0.4, linestyles="solid")
-        halo = require("matplotlib.patheffects", "plot", "Writing a PNG").withStroke(
-            linewidth=1.5, foreground="white"
-        )
+        effects = require("matplotlib.patheffects", "plot", "Writing a PNG")
+        halo = effects.withStroke(linewidth=1.5, foreground="white")
         for label in panel.clabel(lines, fmt=lambda level: f"{level:.10g}", fontsize=7):
             label.set_path_effects([halo])
     elif style.levels:

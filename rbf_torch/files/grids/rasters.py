@@ -73,15 +73,12 @@ def write_ascii(grid: Grid, path: Path) -> None:
     with ExitStack() as files:
         for band_path, values in zip(paths, grid.layers.values(), strict=True):
             nodata = _marker(values)
-            band, scratch = (
-                np.nan_to_num(_oriented(values, frame), nan=nodata),
-                files.enter_context(replacing(band_path)),
-            )
+            band = np.nan_to_num(_oriented(values, frame), nan=nodata)
+            scratch = files.enter_context(replacing(band_path))
             np.savetxt(scratch, band, "%.17g", header=_ascii_header(frame, nodata), comments="")
             if crs:
-                files.enter_context(replacing(band_path.with_suffix(".prj"))).write_text(
-                    _prj_text(crs), "utf-8"
-                )
+                prj = files.enter_context(replacing(band_path.with_suffix(".prj")))
+                prj.write_text(_prj_text(crs), "utf-8")
     for band_path in paths if crs is None else ():
         band_path.with_suffix(".prj").unlink(missing_ok=True)
     if len(paths) > 1:

@@ -239,9 +239,8 @@ class Table:
         if not first_rows:
             return "."
         mark, row = max(first_rows.items(), key=lambda item: item[0] == ",")
-        others = {self._proven_mark(other) for other in range(len(self.names)) if self.is_numeric(other)} - {
-            None
-        }
+        numeric = filter(self.is_numeric, range(len(self.names)))
+        others = set(map(self._proven_mark, numeric)) - {None}
         if len(first_rows) == 1:
             if mark in others or (not others and mark == "." and self.separator != ";"):
                 return mark

@@ -27,10 +27,8 @@ def looks_two_way(rows: Rows) -> bool:
     """Whether a header of ordered numbers, with none in its corner, stands above an ordered first column."""
     if (line := header_of_numbers(rows)) is None:
         return False
-    width, below = (
-        _usual_width(rows),
-        rows.cells.loc[line + 1 :, 0].iloc[:_LOOKED_AT],
-    )
+    width = _usual_width(rows)
+    below = rows.cells.loc[line + 1 :, 0].iloc[:_LOOKED_AT]
     has_corner = rows.widths[line] < width or kind(rows.cells.loc[line, 0]) != "number"
     return has_corner and all(
         len(axis) > 2 and _is_ordered(axis) for axis in (_heads(rows, line, width), _numbers(below))

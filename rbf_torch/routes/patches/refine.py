@@ -40,10 +40,8 @@ def solve_patches(
     (unsettled,) = (~(errors < _SETTLED) & (parameters.smoothing == 0)).cpu().numpy().nonzero()
     if plan.tune_epsilon and not kernel.scale_free and len(unsettled) and patches.x.shape[1] > 10:
         candidates = Candidates.starting_at(parameters.take(unsettled))
-        start, objective = (
-            candidates.epsilon.copy(),
-            Objective(patches.take(unsettled).detach(), plan, candidates.scales),
-        )
+        start = candidates.epsilon.copy()
+        objective = Objective(patches.take(unsettled).detach(), plan, candidates.scales)
         objective = objective.heeding_predictable_columns(candidates)
         _follow_likelihood(objective, candidates)
         if plan.score == "auto":

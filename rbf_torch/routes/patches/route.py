@@ -44,11 +44,9 @@ class Patches(Route):
 
     def inheriting(self, job: Job, earlier: PatchSurface) -> TunedPatches:
         """In place of tuning: each patch takes the size and the ε of the nearest earlier one."""
-        tuned, index, x = (
-            tune_patches(job, TrialLog()),
-            earlier.state["index"],
-            earlier.state["x"][0].detach(),
-        )
+        tuned = tune_patches(job, TrialLog())
+        index = earlier.state["index"]
+        x = earlier.state["x"][0].detach()
         if index.shape[1] < len(x):
             tuned.members[0].size = index.shape[1]
         if (epsilon := earlier.state["epsilon"]).diff().any():
@@ -57,11 +55,9 @@ class Patches(Route):
 
     def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Built:
         """The patches of all the members that share a size and a kernel are one batch."""
-        shared, surfaces, kernels = (
-            tuned.candidates.replacing(job.initial, job.plan),
-            {},
-            tuned.candidates.kernel,
-        )
+        shared = tuned.candidates.replacing(job.initial, job.plan)
+        surfaces = {}
+        kernels = tuned.candidates.kernel
         for group in grouped(tuned.members, lambda member: (member.size, kernels[member.position])):
             plan = replace(job.plan, kernels=(job.plan.kernels[kernels[group[0].position]],))
             boxes = [Cells.around(member.sites, member.size) for member in group]
@@ -100,10 +96,8 @@ def _solve_group(
     job: Job, group: list[Member], boxes: list[Cells], starts: _Starts, plan: Plan, client: Any
 ) -> dict[int, list[dict[str, Tensor]]]:
     """For each member and tile, the tensors that have a row for each patch."""
-    total, tasks = (
-        sum(len(member.rows) for member in group),
-        1 if client is None else 4 * worker_count(client),
-    )
+    total = sum(len(member.rows) for member in group)
+    tasks = 1 if client is None else 4 * worker_count(client)
     tiles = (
         tile
         for member, cells in zip(group, boxes, strict=True)
@@ -189,10 +183,8 @@ def _solve_tiles(tiles: list[Tile], starts: _Starts, plan: Plan) -> list[tuple[i
         },
     )
     index = torch.cat([cover["index"] + int(first) for cover, first in zip(covers, firsts, strict=False)])
-    parameters, breadth = (
-        starts.parameters.take(owners),
-        torch.cat([cover.pop("breadth") for cover in covers]),
-    )
+    parameters = starts.parameters.take(owners)
+    breadth = torch.cat([cover.pop("breadth") for cover in covers])
     if plan.tune_epsilon and not plan.kernels[0].scale_free:
         epsilon = parameters.epsilon * (breadth.new_tensor(starts.radii[owners]) / breadth).nan_to_num(1.0)
         parameters = replace(parameters, epsilon=epsilon.clamp(*plan.search.bounds or (0, None)))

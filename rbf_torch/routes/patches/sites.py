@@ -83,10 +83,8 @@ class Sites:
         is among them. The radius is the `reach` that was asked for, as far as a patch's core fills that.
         """
         distances, index = self.tree.nearest(centres, size)
-        breadth, radii = (
-            distances[:, -1].clone(),
-            distances[:, core_size(size) // 2] if reach is None else reach,
-        )
+        breadth = distances[:, -1].clone()
+        radii = distances[:, core_size(size) // 2] if reach is None else reach
         if len(self.points) <= size:  # wherever its centre lies, the patch is the same
             breadth[:] = _breadth(self.points[None])
             return index.flip(1), breadth.where(breadth > 0, 1.0), radii
@@ -174,12 +172,10 @@ def _spanned_directions(x: Tensor, scales: Tensor) -> Tensor:
     moments = x.new_zeros(len(scales), len(scales))
     for part in x.split(tile_elements(x.device)):
         offsets = ((part - x[0]) / scales).T.contiguous()
-        offsets /= (
-            offsets.square().sum(0).sqrt_().clamp_(min=1e-300)
-        )  # so that an outlier counts as one point
+        # With unit lengths, an outlier counts as one point.
+        offsets /= offsets.square().sum(0).sqrt_().clamp_(min=1e-300)
         moments += product(offsets, offsets.T)
     values, vectors = torch.linalg.eigh(moments.cpu())
     spanned = values >= _FLAT**2 * values[-1]
-    return (torch.eye(len(values), dtype=x.dtype, device="cpu") if spanned.all() else vectors[:, spanned]).to(
-        x.device
-    )
+    basis = torch.eye(len(values), dtype=x.dtype, device="cpu") if spanned.all() else vectors[:, spanned]
+    return basis.to(x.device)

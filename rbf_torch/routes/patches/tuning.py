@@ -102,10 +102,8 @@ def _search(
     """Members whose patches have one size are searched together. Returns the kernel that all must share."""
     for group in grouped(members, lambda member: member.size):
         rows, samples = np.array([member.position for member in group]), [m.sample() for m in group]
-        part, group_plan = (
-            candidates[rows],
-            plan if kernel is None else replace(plan, kernels=(plan.kernels[kernel],)),
-        )
+        part = candidates[rows]
+        group_plan = plan if kernel is None else replace(plan, kernels=(plan.kernels[kernel],))
         part.member, part.epsilon[:] = np.arange(len(rows)), 1.0
         part = tune_pooled(samples, part, group_plan, log.about(rows))
         part = _checked_against_the_spline(group, samples, part, group_plan, log.about(rows))
@@ -125,10 +123,8 @@ def _checked_against_the_spline(
     close = candidates.of_kernels(plan, lambda k: Traits(k).has_spline_limit and not k.scale_free)
     if SPLINE not in plan.kernels or plan.score != "auto" or not close.any():
         return candidates
-    larger, rescaled = (
-        [Sample.even(m.problem.detach(), m.sites, m.rows, m.size) for m in group],
-        candidates[:],
-    )
+    larger = [Sample.even(m.problem.detach(), m.sites, m.rows, m.size) for m in group]
+    rescaled = candidates[:]
     rescaled.epsilon *= [a.usual_radius / b.usual_radius for a, b in zip(samples, larger, strict=True)]
     best = compare_pooled(larger, rescaled, plan, log)
     beaten = close & (best.kernel != candidates.kernel)
