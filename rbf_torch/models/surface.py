@@ -198,7 +198,7 @@ def value_range(problem: Problem) -> Tensor:
     """(members, k), and never below the rounding of the values."""
     y, valued = problem.y.detach(), problem.valued
     lowest, highest = (y if valued is None else torch.where(valued[..., None], y, y[:, :1])).aminmax(dim=1)
-    if problem.directions is not None:  # a level surface can still have slopes
+    if problem.directions is not None:  # equal values can still come with gradients
         highest = torch.maximum(highest, lowest + masked(y.abs(), ~is_value(problem.directions), 0.0).amax(1))
     return torch.maximum(highest - lowest, _ROUNDING * highest.abs())
 

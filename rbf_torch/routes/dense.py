@@ -19,7 +19,8 @@ class Dense(Route):
 
     def needed_bytes(self, size: Size) -> int:
         """The factor, and the columns that go through it: on small systems, as many again."""
-        columns = min(size.points, 4096) * (3 if size.tuned and size.device.type == "cuda" else 1)  # slopes
+        # On a GPU, the likelihood's gradient holds the inverse and the kernel's derivative too.
+        columns = min(size.points, 4096) * (3 if size.tuned and size.device.type == "cuda" else 1)
         return 8 * (size.points * (size.points + columns) + size.data_entries)
 
     def shortage(self, size: Size) -> tuple[str, str]:

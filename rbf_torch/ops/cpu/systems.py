@@ -133,7 +133,7 @@ def solve_loop(
     correction = sides + (columns + BLOCK) * stride
     lower = correction + terms * stride
     triangle = lower + size * stride
-    results = triangle + columns * terms  # the jitter, the log-determinant, quadratic forms, and slopes
+    results = triangle + columns * terms  # the jitter, the log-determinant, quadratic forms, and derivatives
     rows = results + 3 + outputs + axes
     values = sides + terms * stride
     for i in range(BLOCK * stride):

@@ -55,7 +55,7 @@ def answers(
     RADIAL: tl.constexpr, POWERS: tl.constexpr, OUTPUTS: tl.constexpr, GRADIENTS: tl.constexpr,
     STEP: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
-    """An expansion's value for each output, or its slope for each output and axis.
+    """An expansion's value for each output, or its derivative for each output and axis.
 
     Its centres are the rows `index`, or the first `count`. Each query may have an expansion of its own.
     """
