@@ -20,6 +20,8 @@ def test_the_posterior_is_the_models_own(rng):
         posterior = surrogate.posterior(groups, observation_noise=noise)
         assert_allclose(posterior.mean[1, 2], model(groups[1, 2]))
         assert_allclose(posterior.variance[1, 2], model.std(groups[1, 2], noise) ** 2)
+    stated = surrogate.posterior(groups, observation_noise=Y.new_tensor([0.1, 0.2])).variance
+    assert_allclose(stated[1, 2], model.std(groups[1, 2], False) ** 2 + Y.new_tensor([0.1, 0.2]))
     second = surrogate.posterior(groups, output_indices=[1]).distribution.covariance_matrix
     assert_allclose(second[0, 1], model.covariance(groups[0, 1])[1], rtol=1e-7)
     summed = surrogate.posterior(groups, posterior_transform=ScalarizedPosteriorTransform(Y.new_ones(2)))
@@ -44,7 +46,9 @@ def test_acquisitions_are_optimised_beyond_random_trials(acquisition, q):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         function = acquisition(surrogate)
-        found, best = optimize_acqf(function, bounds, q, 4, 128, {"maxiter": 20})
+        # With some versions of SciPy, BoTorch would otherwise climb the sum of all its restarts.
+        options = {"maxiter": 20, "batch_limit": 1, "init_batch_limit": 128}
+        found, best = optimize_acqf(function, bounds, q, 4, 128, options)
         assert found.shape == (q, 2) and best > function(torch.rand(200, q, 2, dtype=Y.dtype)).max()
 
 

@@ -79,3 +79,11 @@ def test_torch_save_keeps_a_users_own_attributes(rng):
     assert (copied.survey, copied.training) == ("north field", False)
     assert list(copied.state_dict()) == list(model.state_dict())
     assert_array_equal(copied(x / 2), model(x / 2))
+
+
+def test_a_state_dict_may_lack_the_rows_sources_and_hold_a_factor_on_the_error_bars(rng):
+    x = rng.random((20, 2))[[0, *range(20)]]
+    source, target = (rt.fit(x, factor * smooth(x), kernel="cubic") for factor in (2, 1))
+    state = {name: value for name, value in source.state_dict().items() if not name.startswith("_frame.")}
+    target.load_state_dict(state | {"_surfaces.0.measured": torch.ones(1)})
+    assert_array_equal(target(x / 2), source(x / 2))

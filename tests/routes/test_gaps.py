@@ -147,7 +147,7 @@ def test_close_pairs_are_named_or_smoothed(method, rng):
     with pytest.warns(rt.FitWarning, match="Rows 5, 1400, 6, 1401, 7, 1402 lie very close") as caught:
         rt.fit(x, y, method=method)
     assert len(caught) == 1
-    with pytest.warns(rt.FitWarning, match="Rows (140[012](, )?)+ differ grossly"):  # the faulty one of a pair
+    with pytest.warns(rt.FitWarning, match="Rows (140[012](, )?)+ differ grossly"):  # the faulty twins
         model = rt.fit(x, y, smoothing="auto", method=method)
     assert model.smoothing > 0
     assert np.abs(model(x[:1400] * 0.99) - smooth(x[:1400] * 0.99)).max() < 0.06
