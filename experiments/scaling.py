@@ -97,7 +97,7 @@ def draw(measurements: list[Measurement], title: str, path: Path) -> None:
 @click.command()
 @click.option("--device", default="cpu", show_default=True)
 @click.option("--quick", is_flag=True, help="Only the smallest dense, patch and batch sizes.")
-@click.option("--most", default=10**7, show_default=True, help="Points. A hundred million need 14 GB.")
+@click.option("--most", default=10**7, show_default=True, help="Points. A hundred million need 16 GB.")
 @click.option(
     "--output", default="results", show_default=True, type=click.Path(file_okay=False, path_type=Path)
 )
