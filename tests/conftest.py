@@ -39,10 +39,17 @@ def rng():
 
 # Slow cases of tests whose other cases always run. `make test` leaves them out, to stay within its time.
 THOROUGH = (
-    r"honest_about_it\[neighbors-(?!contours-rough)",
+    r"honest_about_it\[(neighbors|patches)-(?!contours-rough)",
     r"fits_agree_with_the_cpu\[emulated-(?!defaults).*-neighbors",
+    r"fits_agree_with_the_cpu\[emulated-(survey_lines|cluster|separate)-(patches|least_squares)",
+    r"surrogates_agree_with_the_cpu\[emulated-ragged_batch-(patches|neighbors)",
+    r"test_(expansions|blends)\[(inverse_|multiquadric|quintic|matern_c4)",
+    r"line_or_a_plane\[(least_squares|neighbors).*'auto'",
+    r"optimiser_converges_on_the_fit\[3",
+    r"automatic_scales\[least_squares",
+    r"stay_small\[lines",
     r"size_of_the_data\[(?!exact)",
-    r"without_a_device\[neighbors.*':",
+    r"without_a_device\[(?!dense).*':",
     r"is_replaced\[nbc",
     r"thousands_of_columns\[neighbors",
     r"free_memory\[.*-reference",
