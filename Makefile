@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test docs bench
+.PHONY: demo test docs bench guard
 
 demo: .venv/base
 	$(BIN)/rbf-torch demo
@@ -19,6 +19,9 @@ docs: .venv/dev
 
 bench: .venv/bench
 	$(BIN)/python -m experiments.benchmark
+
+guard: .venv/bench
+	$(BIN)/python -m experiments.guard
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,80 @@
+"""The command line. This checkout and the release each run in a process of their own, in turn."""
+
+import subprocess
+import tarfile
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+import numpy as np
+import pandas as pd
+
+from ..benchmark.harness import Row, as_markdown
+from ..jobs.scoring import summary
+from . import import_from
+from .cases import CASES, random_jobs, seconds
+
+_CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+@click.command()
+@click.option("--release", default="6dbb5eb", show_default=True, help="The commit to compare with.")
+@click.option("--seed", default=100, show_default=True, type=click.IntRange(0))
+@click.option("--repeats", default=3, show_default=True, type=click.IntRange(0), help="Timings of each side.")
+@click.option("--jobs", default=400, show_default=True, type=click.IntRange(0), help="Random jobs.")
+@click.option("--only", default="", help="Time only the work whose name holds this text.")
+def main(release: str, seed: int, repeats: int, jobs: int, only: str) -> None:
+    """Print how many times faster than its peers the library is, and how accurate, now and in a release."""
+    names = [name for name in CASES if only in name and repeats]
+    with (
+        TemporaryDirectory() as folder,
+        _worker(_CHECKOUT) as now,
+        _worker(_exported(release, Path(folder))) as before,
+    ):
+        for line in as_markdown(_rows(now, before, names, seed, repeats, jobs)):
+            click.echo(line)
+
+
+def _rows(
+    now: Executor, before: Executor, names: list[str], seed: int, repeats: int, jobs: int
+) -> Iterator[Row]:
+    sides = (now, True), (before, False), (now, False)
+    for name in names:
+        peer, old, new = np.transpose(
+            [
+                [side.submit(seconds, name, seed, of_peer).result() for side, of_peer in sides]
+                for _ in range(repeats)
+            ]
+        )
+        yield {
+            "Work": name,
+            "Against": CASES[name][0],
+            "Release": f"{np.median(peer / old):.3g}×",
+            "Now": f"{np.median(peer / new):.3g}×",
+            "Seconds now": float(np.median(new)),
+        }
+    if jobs:
+        new_jobs, old_jobs = (
+            pd.DataFrame(side.submit(random_jobs, seed, jobs).result()) for side in (now, before)
+        )
+        for version, results in (("Release", old_jobs), ("Now", new_jobs)):
+            yield from ({"Version": version} | row for row in summary(results, old_jobs))
+
+
+def _worker(folder: Path) -> Executor:
+    return ProcessPoolExecutor(1, get_context("spawn"), import_from, (folder,))
+
+
+def _exported(commit: str, folder: Path) -> Path:
+    archive = folder / "release.tar"
+    subprocess.run(["git", "archive", "--output", archive, commit, "rbf_torch"], cwd=_CHECKOUT, check=True)
+    with tarfile.open(archive) as tar:
+        tar.extractall(folder, filter="data")
+    return folder.resolve()
+
+
+if __name__ == "__main__":
+    main()
