@@ -37,6 +37,7 @@ class Job:
     if_better: tuple[str, ...] = ()  # as in `Choice`
     sources: Sources | None = None  # None if each of the user's rows is the same row of the problem
     rotation: Tensor | None = None  # (members, d, d), by which the sites have been turned
+    why: str = ""  # as in `Choice`
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
         """The first row of the user's arrays behind each of these rows of the problem."""
@@ -141,7 +142,7 @@ class Draft:
             plan = replace(plan, one_kernel=False)
         return Job(
             problem, initial, plan, choice.route, layout, notices, device, choice.if_better, sources,
-            self.rotation,
+            self.rotation, choice.why,
         )  # fmt: skip
 
     def _without_repeats(self, plan: Plan, local: bool) -> tuple[Problem, Sources | None, Tensor | None]:

@@ -27,3 +27,4 @@ class Choice:
     route: str
     local: bool  # whether it solves many small systems rather than one over all the points
     if_better: tuple[str, ...] = ()  # global routes to try first, should tuning show that far points matter
+    why: str = ""  # this route was chosen

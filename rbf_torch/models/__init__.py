@@ -1,13 +1,12 @@
 """The contents of a model: the surface that each route builds, the report, and the file."""
 
 from .attributes import contents_of, describe_anisotropy
-from .blended_surface import BlendedSurface
+from .composite import Composite
 from .contents import Contents
 from .file import read_model, write_model
 from .frame import Frame, joined
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
-from .multilevel_surface import MultilevelSurface, level_predictions
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
 from .pickling import Picklable
@@ -18,12 +17,11 @@ from .uncertainty import covariances, predictive_std, samples
 
 __all__ = [
     "NOTABLE_RESIDUAL",
-    "BlendedSurface",
+    "Composite",
     "Contents",
     "Frame",
     "GlobalSurface",
     "IterativeSurface",
-    "MultilevelSurface",
     "NeighborSurface",
     "PatchSurface",
     "Picklable",
@@ -33,7 +31,6 @@ __all__ = [
     "covariances",
     "describe_anisotropy",
     "joined",
-    "level_predictions",
     "notable_residual",
     "notable_residuals",
     "predictive_std",

@@ -17,31 +17,19 @@ from ..intake import Layout
 from ..ops import KERNELS, Kernel
 from ..support import InputError
 from ..tuning import TrialLog
-from .blended_surface import BlendedSurface
+from .composite import Composite, unnest_blend
 from .frame import Frame
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
-from .multilevel_surface import MultilevelSurface
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface
 from .report import Report
 from .schema import check_state
-from .surface import Composite, Surface
+from .surface import Surface
 
-VERSION = 3
+VERSION = 4
 _KINDS: dict[str, Any] = {
-    **{
-        kind.kind: kind
-        for kind in (
-            GlobalSurface,
-            PatchSurface,
-            NeighborSurface,
-            IterativeSurface,
-            MultilevelSurface,
-            BlendedSurface,
-        )
-    },
-    "whole": BlendedSurface,  # its name in version 2
+    kind.kind: kind for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite)
 }
 _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
 
@@ -126,6 +114,7 @@ class Contents:
             else [report.stop_reason],
             "seconds": report.seconds,
             "search": report._search,
+            "stages": report.stages,
             "labels": report._log.labels,
             "notes": self.notes,
         }
@@ -145,15 +134,18 @@ class Contents:
         check_state("frame", frame.state, frame.layout)
 
         def surface(entry: dict[str, Any], path: str) -> Surface:
-            parts = [surface(part, f"{path}.parts.{at}") for at, part in enumerate(entry.get("parts", ()))]
+            parts = {
+                name: [surface(part, f"{path}.{name}.{at}") for at, part in enumerate(entry[name])]
+                for name in entry.keys() & {"parts", "blend"}
+            }
             kernel, kind = custom_kernel or KERNELS[entry["kernel"]], _KINDS[entry["kind"]]
             check_state(kind.kind, states[path], frame.layout, entry["degree"])
-            return kind(kernel, entry["degree"], states[path], *[parts] * bool(parts))
+            return kind(kernel, entry["degree"], states[path], **parts)
 
         surfaces = [surface(entry, str(position)) for position, entry in enumerate(description["surfaces"])]
         figures = {name: value.cpu() for name, value in states["report"].items()}
         log = TrialLog([figures.pop("trials").numpy()], description["labels"])
-        history = (description[key] for key in ("stop_reasons", "seconds", "search"))
+        history = (description[key] for key in ("stop_reasons", "seconds", "search", "stages"))
         report = Report(surfaces, frame, description["method"], log, *history)
         vars(report).update({f"_{name}": value for name, value in figures.items()})
         return cls(surfaces, frame, report, description.get("notes", {}))
@@ -161,7 +153,9 @@ class Contents:
 
 def _described(surface: Surface) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": surface.kind, "kernel": surface.kernel.name, "degree": surface.degree}
-    return entry | ({"parts": [*map(_described, surface.surfaces)]} if isinstance(surface, Composite) else {})
+    if isinstance(surface, Composite):
+        entry |= {"parts": [*map(_described, surface.parts)], "blend": [*map(_described, surface.blend)]}
+    return entry
 
 
 def _migrated(
@@ -176,7 +170,22 @@ def _migrated(
         kind = "patches" if description["method"] == "patches" else "global"
         surface = {"kind": kind, "kernel": description["kernel"], "degree": description["degree"]}
         description = description | {"surfaces": [surface] * count}
-    return description, tensors
+    tensors = dict(tensors)
+    for position in range(len(description["surfaces"])):
+        unnest_blend(tensors, str(position))
+    return {"stages": {}} | description | {
+        "surfaces": [*map(_as_composite, description["surfaces"])]
+    }, tensors
+
+
+def _as_composite(entry: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 3, layers were one kind of surface, and a blend of them with a smooth fit another."""
+    if entry["kind"] == "layered":
+        return entry | {"kind": "composite", "parts": [*map(_as_composite, entry["parts"])]}
+    if entry["kind"] in ("blended", "whole"):
+        smooth, safe, *gate = map(_as_composite, entry["parts"])
+        return entry | {"kind": "composite", "parts": safe.get("parts", [safe]), "blend": [smooth, *gate]}
+    return entry
 
 
 def check_version(what: object, version: object) -> None:

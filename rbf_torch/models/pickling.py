@@ -7,6 +7,7 @@ import torch
 from ..ops import KERNELS
 from ..support import InputError
 from .attributes import Attributes, contents_of
+from .composite import unnest_blend
 from .contents import VERSION, Contents, check_version
 from .frame import Frame
 
@@ -27,7 +28,7 @@ class Picklable(Attributes):
             frame = Frame(state.pop("_layout"), {})
             super().__setstate__(state | {"_notes": {}})
             self._frame = frame
-            vars(self.report).update(_frame=frame)
+            vars(self.report).update(_frame=frame, stages={})
             return
         check_version("This pickled model", state["version"])
         super().__setstate__(state["module"])
@@ -58,5 +59,7 @@ class Picklable(Attributes):
         for name in [name for name in state if name.startswith(f"{prefix}_surfaces.")]:
             if name.endswith(".measured"):  # a factor on the error bars of format 2
                 del state[name]
+        for position in range(len(self._parts)):
+            unnest_blend(state, f"{prefix}_surfaces.{position}")
         super()._load_from_state_dict(state, prefix, metadata, *args)
         contents_of(self).forget_errors()

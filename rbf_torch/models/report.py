@@ -54,6 +54,8 @@ class Report:
         How the system was solved.
     stop_reason : str
         Why the search ended, and what an iterative solve did.
+    stages : dict of str to str
+        What each of "survey", "tune", "solve" and "diagnose" did, and why. One that did not run is absent.
     seconds : float
         How long the fit took.
 
@@ -75,8 +77,9 @@ class Report:
         reasons: Sequence[str],
         seconds: float,
         search: dict[str, Any] | None,
+        stages: dict[str, str],
     ) -> None:
-        self.method, self.seconds = method, seconds
+        self.method, self.seconds, self.stages = method, seconds, stages
         self._surfaces, self._frame, self._log, self._search = surfaces, frame, log, search
         if columns := frame.layout.separate:
             reasons = [

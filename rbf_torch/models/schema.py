@@ -19,8 +19,7 @@ _SHAPES = {
     "projection:d,r balls:P,r radii:P box:3,r",
     "neighbors": _NEIGHBORS,
     "iterative": f"{_NEIGHBORS} coefficients:B,n,k tail:B,t,k width:B,1,d held_out:B,h,k",
-    "layered": "y:B,n,k rows:r weights:l,k",
-    "blended": "y:B,n,k",
+    "composite": "y:B,n,k rows:r weights:l,k",
     "frame": "rotation?:B,d,d outliers?:B,n,o row?:B,n share?:B,n measured?:B,n,k",
 }
 _DTYPES = {

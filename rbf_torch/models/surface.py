@@ -1,7 +1,7 @@
 """A fitted function, and what can be asked of it. The buffers' names and meanings are the model file's."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -129,6 +129,11 @@ class Surface(Buffers, ABC):
         """The layer that a model's attributes describe."""
         return self
 
+    @property
+    def smooth(self) -> "Surface | None":
+        """The fit that is blended in by place, if there is one."""
+        return None
+
     def weighted_layers(self) -> "list[tuple[Tensor, Surface, Tensor]]":
         """All that lie under the last, each with its weights (k,) and its rows of the data."""
         return []
@@ -167,24 +172,6 @@ class Surface(Buffers, ABC):
 
     def cross_validation(self) -> Tensor:
         return self.leave_one_out(self.checked_rows)
-
-
-class Composite(Surface):
-    """A surface that is made of others."""
-
-    def __init__(
-        self, kernel: Kernel, degree: int, state: dict[str, Tensor], parts: Sequence[Surface]
-    ) -> None:
-        super().__init__(kernel, degree, state)
-        self.parts = torch.nn.ModuleList(parts)
-
-    @property
-    def checked_rows(self) -> Any:
-        return self.last.checked_rows
-
-    @property
-    def surfaces(self) -> list[Surface]:
-        return [part for part in self.parts if isinstance(part, Surface)]
 
 
 def normalised(covariances: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ class Gaps:
     width: np.ndarray  # (members,): the RMS distance from the probes to the data, at the given scales
     spacing: np.ndarray  # the median distance between neighbouring sites
     wide: np.ndarray  # whether the gaps are so wide that leave-one-out errors are optimistic
+    scales: np.ndarray  # (members, 1, d)
 
     @classmethod
     def of(
@@ -65,7 +66,7 @@ class Gaps:
         if manifold.has_globe:
             rings = _circle_a_pole(sample[..., 2].cpu().numpy())
             width, wide = np.where(rings, np.maximum(width, 0.6 * spacing), width), wide | rings
-        return cls(probes, width, spacing, wide)
+        return cls(probes, width, spacing, wide, scales.cpu().numpy())
 
 
 def _nearest(points: Tensor, sites: Tensor, apart: bool) -> Tensor:

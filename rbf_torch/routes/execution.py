@@ -1,84 +1,95 @@
-"""Taking checked jobs down their routes, and wrapping the results as models."""
+"""The line from a checked job to a model: survey, tune, solve, diagnose."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 import torch
 
-from ..intake import Job, Size
+from ..intake import Job
 from ..models import Contents, Frame, Report, Surface
-from ..ops import Gaps, product
+from ..ops import product
 from ..search import BayesSearch
 from ..support import Notices, bar
 from ..tuning import TrialLog, find_metric
-from .between import check_between, worth_a_look
 from .cluster import moved, run_all
-from .diagnostics import check_any_solved
-from .gross_errors import check_gross_errors
+from .diagnosis import diagnose
 from .groups import Group
-from .multilevel import MultilevelFit, may_layer
-from .neighbors import far_points_matter
-from .noise import check_columns, check_noise
-from .route import Built, Detour, Tuned, singles
-from .table import ROUTES, choose_route
+from .residuals import check_any_solved
+from .route import Built, Solved, Tuned, singles
+from .safe_fit import SafeFits, add_second_opinions
+from .survey import Survey
+from .table import ROUTES
+
+
+@dataclass(frozen=True)
+class Fitted:
+    job: Job  # with the route that it took
+    built: Built
+    log: TrialLog
+    reasons: list[str]  # why each member's search stopped
+    stages: dict[str, str]  # what each stage did, and why
+
+
+def fit_job(job: Job, client: Any = None) -> Fitted:
+    """Each stage runs once, and none goes back on an earlier one."""
+    survey, log = Survey.of(_turned(job.on_device())), TrialLog()
+
+    tuned = ROUTES[survey.job.route].tune(survey.job, log, survey.index)
+    tuned.candidates.reason += survey.detour
+    safe, winners = SafeFits.tuned(survey, tuned, log), tuned.candidates
+
+    route, solved = _solved(survey.job, tuned, client)
+    if safe is not None:
+        safe.solve(solved, log, winners.reason, client)
+    add_second_opinions(survey, winners, solved)
+
+    diagnose(survey, winners, solved)
+    job = survey.job if route == survey.job.route else replace(survey.job, route=route)
+    return Fitted(job, solved.built, log, list(winners.reason), _account(survey, route, safe))
+
+
+def _solved(job: Job, tuned: Tuned, client: Any) -> tuple[str, Solved]:
+    """Where conjugate gradients do not converge, the next route takes the same parameters."""
+    for route in (*tuned.global_routes, job.route):
+        if not (solved := ROUTES[route].solve(job, tuned, client)).declined:
+            break
+        tuned.candidates.reason += f"; {solved.declined}"
+    return route, solved
+
+
+def _account(survey: Survey, route: str, safe: SafeFits | None) -> dict[str, str]:
+    plan, gaps = survey.job.plan, survey.gaps
+    free = {
+        "kernel": len(plan.kernels) > 1,
+        "ε": plan.tune_epsilon,
+        "smoothing": plan.tune_smoothing,
+        "scales": plan.tune_scales,
+    }
+    why = (
+        survey.job.why
+        if route == survey.job.route
+        else "far points matter"
+        if survey.job.if_better
+        else "see stop_reason"
+    )
+    stages = {}
+    if gaps is not None:
+        stages["survey"] = f"the gaps are {'' if gaps.wide.any() else 'not '}far wider than the spacing"
+    if plan.has_choices:
+        stages["tune"] = f"free: {', '.join(name for name in free if free[name])}"
+    stages["solve"] = f"{route}, since {why}" + ("; and a safe fit for the gaps" if safe else "")
+    return stages if gaps is None else stages | {"diagnose": "noise, gross errors and overshoot were checked"}
 
 
 def run(job: Job, client: Any, started: float) -> Contents:
-    log = TrialLog()
-    job, built, reasons = _fit(job, log, client)
+    fitted = fit_job(job, client)
+    job, built = fitted.job, fitted.built
     check_any_solved(job.notices, len(job.problem))
     surfaces = [built[0][1]] if len(built) == 1 else singles(built, job.problem)
     frame = Frame.of(job.layout, job.rotation, job.sources, job.problem.x.device)
-    return _model(surfaces, job, frame, log, reasons, _since(started, job))
-
-
-def _fit(job: Job, log: TrialLog, client: Any) -> tuple[Job, Built, list[str]]:
-    """The job with the route that it took, its surfaces, and why each search stopped."""
-    job = _turned(job.on_device())
-    job, tuned, built = tuned_and_solved(job, log, client)
-    candidates = tuned.candidates
-    problem, reasons, manifold = job.problem, list(candidates.reason), job.layout.manifold
-    if not worth_a_look(job):
-        return job, built, reasons
-    gaps = Gaps.of(problem.x, problem.mask, torch.from_numpy(candidates.scales), manifold, tuned.rows_near)
-    pairs = check_noise(job, candidates, gaps, tuned.consistent)
-    check_columns(job, candidates)
-    check_gross_errors(job, np.setdiff1d(candidates.member, tuned.consistent), pairs)
-    del tuned  # with its tree
-    # A second global solve of that size would double the minutes.
-    layered = may_layer(job) and job.route not in ("iterative", *job.if_better)
-    disagreements = None
-    if layered and gaps.wide.any():
-        multilevel = MultilevelFit(job, singles(built, problem), gaps, log, client)
-        surfaces, disagreements = multilevel.surfaces(reasons), multilevel.disagreements
-        if any(surface.layers for surface in surfaces):
-            built = [(np.array([member]), surface) for member, surface in enumerate(surfaces)]
-    check_between(job, built, gaps, disagreements)
-    if len(problem) == 1:
-        built[0][1].gaps(manifold, known=gaps)
-    return job, built, reasons
-
-
-def tuned_and_solved(job: Job, log: TrialLog, client: Any) -> tuple[Job, Tuned, Built]:
-    """Tune, then try each route in turn. Whether far points matter shows only after tuning."""
-    tuned = ROUTES[job.route].tune(job, log)
-    global_routes = job.if_better if job.if_better and far_points_matter(job, tuned) else ()
-    for route in (*global_routes, job.route):
-        try:
-            return replace(job, route=route), tuned, ROUTES[route].solve(job, tuned, client)
-        except Detour as detour:
-            why = f"; {detour}"
-            tuned.candidates.reason += why
-    # The route that was asked for has declined, so choose as "auto" would for these sizes, and tune again.
-    (members, count, axes), outputs = job.problem.x.shape, job.problem.y.shape[2]
-    choice = choose_route("auto", Size(members, count, axes, outputs, job.plan.has_choices, job.device))
-    others = tuple(route for route in choice.if_better if route != job.route)
-    job, tuned, built = tuned_and_solved(replace(job, route=choice.route, if_better=others), log, client)
-    tuned.candidates.reason += why
-    return job, tuned, built
+    return _model(surfaces, frame, fitted, _since(started, job))
 
 
 def _turned(job: Job) -> Job:
@@ -114,17 +125,18 @@ def run_many(groups: list[Group], client: Any) -> tuple[list[Contents], Notices]
 
 
 def _run_group(group: Group) -> tuple[list[Contents], Notices]:
-    started, job, log = perf_counter(), group.job, TrialLog()
+    started, job = perf_counter(), group.job
     if job.layout.separate:
         return [run(job, None, started)], job.notices.all_about(0)
-    job, built, reasons = _fit(job, log, None)
-    count, models = len(group.positions), []
-    seconds, logs = _since(started, job) / count, log.split(count)
-    for member, surface in enumerate(singles(built, job.problem)):
+    fitted = fit_job(job)
+    job, count, models = fitted.job, len(group.positions), []
+    seconds, logs = _since(started, job) / count, fitted.log.split(count)
+    for member, surface in enumerate(singles(fitted.built, job.problem)):
         rotation = None if job.rotation is None else job.rotation[member : member + 1].clone()
         sources = None if job.sources is None else job.sources.single(member, group.rows[member])
         frame = Frame.of(group.layouts[member], rotation, sources, job.problem.x.device)
-        models.append(_model([surface], job, frame, logs[member], [reasons[member]], seconds))
+        own = replace(fitted, log=logs[member], reasons=[fitted.reasons[member]])
+        models.append(_model([surface], frame, own, seconds))
     return models, job.notices
 
 
@@ -134,9 +146,10 @@ def _since(started: float, job: Job) -> float:
     return perf_counter() - started
 
 
-def _model(
-    surfaces: Sequence[Surface], job: Job, frame: Frame, log: TrialLog, reasons: list[str], seconds: float
-) -> Contents:
-    search = dict(vars(job.plan.search)) if isinstance(job.plan.search, BayesSearch) else None
-    report = Report(surfaces, frame, job.route, log, reasons, seconds, search)
+def _model(surfaces: Sequence[Surface], frame: Frame, fitted: Fitted, seconds: float) -> Contents:
+    search = fitted.job.plan.search
+    fields = dict(vars(search)) if isinstance(search, BayesSearch) else None
+    report = Report(
+        surfaces, frame, fitted.job.route, fitted.log, fitted.reasons, seconds, fields, fitted.stages
+    )
     return Contents(list(surfaces), frame, report)

@@ -1,4 +1,7 @@
-"""Finding values that their neighbours contradict. It uses no fit, since a gross error spoils the tuning."""
+"""Finding values that their neighbours contradict.
+
+Held-out errors name the suspects. Their neighbours alone judge them, since a gross error spoils the tuning.
+"""
 
 from dataclasses import replace
 
@@ -15,14 +18,15 @@ from ..ops import (
     first_occurrences,
     masked,
     nearest_in_members,
+    ranked,
     sorted_values,
     spans,
     squared_distances,
     tile_elements,
 )
-from ..solvers import Parameters, Problem, System, read_factors
+from ..solvers import Factor, Parameters, Problem, System, read_factors
 from ..support import bar, listing
-from ..tuning import usual_scales
+from ..tuning import NOTABLE_ERROR, usual_scales
 
 _GLARING = 8.0  # times the next largest error nearby; the random jobs then give under 1% false alarms
 _AROUND = 24  # points in a neighbourhood, which are too few to judge by if under half of this
@@ -30,10 +34,14 @@ _SUSPECT = 5.0  # times the median error of a neighbourhood; normal noise seldom
 _LISTED = 8  # rows that a warning names
 
 
-def check_gross_errors(job: Job, members: np.ndarray, explained: dict[int, np.ndarray]) -> None:
+def check_gross_errors(
+    job: Job, members: np.ndarray, suspects: np.ndarray | None, explained: dict[int, np.ndarray]
+) -> None:
     """Warn of the worst. In a small sample, or within the others' range, a value must stand out further."""
+    if not len(members if suspects is None else suspects):
+        return
     problem = job.problem.detach().values_alone()
-    factors = standing_out(job, job.problem.y, members, _GLARING, most=4 * _LISTED)
+    factors = standing_out(job, job.problem.y, members, _GLARING, 4 * _LISTED, suspects)
     for member, rows in explained.items():
         factors[member, rows] = 0
     if not len((at := (factors > _GLARING).nonzero())[0]):
@@ -71,11 +79,17 @@ def check_gross_errors(job: Job, members: np.ndarray, explained: dict[int, np.nd
 
 @torch.no_grad()
 def standing_out(
-    job: Job, values: Tensor, members: np.ndarray, least: float, most: int | None = None
+    job: Job,
+    values: Tensor,
+    members: np.ndarray,
+    least: float,
+    most: int | None = None,
+    suspects: np.ndarray | None = None,
 ) -> np.ndarray:
     """By what factor each of the `values` (members, n, k) stands out.
 
     A factor below `least` may be given as 0, and so is that of all but the `most` suspect of each member.
+    Without `suspects`, the values are screened for them first.
     """
     problem = replace(job.problem.without_centers(), y=values).detach().values_alone()
     counts, factors = problem.counts.long().cpu().numpy(), np.zeros(problem.y.shape)
@@ -86,7 +100,11 @@ def standing_out(
         scales = scales.new_tensor(usual_scales(problem, job.plan))
     problem = replace(problem, x=(problem.x - problem.origin).div_(scales[:, None]))
     counts, order = counts[members], curve_order(problem.x, problem.mask)
-    suspects = _screened(problem, counts, order)
+    if suspects is None:
+        suspects = _screened(problem, counts, order)
+    else:
+        suspects = suspects[np.isin(suspects[:, 0], members)]
+        suspects[:, 0] = members.searchsorted(suspects[:, 0])
     suspects = suspects[suspects[:, 0].argsort(kind="stable")]
     ranks = np.arange(len(suspects)) - np.searchsorted(suspects[:, 0], suspects[:, 0])
     suspects = suspects[ranks < (most or np.inf)]
@@ -105,8 +123,24 @@ def standing_out(
     return factors
 
 
+def surprises(factor: Factor) -> Tensor:
+    """Each standardised leave-one-out error (members, n, k) over the median one; 0 if it is not notable."""
+    (errors, variance), problem = factor.leave_one_out(), factor.system.problem
+    sizes = (errors.abs() / variance[..., None].sqrt()).nan_to_num(0.0)
+    median = ranked(masked(sizes, problem.mask, torch.nan).mT)[:, None]
+    notable = errors.abs() > NOTABLE_ERROR * problem.deviations[:, None]
+    return masked((sizes / median.clamp(min=1e-300)).where(notable, 0.0), problem.mask, 0.0)
+
+
+def suspects_among(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The member, row and column of each suspect, the worst first, from the members' `surprises`."""
+    suspects = np.argwhere(scores > _SUSPECT)[(-scores[scores > _SUSPECT]).argsort(kind="stable")]
+    suspects[:, 0] = members[suspects[:, 0]]
+    return suspects
+
+
 def _screened(problem: Problem, counts: np.ndarray, order: Tensor) -> np.ndarray:
-    """The member, row and column of each suspect, the worst first, from runs of points along the curve."""
+    """The suspects of a fit that has no held-out errors, from runs of points along the curve."""
     size, (members, count, columns) = int(min(_AROUND, counts.min())), problem.y.shape
     starts = np.minimum(np.arange(0, count, size), counts[:, None] - size)
     owners, tables = np.arange(members).repeat(starts.shape[1]), []

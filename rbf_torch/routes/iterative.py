@@ -10,10 +10,10 @@ from ..intake import Job, Size
 from ..models import IterativeSurface
 from ..ops import Kernel, Multiplier, is_traced, kernel_multiplier, kernel_product
 from ..solvers import preconditioner_rank
-from ..tuning import Candidates, TrialLog
+from ..tuning import TrialLog
 from .cluster import run_all, worker_count
 from .neighbors import Neighbors, neighbor_surface
-from .route import Built, Detour, Tuned
+from .route import Built, Solved, Tuned
 from .sizes import DENSE_IF_GIVEN
 
 
@@ -28,16 +28,21 @@ class Iterative(Neighbors):
     def shortage(self, size: Size) -> tuple[str, str]:
         return f"An iterative fit of {size.points:,} points", "method='neighbors'"
 
-    def tune(self, job: Job, log: TrialLog) -> Tuned:
-        """An interpolant gives way whatever its parameters, so the route that takes over tunes it."""
-        if job.plan.tune_smoothing or job.initial.smoothing.any():
-            return super().tune(job, log)
-        return Tuned(Candidates.starting_at(job.initial))
+    def obstacle(self, job: Job) -> str:
+        return _obstacle(job, job.plan.tune_smoothing or bool(job.initial.smoothing.all()))
 
-    def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
+    def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
+        """Its fallback is tuned on the same neighbourhoods."""
+        tuned = super().tune(job, log)
+        tuned.global_routes = (
+            (self.name, "dense") if job.problem.x.shape[1] <= DENSE_IF_GIVEN else (self.name, "neighbors")
+        )
+        return tuned
+
+    def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
         """A solve that does not converge stands only if it was asked for, and no cheap route can serve."""
-        if obstacle := _obstacle(job, tuned):
-            raise Detour(f"conjugate gradients {obstacle}")
+        if obstacle := _obstacle(job, bool(tuned.candidates.smoothing.all())):
+            return Solved([], declined=obstacle)
         make = kernel_multiplier if client is None else partial(_on_cluster, client)
         built: Built = []
         outcomes = []
@@ -45,24 +50,22 @@ class Iterative(Neighbors):
             surface, convergence = IterativeSurface.solved(neighbor_surface(job, tuned, member[0]), make)
             if not convergence.reached:
                 if job.route != self.name or job.problem.x.shape[1] <= DENSE_IF_GIVEN:
-                    raise Detour(str(convergence))
+                    return Solved([], declined=str(convergence))
                 job.notices.add("convergence", member, convergence.warning.format)
             built.append((member, surface))
             outcomes.append(f"; {convergence}")
         tuned.candidates.reason += outcomes
-        return built
+        return Solved(built)
 
 
-def _obstacle(job: Job, tuned: Tuned) -> str:
+def _obstacle(job: Job, smooths: bool) -> str:
     problem, plan = job.problem, job.plan
-    if not tuned.candidates.smoothing.all() or (
-        problem.relative_nugget is not None and not problem.relative_nugget.all()
-    ):
-        return "need a smoothing above 0"
+    if not smooths or (problem.relative_nugget is not None and not problem.relative_nugget.all()):
+        return "conjugate gradients need a smoothing above 0"
     if not plan.is_definite:
-        return "need a tail of at least the kernel's least degree"
+        return "conjugate gradients need a tail of at least the kernel's least degree"
     fixed = (value for name, value in (problem.tensors() | job.initial.tensors()).items() if name != "y")
-    return "cannot be differentiated in x or the parameters" if is_traced(*fixed) else ""
+    return "conjugate gradients cannot be differentiated in x or the parameters" if is_traced(*fixed) else ""
 
 
 def _on_cluster(client: Any, kernel: Kernel, points: Tensor, outputs: int) -> Multiplier:

@@ -10,9 +10,9 @@ from ..intake import Job, Size
 from ..models import NeighborSurface, notable_residuals, value_range
 from ..ops import Kernel, make_tree, nearest_rows, term_count, vecchia_order
 from ..solvers import Parameters, Problem, System, last_given_others, read_factors, with_unit_column
-from ..tuning import WORTH_A_STEP, TrialLog, clear_gain, tune
-from .diagnostics import note_failures, residual_message
-from .route import Built, Route, Tuned
+from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, tune
+from .residuals import note_failures, residual_message
+from .route import Built, Route, Solved, Tuned
 from .sizes import SIZES, sizes_for
 
 _COARSE = 16  # from each further band
@@ -35,10 +35,13 @@ class Neighbors(Route):
     def shortage(self, size: Size) -> tuple[str, str]:
         return f"A fit of {size.points:,} points from their neighbours", "fewer columns of y"
 
-    def tune(self, job: Job, log: TrialLog) -> Tuned:
-        return Tuned(tune(job.problem, job.initial, job.plan, log, local=_nearest(job)))
+    def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
+        winners = tune(job.problem, job.initial, job.plan, log, local=_nearest(job))
+        return Tuned(
+            winners, global_routes=job.if_better if job.if_better and far_points_matter(job, winners) else ()
+        )
 
-    def solve(self, job: Job, tuned: Tuned, client: Any) -> Built:
+    def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
         built: Built = []
         if client is not None:
             job.notices.add("client", [0], lambda _: _NO_CLUSTER)
@@ -55,14 +58,14 @@ class Neighbors(Route):
             ):
                 job.notices.add("residual", members, residual_message(residual, job.plan).format)
             built.append((members, surface))
-        return built
+        return Solved(built)
 
 
 @torch.no_grad()
-def far_points_matter(job: Job, tuned: Tuned) -> bool:
+def far_points_matter(job: Job, winners: Candidates) -> bool:
     """Whether points that are held out are predicted clearly better from four times as many neighbours."""
-    parameters, gains = tuned.candidates.parameters(job.problem.x.device), []
-    for member, position in enumerate(tuned.candidates.kernel):
+    parameters, gains = winners.parameters(job.problem.x.device), []
+    for member, position in enumerate(winners.kernel):
         problem = job.problem.single(member).detach()
         member_parameters = parameters.take(slice(member, member + 1))
         kernel, sites = job.plan.kernels[position], _scaled(problem, member_parameters)

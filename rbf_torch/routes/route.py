@@ -1,7 +1,6 @@
 """What a route is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,14 +20,23 @@ class Tuned:
     """The outcome of tuning. A route that has more to remember adds fields of its own."""
 
     candidates: Candidates  # one row for each member, in order
-    # Members whose solve showed that every value follows from its neighbours, which spares later checks.
-    consistent: list[int] = field(default_factory=list, kw_only=True)
-    # The rows (q, count) nearest to points (q, d), if tuning a single member has built a tree of its sites.
-    rows_near: Callable[[Tensor, int], Tensor] | None = field(default=None, kw_only=True)
+    # Routes to try before the job's own, since far points have proved to matter.
+    global_routes: tuple[str, ...] = field(default=(), kw_only=True)
 
 
-class Detour(Exception):
-    """A route cannot solve this job, and another has to. The message says why."""
+@dataclass
+class Solved:
+    """The surfaces, and what their solves showed."""
+
+    built: Built
+    consistent: list[int] = field(
+        default_factory=list
+    )  # members whose values all follow from their neighbours
+    suspects: np.ndarray | None = None  # as `suspects_among` gives them, if the solve had held-out errors
+    disagreements: dict[int, Tensor] = field(
+        default_factory=dict
+    )  # (k,), of plausible fits in a member's gaps
+    declined: str = ""  # why there are no surfaces, if another route has to solve the job
 
 
 class Route(ABC):
@@ -42,11 +50,19 @@ class Route(ABC):
     def shortage(self, size: Size) -> tuple[str, str]:
         """For an error about memory: what was asked for, and what to use instead."""
 
-    @abstractmethod
-    def tune(self, job: Job, log: TrialLog) -> Tuned: ...
+    def obstacle(self, job: Job) -> str:
+        """Why it cannot take this job, if that is plain before tuning."""
+        return ""
+
+    def index(self, job: Job) -> Any:
+        """Its search structure for the sites at the job's scales, which the survey shares with `tune`."""
+        return None
 
     @abstractmethod
-    def solve(self, job: Job, tuned: Any, client: Any) -> Built:
+    def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned: ...
+
+    @abstractmethod
+    def solve(self, job: Job, tuned: Any, client: Any) -> Solved:
         """Solve with what `tune` returned, add to the job's notices, and build the surfaces."""
 
 

@@ -27,7 +27,7 @@ def check_method(method: str) -> None:
 def choose_route(method: str, size: Size) -> Choice:
     low_dimensional = size.dimensions <= PATCH_DIMENSIONS
     if size.centers is not None:
-        return _required("least_squares", size)
+        return _required("least_squares", size, "there are fewer centres than points")
     if method == "patches" and not low_dimensional:
         raise InputError(
             f"method='patches' works in 1 to {PATCH_DIMENSIONS} dimensions, and x has {size.dimensions}, "
@@ -35,23 +35,24 @@ def choose_route(method: str, size: Size) -> Choice:
             "Use method='neighbors' or 'dense', or least squares with centers=."
         )
     if method != "auto":
-        return _required(method, size)
+        return _required(method, size, "it was asked for")
     sizes = sizes_for(size.dimensions)
     limit = sizes.dense_by_default if size.races else sizes.dense_if_tuned if size.tuned else DENSE_IF_GIVEN
     if size.points <= limit and _fits("dense", size):
-        return _required("dense", size)
+        return _required("dense", size, f"there are at most {limit:,} points")
+    why = f"there are over {limit:,} points" if size.points > limit else "a dense fit lacks the memory"
     if low_dimensional and _fits("patches", size):
-        return _required("patches", size)
+        return _required("patches", size, why)
     limits = {"iterative": ITERATIVE_IF_BETTER, "dense": DENSE_IF_BETTER}
     affordable = tuple(name for name, most in limits.items() if size.points <= most and _fits(name, size))
-    return replace(_required("neighbors", size), if_better=affordable)
+    return replace(_required("neighbors", size, f"{why}, and patches do not suit them"), if_better=affordable)
 
 
 def _fits(name: str, size: Size) -> bool:
     return has_room(ROUTES[name].needed_bytes(size), size.device)
 
 
-def _required(name: str, size: Size) -> Choice:
+def _required(name: str, size: Size, why: str) -> Choice:
     route = ROUTES[name]
     if not _fits(name, size):
         what, alternatives = route.shortage(size)
@@ -59,4 +60,4 @@ def _required(name: str, size: Size) -> Choice:
             f"{what} needs about {route.needed_bytes(size) / 1e9:,.1f} GB of memory, and {size.device} has "
             f"{free_bytes(size.device) / 1e9:,.1f} GB free. Use {alternatives}, or fewer points."
         )
-    return Choice(name, route.local)
+    return Choice(name, route.local, why=why)

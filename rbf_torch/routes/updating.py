@@ -11,11 +11,10 @@ from torch.nn.functional import pad
 
 from ..intake import Job, Layout, Size, Sources, read_additions, with_additions
 from ..models import (
-    BlendedSurface,
+    Composite,
     Contents,
     Frame,
     GlobalSurface,
-    MultilevelSurface,
     PatchSurface,
     Surface,
     notable_residual,
@@ -24,10 +23,10 @@ from ..models import (
 from ..ops import ranked
 from ..solvers import Problem
 from ..support import Notices
-from ..tuning import NOTABLE_ERROR, Plan, TrialLog
-from .diagnostics import check_any_solved, residual_message
-from .execution import tuned_and_solved
+from ..tuning import NOTABLE_ERROR, Plan
+from .execution import fit_job
 from .patches import Patches
+from .residuals import check_any_solved, residual_message
 from .table import ROUTES, choose_route
 
 _SURPRISING = 6.0  # times their error bars: new values this far off call the parameters into question
@@ -73,12 +72,14 @@ class _Update:
 
     def fitted(self, surface: Surface, problem: Problem) -> Surface:
         """Layers keep their points and a blend its weights. The fits to all the data take the new points."""
-        if isinstance(surface, BlendedSurface):
-            smooth, safe, *log_odds = surface.surfaces
-            return BlendedSurface.of(self.fitted(smooth, problem), self.fitted(safe, problem), *log_odds)
-        if isinstance(surface, MultilevelSurface):
+        if isinstance(surface, Composite):
             rows, spline = self._moved(surface.state["rows"]), self.fitted(surface.spline, problem)
-            return MultilevelSurface.of(problem.y, surface.layers, rows, surface.state["weights"], spline)
+            safe = Composite.of(problem.y, surface.trend, rows, surface.state["weights"], spline)
+            return (
+                safe
+                if surface.smooth is None
+                else safe.blended(self.fitted(surface.smooth, problem), surface.gate)
+            )
         job = self.job(surface, problem)
         if isinstance(surface, GlobalSurface) and (longer := surface.extended(problem)) is not None:
             residuals = notable_residual(longer).cpu().numpy()
@@ -92,8 +93,8 @@ class _Update:
         centers = None if problem.centers is None else problem.centers.shape[1]
         choose_route(job.route, Size(members, count, axes, problem.y.shape[2], False, job.device, centers))
         if isinstance(surface, PatchSurface):
-            return Patches().solve(job, Patches().inheriting(job, surface), None)[0][1]
-        return tuned_and_solved(job, TrialLog(), None)[2][0][1]
+            return Patches().solve(job, Patches().inheriting(job, surface), None).built[0][1]
+        return fit_job(job).built[0][1]
 
     def job(self, surface: Surface, problem: Problem) -> Job:
         initial, route = surface.kernel_parameters, _ROUTE_OF_KIND[surface.kind]
@@ -103,7 +104,11 @@ class _Update:
             else initial
         )
         plan = Plan(
-            (surface.kernel,), tune_epsilon=False, degree=surface.degree, manifold=self.layout.manifold
+            (surface.kernel,),
+            tune_epsilon=False,
+            degree=surface.degree,
+            manifold=self.layout.manifold,
+            diagnosed=False,
         )
         route = route if problem.centers is None else "least_squares"
         return Job(problem, initial, plan, route, self.layout, self.notices, problem.x.device)

@@ -15,11 +15,12 @@ def descend(
     lower: np.ndarray,
     upper: np.ndarray,
     iterations: int,
-    tolerance: float,
+    tolerance: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     """The lowest points found. `function` maps members (a,) and points (a, axes) to values and gradients.
 
-    A member stops when its last step gained, and its next promises, less than `tolerance`.
+    A member stops when its last step gained, and its next promises, less than its `tolerance`,
+    which is a function of the values so far.
     An axis with equal bounds stays fixed.
     """
     point = start.clip(lower, upper)
@@ -37,7 +38,7 @@ def descend(
         )
         move = -np.einsum("aij,aj->ai", inverse[members], gradient_here * free) * free
         move *= (length[members] / (np.abs(move).max(1) / _LONGEST_MOVE).clip(1))[:, None]
-        going = np.maximum(-(move * gradient_here).sum(1), gain[members]) > tolerance
+        going = np.maximum(-(move * gradient_here).sum(1), gain[members]) > tolerance(value)[members]
         members, here, gradient_here, move, free = (
             part[going] for part in (members, here, gradient_here, move, free)
         )

@@ -4,7 +4,7 @@ from .alternatives import Alternative, alternative_to
 from .basis import Basis
 from .batched import Reader, candidates_for, read_factors, read_table
 from .calibration import Calibration, HeldOut, usual_nugget
-from .conditionals import conditional_gradients, last_given_others, with_unit_column
+from .conditionals import last_given_others, with_unit_column
 from .extension import Extension
 from .factors import Factors
 from .interpolation import Interpolation
@@ -39,7 +39,6 @@ __all__ = [
     "alternative_to",
     "block_rows",
     "candidates_for",
-    "conditional_gradients",
     "last_given_others",
     "merge",
     "preconditioner_rank",

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, gather_rows, is_value, masked, stable_maximin_order, take_rows
+from ..ops import Batch, gather_rows, is_value, masked, mean_point, stable_maximin_order, take_rows
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,12 @@ class Problem(Batch):
         if self.mask is None:
             return self.x.new_full(self.x.shape[:1], self.x.shape[1])
         return self.mask.sum(1).to(self.x.dtype)
+
+    @property
+    def deviations(self) -> Tensor:
+        """The standard deviation (members, k) of each column's values."""
+        y, valued = self.y.detach(), self.valued
+        return mean_point((y - mean_point(y, valued)).square(), valued)[:, 0].sqrt()
 
     @property
     def kernel_centers(self) -> Tensor:

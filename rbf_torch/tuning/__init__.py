@@ -6,7 +6,7 @@ from .evidence import clear_gain, least_gain
 from .line_search import line_search, stepped
 from .objective import TOLERATED_RESIDUAL, Objective, heeded_columns
 from .plan import Plan
-from .pooling import Pool
+from .pooling import Pooled, Sample
 from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers
@@ -20,7 +20,8 @@ __all__ = [
     "Candidates",
     "Objective",
     "Plan",
-    "Pool",
+    "Pooled",
+    "Sample",
     "Stages",
     "Trial",
     "TrialLog",

@@ -5,10 +5,10 @@ import torch
 
 from ..ops import Traits
 from .candidates import Candidates
-from .objective import Objective
+from .pooling import Scorer
 
 
-def epsilon_bounds(objective: Objective, candidates: Candidates) -> np.ndarray:
+def epsilon_bounds(objective: Scorer, candidates: Candidates) -> np.ndarray:
     """(rows, 2): from a kernel 30 times as wide as the data to one narrower than its spacing."""
     plan = objective.plan
     if plan.search.bounds is not None:
@@ -18,7 +18,7 @@ def epsilon_bounds(objective: Objective, candidates: Candidates) -> np.ndarray:
     return half_width[:, None] / np.column_stack([30 * radius, 0.7 * spacing])
 
 
-def smoothing_bounds(objective: Objective, candidates: Candidates) -> np.ndarray:
+def smoothing_bounds(objective: Scorer, candidates: Candidates) -> np.ndarray:
     """(rows, 2): from next to no smoothing to so much that little but the tail is left."""
     if objective.problem.centers is not None:
         return np.tile([1e-14, 1e2], (len(candidates), 1))

@@ -1,7 +1,7 @@
 """The candidates of tuning, kept on the host: one row for each pairing of a member with a kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,24 +22,24 @@ class Candidates:
     score: np.ndarray
     reason: np.ndarray
     margin: np.ndarray  # the factor by which the score must beat a simpler kernel's
+    misfit: np.ndarray  # whether the data call for another smoothing than the plan allows
 
     @classmethod
-    def starting_at(
-        cls, initial: Parameters, kernels: int = 1, reason: str = "nothing to tune"
-    ) -> "Candidates":
-        epsilon, smoothing, scales = (value.numpy(force=True) for value in initial.tensors().values())
-        kernel, member = np.divmod(np.arange(kernels * len(epsilon)), len(epsilon))
-        unscored, reasons = np.full(len(member), np.inf), np.full(len(member), reason, dtype=object)
-        return cls(
-            member,
-            kernel,
-            epsilon[member],
-            smoothing[member],
-            scales[member],
-            unscored,
-            reasons,
-            np.ones(len(member)),
-        )
+    def starting_at(cls, initial: Parameters) -> "Candidates":
+        return cls.at(*(value.numpy(force=True).copy() for value in initial.tensors().values()))
+
+    @classmethod
+    def at(cls, epsilon: np.ndarray, smoothing: np.ndarray, scales: np.ndarray) -> "Candidates":
+        """A row for each member, with the first kernel."""
+        count = len(scales)
+        member, kernel, misfit = np.arange(count), np.zeros(count, dtype=int), np.zeros(count, dtype=bool)
+        unscored, reasons = np.full(count, np.inf), np.full(count, "nothing to tune", dtype=object)
+        return cls(member, kernel, epsilon, smoothing, scales, unscored, reasons, np.ones(count), misfit)
+
+    def for_kernels(self, count: int) -> "Candidates":
+        """Each row once with each of the first kernels."""
+        kernel, rows = np.divmod(np.arange(count * len(self)), len(self))
+        return replace(self[rows], kernel=kernel)
 
     def __len__(self) -> int:
         return len(self.member)

@@ -37,31 +37,68 @@ from .plan import Plan
 from .subsets import hold_out
 
 _PREDICTED = 0.5  # of a column's deviation; a larger leave-one-out error shows nothing to tune for
-_PROBE_SMOOTHINGS = (1e-8, 1e-2)  # for exact columns and for noisy ones
 _SCORED_COLUMNS = 64  # more would cost more than the factorisation
 TOLERATED_RESIDUAL = 1e-5  # of the spread of y: how far the jitter may move an interpolant off its data
-CONTENDERS_WITHIN = 3.0  # times the best likelihood score; a kernel that is further behind drops out
 
 
 class Objective:
     """With `score="auto"` the columns of y count alike whatever their units; otherwise scores are raw."""
 
-    contenders_within = CONTENDERS_WITHIN
-    holds_out = True  # whether a hold-out score needs the problem split
+    contenders_within = 3.0  # times the best likelihood score; a kernel that is further behind drops out
 
     def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:
         self.plan, self.scales = plan, scales
-        self._problem_scales = scales
         y, unit = _normalised(problem, plan)
         self.problem, self.unit = replace(problem, y=y), unit.cpu().numpy()
-        self.columns = y.shape[2]
-        if self.columns > 1:
-            self._deviations = mean_point(y.square(), problem.mask)[:, 0].sqrt().cpu().numpy()
         self.held_out: Problem | None = None
-        if plan.score.startswith("holdout") and self.holds_out:
+        if plan.score.startswith("holdout"):
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
-        self._owners = np.arange(len(problem))  # the member behind each system
         self._systems: dict[int, System] = {}
+        self._with_all_columns: Objective | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan, scales: np.ndarray) -> "Objective":
+        """Without the columns that a Matérn kernel hardly predicts, unless all are like that.
+
+        A column of rounding noise would otherwise choose a very narrow kernel for all.
+        """
+        whole = cls(problem, plan, scales)
+        y = whole.problem.y
+        if y.shape[2] == 1 or plan.score != "auto":
+            return whole
+        trials = Candidates.at(1 / whole.extents[1], np.zeros(len(y)), scales).for_kernels(2)
+        trials.kernel[:], trials.smoothing = 0, np.repeat([1e-8, 1e-2], len(y))  # for exact and noisy columns
+        errors = whole.under(replace(plan, kernels=(KERNELS["matern_c2"],)))._column_scores(
+            "loo_rms", trials
+        )[0]
+        with np.errstate(all="ignore"):
+            relative = np.fmin(*np.split(errors, 2)) / whole.problem.deviations.cpu().numpy()
+        heeding = whole._on(replace(whole.problem, y=y * y.new_tensor(heeded_columns(relative)[:, None])))
+        heeding._with_all_columns = whole
+        return heeding
+
+    def under(self, plan: Plan) -> "Objective":
+        """The same data, for other kernels."""
+        other = copy(self)
+        other.plan = plan
+        return other
+
+    def of_first(self, count: int) -> "Objective":
+        """The same for each member's first points, with the same units and columns."""
+        rows = torch.arange(count, device=self.problem.x.device).expand(len(self.problem), -1)
+        other = self._on(self.problem.rows(rows))
+        other._with_all_columns = self._with_all_columns and self._with_all_columns.of_first(count)
+        return other
+
+    def _on(self, problem: Problem) -> "Objective":
+        other = copy(self)
+        other.problem, other._systems = problem, {}
+        return other
+
+    @cached_property
+    def deviation(self) -> np.ndarray:
+        """The standard deviation of each member's values, in the units of its scores."""
+        return self.problem.deviations.amax(1).cpu().numpy() * self.unit
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -70,7 +107,7 @@ class Objective:
 
     def extent(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """The spacing and the radius of each row's centres, at the objective's own scales."""
-        return self._extent[0, candidates.member], self._extent[1, candidates.member]
+        return self.extents[0, candidates.member], self.extents[1, candidates.member]
 
     def scores(self, name: str, candidates: Candidates) -> np.ndarray:
         if not len(candidates):
@@ -92,27 +129,9 @@ class Objective:
             * self.unit[candidates.member]
         )
 
-    def heeding_predictable_columns(self, candidates: Candidates) -> "Objective":
-        """The objective without the columns that a Matérn kernel hardly predicts, unless all are like that.
-
-        A column of rounding noise would otherwise choose a very narrow kernel for all. `candidates` has a row
-        for each member.
-        """
-        if self.columns == 1 or self.plan.score != "auto":
-            return self
-        probe, other = copy(self), copy(self)
-        probe.plan = replace(self.plan, kernels=(KERNELS["matern_c2"],))
-        trials = candidates[np.tile(np.arange(len(candidates)), len(_PROBE_SMOOTHINGS))]
-        trials.kernel[:], trials.smoothing = 0, np.repeat(_PROBE_SMOOTHINGS, len(candidates))
-        trials.epsilon = 1 / Objective.extent(self, trials)[1]
-        errors = probe._column_scores("loo_rms", trials)[0].reshape(-1, len(candidates), self.columns)
-        with np.errstate(all="ignore"):
-            relative = np.fmin.reduce(errors) / self._deviations[candidates.member]
-        heeded = np.ones((len(self.unit), self.problem.y.shape[2]))
-        heeded[candidates.member, : self.columns] = heeded_columns(relative)
-        y = self.problem.y * self.problem.y.new_tensor(heeded[self._owners, None])
-        other.problem, other._systems = replace(self.problem, y=y), {}
-        return other
+    def column_likelihoods(self, candidates: Candidates) -> np.ndarray:
+        """The likelihood score (rows, k) of every column, heeded or not, over the column's spread."""
+        return (self._with_all_columns or self)._column_scores("likelihood", candidates)[0]
 
     def _named_scores(self, name: str, candidates: Candidates) -> np.ndarray:
         """Over all the columns together."""
@@ -137,7 +156,7 @@ class Objective:
             shares = (squares / means[:, None]).nanmean(2) if with_shares else means[:, :0]
             return shares, means, jitter_residual(factor)
 
-        count = self.columns
+        count = self.problem.y.shape[2]
         rest, sums, residuals = np.split(self._read(read, candidates), [-2 * count, -count], 1)
         if name == "likelihood":
             freedom, log_determinant = rest[:, :1], rest[:, 1:]
@@ -162,8 +181,8 @@ class Objective:
             combined *= np.sqrt(np.hypot(1, residuals.max(1) / TOLERATED_RESIDUAL))
         return combined * self.unit[candidates.member]
 
-    def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The likelihood score, and its logarithm's derivatives by log smoothing and by log stretch."""
+    def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """The likelihood score, and its logarithm's derivatives by log smoothing, then by log stretch."""
 
         def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
             assert isinstance(factor, Interpolation)
@@ -172,14 +191,12 @@ class Objective:
 
         gradient, sums = np.split(self._read(read, candidates), [1 + candidates.scales.shape[1]], 1)
         gradient = gradient / (2 * sums[:, :1])
-        return score_from("likelihood", sums) * self.unit[candidates.member], gradient[:, 0], gradient[:, 1:]
+        return score_from("likelihood", sums) * self.unit[candidates.member], gradient
 
     def mapped(self, matrices: np.ndarray) -> "Objective":
         """The same for sites times each member's matrix (members, d, any). It knows no extent."""
-        other, problem = copy(self), self.problem
-        x = product(problem.x - problem.origin, problem.x.new_tensor(matrices[self._owners]))
-        other.problem, other._systems = replace(problem, x=x, origin=torch.zeros_like(x[:, :1])), {}
-        return other
+        x = product(self.problem.x - self.problem.origin, self.problem.x.new_tensor(matrices))
+        return self._on(replace(self.problem, x=x, origin=torch.zeros_like(x[:, :1])))
 
     def _read(self, read: Reader, candidates: Candidates) -> np.ndarray:
         """`read` gets a factor, and the members that it holds."""
@@ -204,11 +221,11 @@ class Objective:
         return read_table.steps(system, parameters, lambda factor, at: read(factor, members[at]), members)
 
     @cached_property
-    def _extent(self) -> np.ndarray:
+    def extents(self) -> np.ndarray:
         problem = self.problem
         mask = problem.mask if problem.centers is None else problem.center_mask
         offsets, mask = host_if_few(problem.kernel_centers - problem.origin, mask)
-        return spacing_and_radius(offsets / offsets.new_tensor(self._problem_scales)[:, None], mask)
+        return spacing_and_radius(offsets / offsets.new_tensor(self.scales)[:, None], mask)
 
 
 def heeded_columns(relative: np.ndarray) -> np.ndarray:

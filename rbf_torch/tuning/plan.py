@@ -19,6 +19,7 @@ class Plan:
     seed: int = 0
     manifold: Manifold = field(default_factory=Manifold)
     one_kernel: bool = True  # for all members, rather than one each
+    diagnosed: bool = True  # whether the race and the solve keep what the warnings need
 
     def degree_for(self, kernel: Kernel) -> int:
         return max(kernel.min_degree, 0) if self.degree is None else self.degree

@@ -1,39 +1,146 @@
-"""Members whose score is pooled over many small systems."""
+"""One objective over many small systems, whose cost does not grow with the number of points."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from ..ops import term_count
+from ..solvers import Problem
 from .candidates import Candidates
+from .objective import Objective
+from .plan import Plan
+
+_ROUNDING = 1e-12  # of the spread of y; a score below this says nothing
 
 
-class Pool:
-    """Member i owns `sizes[i]` consecutive systems."""
+@dataclass(frozen=True)
+class Sample:
+    """Small systems of one size that stand for one member."""
 
-    def __init__(self, sizes: np.ndarray) -> None:
-        self.sizes, self.firsts = sizes, sizes.cumsum() - sizes
+    problem: Problem
+    factors: np.ndarray  # on each system's ε
+    finest: np.ndarray  # whether a system holds all the data around it, and so has real leave-one-out errors
+    deviation: float  # of the member's most varied column
+    points: int  # of the member
 
-    def each(self, candidates: Candidates) -> Candidates:
-        """A row for each system of each row."""
+
+class Pooled:
+    """An `Objective` that pools each member's scores over its sample.
+
+    Each system has its own variance. Its likelihood is conditional on its first `known` points, for which a
+    coarser system stands: Vecchia's (1988) approximation, taken a block at a time.
+    """
+
+    contenders_within = 10.0  # smooth systems dominate the likelihood, and rough ones the error
+
+    def __init__(self, samples: Sequence[Sample], plan: Plan, scales: np.ndarray, known: int = 0) -> None:
+        self.plan, self.sizes = plan, np.array([len(sample.factors) for sample in samples])
+        self.problem = Problem.joined([sample.problem for sample in samples])
+        self.systems = Objective.of(self.problem, plan, scales.repeat(self.sizes, 0))
+        self.known = self.systems.of_first(known) if known else None
+        self.factors = np.concatenate([sample.factors for sample in samples])
+        self.finest = np.concatenate([sample.finest for sample in samples])
+        self.deviation = np.array([sample.deviation for sample in samples])
+        self.counts = np.minimum(self.sizes * float(self.problem.x.shape[1]), [s.points for s in samples])
+
+    def extent(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        spacings, radii = self.systems.extents * self.factors
+        members = np.split(np.arange(len(radii)), self.sizes.cumsum()[:-1])
+        both = np.array([(np.median(spacings[at[self.finest[at]]]), radii[at].max()) for at in members])
+        return both[candidates.member, 0], both[candidates.member, 1]
+
+    def scores(self, name: str, candidates: Candidates) -> np.ndarray:
+        if not len(candidates):
+            return np.empty(0)
+        if name == "likelihood":
+            return np.exp(
+                self._log_likelihood(
+                    candidates, lambda o, c: np.log(self._floored(name, o.scores(name, c), c))
+                )
+            )
+        each, starts = self._each(candidates, False)
+        scores = self._floored(name, self.systems.scores(name, each), each)
+        return (
+            np.maximum.reduceat(scores, starts) if name.endswith("max") else _means(scores**2, starts) ** 0.5
+        )
+
+    def column_likelihoods(self, candidates: Candidates) -> np.ndarray:
+        return np.exp(
+            self._log_likelihood(candidates, lambda o, c: np.log(o.column_likelihoods(c).clip(_ROUNDING)))
+        )
+
+    @np.errstate(all="ignore")
+    def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        each, starts = self._each(candidates, False)
+        scores, within = self.systems.cross_validated(each)
+        squares, sizes = self._floored("loo_rms", scores, each) ** 2, np.diff(starts, append=len(each))
+        totals, shares = (
+            np.add.reduceat(squares, starts),
+            np.zeros((len(starts), sizes.max(), within.shape[1])),
+        )
+        shares[np.arange(sizes.max()) < sizes[:, None]] = np.nan_to_num(within) * squares[:, None]
+        return np.sqrt(totals / sizes), shares.reshape(len(starts), -1) / totals[:, None]
+
+    def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        def read(objective: Objective, each: Candidates) -> np.ndarray:
+            scores, gradient = objective.likelihood_gradient(each)
+            floored = self._floored("likelihood", scores, each)
+            return np.column_stack([np.log(floored), np.where((floored > scores)[:, None], 0, gradient)])
+
+        both = self._log_likelihood(candidates, read)
+        return np.exp(both[:, 0]), both[:, 1:]
+
+    def mapped(self, matrices: np.ndarray) -> Self:
+        return self._changed(lambda objective: objective.mapped(matrices.repeat(self.sizes, 0)))
+
+    def under(self, plan: Plan) -> Self:
+        return self._changed(lambda objective: objective.under(plan))
+
+    def _changed(self, change: Callable[[Objective], Objective]) -> Self:
+        other = copy(self)
+        other.systems, other.known = change(self.systems), self.known and change(self.known)
+        other.plan = other.systems.plan
+        return other
+
+    def _log_likelihood(
+        self, candidates: Candidates, read: Callable[[Objective, Candidates], np.ndarray]
+    ) -> np.ndarray:
+        """The mean over the points, of what `read` gives as a mean over those of each system."""
+        each, starts = self._each(candidates, True)
+        if self.known is None:
+            return _means(read(self.systems, each), starts)
+        terms = each.of_kernels(
+            self.plan, lambda k: term_count(self.problem.x.shape[2], self.plan.degree_for(k))
+        )
+        whole, known = (objective.problem.x.shape[1] - terms for objective in (self.systems, self.known))
+        known[np.r_[starts[1:], 0] - 1] = 0  # the last system is the coarsest
+        sums = read(self.systems, each).T * whole - read(self.known, each).T * known
+        return (_means(sums.T, starts).T / _means(whole - known, starts)).T
+
+    def _each(self, candidates: Candidates, with_coarse: bool) -> tuple[Candidates, np.ndarray]:
+        """A row for each system of each row, and where those of each row start."""
         sizes = self.sizes[candidates.member]
-        each = candidates[np.arange(len(candidates)).repeat(sizes)]
-        each.member = np.arange(len(each)) + (
-            self.firsts[candidates.member] - self._starts(candidates)
-        ).repeat(sizes)
-        return each
+        rows = np.arange(len(candidates)).repeat(sizes)
+        systems = np.arange(len(rows)) + (self.sizes.cumsum()[candidates.member] - sizes.cumsum())[rows]
+        used = self.finest[systems] | with_coarse
+        each = candidates[rows[used]]
+        each.member = systems[used]
+        each.epsilon *= np.where(each.have_shape(self.plan), self.factors[each.member], 1.0)
+        return each, rows[used].searchsorted(np.arange(len(candidates)))
 
-    def mean(self, values: np.ndarray, candidates: Candidates) -> np.ndarray:
-        return (np.add.reduceat(values, self._starts(candidates)).T / self.sizes[candidates.member]).T
+    def _floored(self, name: str, scores: np.ndarray, each: Candidates) -> np.ndarray:
+        floors = _ROUNDING * self.deviation.repeat(self.sizes)[each.member] + 1e-150
+        if name == "likelihood":
+            return scores.clip(floors)
+        # Where rounding is all that separates kernels, a definite one is cheaper to solve.
+        return scores + floors * np.where(each.of_kernels(self.plan, lambda k: k.min_degree < 0), 1, 1e3)
 
-    def largest(self, values: np.ndarray, candidates: Candidates) -> np.ndarray:
-        return np.maximum.reduceat(values, self._starts(candidates))
 
-    def shares(self, values: np.ndarray, candidates: Candidates) -> np.ndarray:
-        """Each system's share (rows, most systems) of its row's sum, averaged over the columns."""
-        sizes = self.sizes[candidates.member]
-        totals = np.add.reduceat(values, self._starts(candidates)).repeat(sizes, 0)
-        shares = np.zeros((len(candidates), sizes.max()))
-        parts = (values / totals.clip(1e-300)).sum(1) / (totals > 0).sum(1).clip(1)
-        shares[np.arange(sizes.max()) < sizes[:, None]] = parts
-        return shares
+def _means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T
 
-    def _starts(self, candidates: Candidates) -> np.ndarray:
-        return self.sizes[candidates.member].cumsum() - self.sizes[candidates.member]
+
+Scorer = Objective | Pooled

@@ -11,13 +11,13 @@ from ..solvers import Parameters, Problem
 from .bounds import smoothing_bounds
 from .candidates import Candidates
 from .evidence import least_gain
-from .objective import Objective
+from .neighborhoods import NEIGHBORHOOD
 from .plan import Plan
-from .schedule import DENSE_UP_TO, NEIGHBORHOOD, size_classes
+from .pooling import Scorer
+from .race import size_classes, small_systems
 from .stages import BEYOND_THE_SEARCH, LOG_SCALE_RANGE, minimise, scale_prior
 from .trials import TrialLog
 from .tuner import tune
-from .vecchia import Vecchia
 
 _FAINT = 1e-5  # the stretch of an added diagonal axis, whose derivative gives a mixed term
 
@@ -81,11 +81,7 @@ def _improved(
     x = product(problem.x - problem.origin, problem.x.new_tensor(maps))
     problem = replace(problem, x=x, origin=torch.zeros_like(problem.origin))
     candidates = tune(problem, initial, plan, TrialLog(), local=NEIGHBORHOOD)
-    objective = (
-        Vecchia(problem, plan, candidates.scales, candidates.scales, NEIGHBORHOOD)
-        if problem.x.shape[1] > DENSE_UP_TO
-        else Objective(problem, plan, candidates.scales)
-    ).heeding_predictable_columns(candidates)
+    objective = small_systems(problem, plan, candidates.scales)
     axes = maps.shape[1]
     upper = np.triu_indices(axes)
     start = np.c_[np.log(candidates.smoothing.clip(1e-300)), np.zeros((len(candidates), len(upper[0])))]
@@ -120,7 +116,7 @@ def _improved(
 
 
 def _likelihood_gradient(
-    objective: Objective, candidates: Candidates, logs: np.ndarray
+    objective: Scorer, candidates: Candidates, logs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The score at sites times exp(`logs`), and its logarithm's gradient by log smoothing and by `logs`."""
     axes = logs.shape[1]
@@ -129,10 +125,11 @@ def _likelihood_gradient(
     with torch.enable_grad():
         exponent = torch.from_numpy(logs).requires_grad_()
         change = torch.linalg.matrix_exp(exponent)
-    matrices = np.zeros((len(objective.unit), *directions.shape))
+    matrices = np.zeros((len(objective.counts), *directions.shape))
     matrices[candidates.member] = change.detach().numpy() @ directions
     candidates.scales = np.ones((len(candidates), directions.shape[1]))
-    scores, by_smoothing, by_stretch = objective.mapped(matrices).likelihood_gradient(candidates)
+    scores, slopes = objective.mapped(matrices).likelihood_gradient(candidates)
+    by_smoothing, by_stretch = slopes[:, 0], slopes[:, 1:]
     moments = by_stretch[:, :axes, None] * np.eye(axes)
     mixed = (by_stretch[:, axes:] / _FAINT**2 - by_stretch[:, first] - by_stretch[:, second]) / 2
     moments[:, first, second] = moments[:, second, first] = mixed

@@ -13,7 +13,7 @@ from .bounds import epsilon_bounds, smoothing_bounds
 from .candidates import Candidates
 from .evidence import least_gain, standard_error
 from .line_search import line_search
-from .objective import CONTENDERS_WITHIN, Objective
+from .pooling import Scorer
 from .trials import TrialLog
 
 _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length
@@ -21,6 +21,7 @@ LOG_SCALE_RANGE = np.array([-9, 9])  # at its ends, an axis is in effect alone o
 BEYOND_THE_SEARCH = np.array([1e-4, 10])  # how far a descent may widen the bounds of the smoothing
 NOTABLE_ERROR = 0.05  # of the spread of y; below this, noise is not worth a second look
 _NEGLIGIBLE = 0.05  # a gain in log-likelihood at which a descent stops
+_CATCHING_UP = 8  # steps; a descent stops if it would need more such gains to reach the leader
 _ROUGH = 0.02  # the gain at which locating a valley stops
 _REACH = 1.5  # how far from the likelihood's ε held-out errors may move it
 WORTH_A_STEP = 1.05  # a gain in the error below this factor is not worth further work
@@ -29,7 +30,7 @@ _ITERATIONS = 40  # of one descent
 
 @dataclass
 class Stages:
-    objective: Objective
+    objective: Scorer
     log: TrialLog
     advance: Callable[[int], object]
 
@@ -37,6 +38,14 @@ class Stages:
         """The rows whose ε is free and matters."""
         plan = self.objective.plan
         return candidates.have_shape(plan) & plan.tune_epsilon
+
+    def normalise_scale_free(self, candidates: Candidates) -> None:
+        """A scale-free kernel ignores units only under the interpolation constraints. Here ε removes them."""
+        plan = self.objective.plan
+        given_ridge = (candidates.smoothing > 0) & (not plan.tune_smoothing)
+        if self.objective.problem.centers is not None and plan.tune_epsilon:
+            rows = ~candidates.have_shape(plan) & ~given_ridge
+            candidates.epsilon[rows] = 0.5 / self.objective.extent(candidates)[1][rows]
 
     def scores(self, name: str, candidates: Candidates) -> np.ndarray:
         """They are logged, and infinite where a trial failed."""
@@ -62,22 +71,22 @@ class Stages:
         with_smoothing: bool = True,
     ) -> None:
         """Search the whole range of ε and the smoothing, as far as they are free."""
-        smoothing = ("smoothing",) * (with_smoothing and self.objective.plan.tune_smoothing)
-        has_shape = self.has_free_epsilon(candidates)
-        for rows, axes in ((~has_shape, smoothing), (has_shape, ("epsilon", *smoothing))):
+        plan, has_shape = self.objective.plan, self.has_free_epsilon(candidates)
+        box = {}
+        if has_shape.any():
+            box["epsilon"] = np.where(
+                has_shape[:, None], epsilon_bounds(self.objective, candidates), candidates.epsilon[:, None]
+            )
+        if with_smoothing and plan.tune_smoothing:
+            box["smoothing"] = smoothing_bounds(self.objective, candidates)
+        # In a rough search of the smoothing, a spline joins the others, and needs no surrogate of its own.
+        together = has_shape | (roughly and "smoothing" in box)
+        for rows, axes in ((~together, box.keys() - {"epsilon"}), (together, box)):
             if rows.any():
-                part = candidates[rows]
-                box = [_BOUNDS[axis](self.objective, part) for axis in axes]
-                hints = {"tolerance": _ROUGH, "one_valley": True} if roughly else {}
-                named = dict(zip(axes, box, strict=True))
+                part, hints = candidates[rows], {"tolerance": _ROUGH, "one_valley": True} if roughly else {}
+                hopeless = _hopeless_test(self, candidates, rows)
                 self._search(
-                    part,
-                    name,
-                    search,
-                    "search",
-                    named,
-                    hopeless=_hopeless_test(self, candidates, rows),
-                    **hints,
+                    part, name, search, "search", {a: box[a][rows] for a in axes}, hopeless=hopeless, **hints
                 )
                 candidates[rows] = part
 
@@ -101,28 +110,24 @@ class Stages:
             rows = np.flatnonzero(below | above)
             line_search(candidates, rows, partial(self.scores, name), factors, WORTH_A_STEP, plan)
 
-    def polish(self, candidates: Candidates) -> None:
-        """Gradient steps on the likelihood, in the logarithms of all the free parameters.
+    def scout(self, start: Candidates) -> Candidates:
+        """Descend with no search before.
 
         A nugget and a short length scale can explain the same roughness, which gives two local optima. So
-        where both are free, a second descent starts from the other end of the smoothing's range.
+        where the smoothing is free, one descent starts at each.
         """
         plan = self.objective.plan
-        if not (plan.tune_scales and plan.tune_smoothing):
-            self.descend(candidates)
-            return
-        count, (lower, upper) = len(candidates), smoothing_bounds(self.objective, candidates).T
-        both = candidates[np.tile(np.arange(count), 2)]
-        little = lower**0.6 * upper**0.4
-        much = lower**0.2 * upper**0.8
-        both.smoothing[count:] = np.where(candidates.smoothing < np.sqrt(little * much), much, little)
-        values = self.descend(both).reshape(2, count)
-        candidates[:] = both[np.arange(count) + count * values.argmin(0)]
+        both = start.for_kernels(1 + plan.tune_smoothing)
+        both.epsilon = 3.0 ** (1 + both.kernel) / self.objective.extent(both)[1]
+        both.smoothing = np.where(both.kernel, 1e-3, 0.1) if plan.tune_smoothing else both.smoothing
+        twins = replace(plan, kernels=2 * plan.kernels, one_kernel=False)
+        values = replace(self, objective=self.objective.under(twins)).descend(both, start.scales)
+        return replace(both, score=np.exp(values / self.objective.counts[both.member])).best(False)
 
-    def descend(self, candidates: Candidates) -> np.ndarray:
-        """Returns the negative log posteriors."""
+    def descend(self, candidates: Candidates, usual_scales: np.ndarray) -> np.ndarray:
+        """Gradient steps in the logarithms of the free parameters. Returns the negative log posteriors."""
         objective, plan = self.objective, self.objective.plan
-        usual = np.log(objective.scales[candidates.member])
+        usual, counts = np.log(usual_scales[candidates.member]), objective.counts[candidates.member]
         start = np.log(
             np.column_stack([candidates.epsilon, candidates.smoothing.clip(1e-300), candidates.scales])
         )
@@ -142,18 +147,22 @@ class Stages:
             trial.smoothing = np.exp(point[:, 1]) if plan.tune_smoothing else trial.smoothing
             trial.scales = np.exp(point[:, 2:]) if plan.tune_scales else trial.scales
             plan.manifold.tie(trial.scales, np.max)
-            trial.score, by_smoothing, by_stretch = objective.likelihood_gradient(trial)
+            trial.score, slopes = objective.likelihood_gradient(trial)
+            by_smoothing, by_stretch = slopes[:, 0], slopes[:, 1:]
             plan.manifold.tie(by_stretch, np.mean)
             self._record(trial, "likelihood", "gradient")
-            counts, (penalty, pull) = objective.counts[trial.member], scale_prior(point[:, 2:] - usual[rows])
-            value = counts * np.log(trial.score.clip(1e-300)) + penalty.sum(1)
-            gradient = counts[:, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
+            penalty, pull = scale_prior(point[:, 2:] - usual[rows])
+            value = counts[rows] * np.log(trial.score.clip(1e-300)) + penalty.sum(1)
+            gradient = counts[rows, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
             gradient[:, 2:] += pull
             better = value < best_value[rows]
             best[rows[better]], best_value[rows[better]] = trial[better], value[better]
             return value, gradient
 
-        minimise(function, start, box)
+        def behind(values: np.ndarray) -> np.ndarray:
+            return counts * np.log(candidates.standing(np.exp(values / counts), plan.one_kernel)[1])
+
+        minimise(function, start, box, behind)
         candidates[:] = best
         return best_value
 
@@ -177,7 +186,7 @@ class Stages:
         if not len(rows) or (objective.plan.one_kernel and len(rows) < len(candidates)):
             return
         scores, shares = objective.cross_validated(candidates[rows])
-        poor = scores > NOTABLE_ERROR * objective.unit[candidates.member[rows]]
+        poor = scores > NOTABLE_ERROR * objective.deviation[candidates.member[rows]]
         if not (poor.all() if objective.plan.one_kernel else poor.any()):
             return
         rows, alternative = rows[poor], candidates[rows[poor]]
@@ -245,10 +254,17 @@ class Stages:
 
 
 def minimise(
-    function: Callable[..., tuple[np.ndarray, np.ndarray]], start: np.ndarray, box: np.ndarray
+    function: Callable[..., tuple[np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    box: np.ndarray,
+    behind: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
 ) -> np.ndarray:
-    """BFGS on a negative log posterior, in a box (rows, axes, 2)."""
-    return descend(function, start, box[..., 0], box[..., 1], _ITERATIONS, _NEGLIGIBLE)
+    """BFGS on a negative log posterior, in a box (rows, axes, 2). Rows far `behind` stop early."""
+
+    def tolerance(values: np.ndarray) -> np.ndarray:
+        return np.fmax(_NEGLIGIBLE, behind(values) / _CATCHING_UP)
+
+    return descend(function, start, box[..., 0], box[..., 1], _ITERATIONS, tolerance)
 
 
 def scale_prior(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -258,9 +274,6 @@ def scale_prior(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     tails = np.sqrt(1 + (drift / _SCALE_PRIOR) ** 2 / 4)
     return 4 * (tails - 1), drift / (tails * _SCALE_PRIOR**2)
-
-
-_BOUNDS = {"epsilon": epsilon_bounds, "smoothing": smoothing_bounds}
 
 
 def _hopeless_test(
@@ -274,6 +287,6 @@ def _hopeless_test(
     def hopeless(best_scores: np.ndarray) -> np.ndarray:
         scores = candidates.score.copy()
         scores[rows] = best_scores
-        return candidates.standing(scores, plan.one_kernel)[1][rows] > CONTENDERS_WITHIN
+        return candidates.standing(scores, plan.one_kernel)[1][rows] > stages.objective.contenders_within
 
     return hopeless

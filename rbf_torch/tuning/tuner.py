@@ -11,9 +11,12 @@ from ..solvers import Basis, Parameters, Problem
 from ..support import bar
 from .bounds import epsilon_bounds, smoothing_bounds
 from .candidates import Candidates
+from .neighborhoods import NEIGHBORHOOD
 from .objective import Objective
 from .plan import Plan
-from .schedule import NEIGHBORHOOD, MakeObjective, Schedule, size_classes
+from .pooling import Scorer
+from .race import Race, size_classes
+from .stages import Stages
 from .trials import TrialLog
 
 
@@ -68,13 +71,13 @@ def choose(
     start: Candidates,
     plan: Plan,
     log: TrialLog,
-    make: MakeObjective | None = None,
+    given: Scorer | None = None,
     local: int = 0,
 ) -> Candidates:
-    """Tune every member of `start`, with objectives from `make` if it is given."""
+    """Tune every member of `start`, on the `given` objective if there is one."""
     if plan.tune_scales and not plan.tune_epsilon and not plan.kernels[0].scale_free:
         # Only ε over the scales matters, so the scales can absorb whatever ε the search prefers.
-        candidates = choose(problem, start, replace(plan, tune_epsilon=True), log, make, local)
+        candidates = choose(problem, start, replace(plan, tune_epsilon=True), log, given, local)
         candidates.scales *= (start.epsilon / candidates.epsilon)[:, None]
         candidates.epsilon = start.epsilon
         return candidates
@@ -83,16 +86,8 @@ def choose(
         start = start[:]
         start.scales = _scales_by_likelihood(problem, start, plan, log)
         plan = replace(plan, tune_scales=False)
-
-    candidates = start[np.tile(np.arange(len(start)), len(plan.kernels))]
-    candidates.kernel = np.repeat(np.arange(len(plan.kernels)), len(start))
-    candidates.reason[:] = "this kernel has no ε to search"
     with bar("tuning", None, "trials") as advance:
-        schedule = Schedule(problem, start, plan, log, advance, make, local)
-        _normalise_scale_free(schedule.final.objective, candidates)
-        for stage in schedule.stages():
-            candidates = stage(candidates)
-    return candidates.best(plan.one_kernel)
+        return Race(problem, start, plan, log, advance, local, given).run()
 
 
 def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:
@@ -135,7 +130,7 @@ def _barely_a_plane(problem: Problem) -> Tensor:
 def settle(problem: Problem, candidates: Candidates, plan: Plan) -> None:
     """Well-conditioned parameters for members that are not searched."""
     objective = Objective(problem, replace(plan, score="auto"), candidates.scales)
-    _normalise_scale_free(objective, candidates)
+    Stages(objective, TrialLog(), int).normalise_scale_free(candidates)
     if plan.tune_epsilon:
         has_shape = candidates.have_shape(plan)
         lower, upper = epsilon_bounds(objective, candidates).T
@@ -145,12 +140,3 @@ def settle(problem: Problem, candidates: Candidates, plan: Plan) -> None:
         along = sorted_values(along_a_line(masked(problem.x - problem.origin, problem.mask, np.nan)))
         repeats = (along.diff() == 0).any(1).cpu().numpy()
         candidates.smoothing[:] = repeats * smoothing_bounds(objective, candidates)[:, 0]
-
-
-def _normalise_scale_free(objective: Objective, candidates: Candidates) -> None:
-    """A scale-free kernel ignores units only under the interpolation constraints. Here ε removes them."""
-    plan = objective.plan
-    given_ridge = (candidates.smoothing > 0) & (not plan.tune_smoothing)
-    if objective.problem.centers is not None and plan.tune_epsilon:
-        rows = ~candidates.have_shape(plan) & ~given_ridge
-        candidates.epsilon[rows] = 0.5 / objective.extent(candidates)[1][rows]

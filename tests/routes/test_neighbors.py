@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from rbf_torch.tuning.vecchia import Vecchia
 from reference import central_differences, predict, rms, saddle_matrix, smooth
 
 import rbf_torch as rt
@@ -12,7 +13,6 @@ from rbf_torch.intake import HOST, Options, read_data
 from rbf_torch.ops import in_place
 from rbf_torch.routes import prepare, table
 from rbf_torch.tuning import Candidates
-from rbf_torch.tuning.vecchia import Vecchia
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 5.0, "method": "neighbors"}
 

@@ -41,8 +41,7 @@ def solve_patches(
     if plan.tune_epsilon and not kernel.scale_free and len(unsettled) and patches.x.shape[1] > 10:
         candidates = Candidates.starting_at(parameters.take(unsettled))
         start = candidates.epsilon.copy()
-        objective = Objective(patches.take(unsettled).detach(), plan, candidates.scales)
-        objective = objective.heeding_predictable_columns(candidates)
+        objective = Objective.of(patches.take(unsettled).detach(), plan, candidates.scales)
         _follow_likelihood(objective, candidates)
         if plan.score == "auto":
             _rescue(objective, candidates, alarms[unsettled])

@@ -15,12 +15,12 @@ from ...solvers import Parameters
 from ...support import Notices, bar, listing
 from ...tuning import Plan, TrialLog
 from ..cluster import run_all, worker_count
-from ..diagnostics import judged, note_failures, residual_message
-from ..route import Built, Route
+from ..residuals import judged, note_failures, residual_message
+from ..route import Route, Solved
 from .cover import Cells
 from .refine import solve_patches
 from .tiles import TILE_POINTS, Tile, tiles_of
-from .tuning import Member, TunedPatches, grouped, tune_patches
+from .tuning import Member, TunedPatches, grouped, members_of, tune_patches
 
 _FREED_AT_ONCE, _WORTH_RETURNING = 16, 2**18  # tiles, and the bytes of each
 _ALARM = np.array([1e-3, 0.25])  # of the range of y: the limits on the error at which a patch stands out
@@ -39,8 +39,11 @@ class Patches(Route):
     def shortage(self, size: Size) -> tuple[str, str]:
         return f"A patch fit of {size.points:,} points", "least squares with centers="
 
-    def tune(self, job: Job, log: TrialLog) -> TunedPatches:
-        return tune_patches(job, log)
+    def index(self, job: Job) -> list[Member]:
+        return members_of(job, job.initial.scales.numpy(force=True))
+
+    def tune(self, job: Job, log: TrialLog, index: Any = None) -> TunedPatches:
+        return tune_patches(job, log, index)
 
     def inheriting(self, job: Job, earlier: PatchSurface) -> TunedPatches:
         """In place of tuning: each patch takes the size and the ε of the nearest earlier one."""
@@ -53,10 +56,10 @@ class Patches(Route):
             tuned.inherited = take_rows(x, index[:, -1]), epsilon
         return tuned
 
-    def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Built:
+    def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Solved:
         """The patches of all the members that share a size and a kernel are one batch."""
         shared = tuned.candidates.replacing(job.initial, job.plan)
-        surfaces = {}
+        surfaces, consistent = {}, []
         kernels = tuned.candidates.kernel
         for group in grouped(tuned.members, lambda member: (member.size, kernels[member.position])):
             plan = replace(job.plan, kernels=(job.plan.kernels[kernels[group[0].position]],))
@@ -68,9 +71,9 @@ class Patches(Route):
                 state |= {"smoothing": parameters.smoothing, "scales": parameters.scales}
                 state |= {"projection": member.sites.space.projection, "box": cells.box}
                 if state.pop("error").max() < NOTABLE_RESIDUAL:
-                    tuned.consistent.append(member.position)
+                    consistent.append(member.position)
                 surfaces[member.position] = _checked_surface(state, member, plan, job.notices)
-        return [(np.array([position]), surfaces[position]) for position in range(len(surfaces))]
+        return Solved([(np.array([at]), surfaces[at]) for at in range(len(surfaces))], consistent)
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,21 @@ from torch import Tensor
 from ...intake import Job
 from ...ops import SPLINE, PointTree, Traits, take_rows
 from ...solvers import Problem
-from ...tuning import Candidates, Plan, TrialLog, reasons_to_skip, settle, tune, unsearched_kernel
+from ...tuning import (
+    Candidates,
+    Plan,
+    Pooled,
+    Stages,
+    TrialLog,
+    choose,
+    reasons_to_skip,
+    settle,
+    tune,
+    unsearched_kernel,
+)
 from ..route import Tuned
 from ..sizes import sizes_for
-from .pooled import Sample, compare_pooled, tune_pooled
+from .sample import PatchSample
 from .sites import Sites, Space
 
 _MODEST = 50_000  # up to this many points, larger patches cost too little to matter
@@ -43,8 +54,8 @@ class Member:
         space = self.sites.space
         return 64 if space.manifold.spheres and space.dimensions == 2 else sizes_for(space.dimensions).patch
 
-    def sample(self) -> Sample:
-        return Sample.of(self.problem.detach(), self.sites, self.rows, self.size)
+    def sample(self) -> PatchSample:
+        return PatchSample.of(self.problem.detach(), self.sites, self.rows, self.size)
 
     def rows_near(self, x: Tensor, count: int) -> Tensor:
         positions = self.sites.tree.nearest(self.sites.space.place(x), min(count, len(self.rows)))[1]
@@ -71,7 +82,7 @@ def grouped(members: Iterable[Member], key: Callable[[Member], Hashable]) -> lis
     return list(groups.values())
 
 
-def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
+def tune_patches(job: Job, log: TrialLog, members: list[Member] | None = None) -> TunedPatches:
     """The nugget and the scales are tuned once, on all the data. An interpolant's ε is tuned by patch."""
     plan, problem = job.plan, job.problem.detach()
     candidates, reasons = Candidates.starting_at(job.initial), np.full(len(problem), "", dtype=object)
@@ -80,7 +91,7 @@ def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
         reasons = reasons_to_skip(problem, plan)
     if shared:
         candidates = tune(problem, job.initial, plan, log, sizes_for(2).patch, reasons)
-    members = [_member(job, position, candidates.scales[position]) for position in range(len(candidates))]
+    members = members or members_of(job, candidates.scales)
     for member in members:
         tuned = candidates[[member.position]]
         if tuned.smoothing[0] > 0 and member.sample().fitted_share(tuned, plan) < _NOISE_DOMINATES:
@@ -93,7 +104,7 @@ def tune_patches(job: Job, log: TrialLog) -> TunedPatches:
         kernel = _search([m for m in exact if not reasons[m.position]], candidates, local, log, kernel)
         _settle([m for m in exact if reasons[m.position]], candidates, local, problem, kernel)
     candidates.reason = np.where(reasons != "", reasons, candidates.reason)
-    return TunedPatches(candidates, members, rows_near=members[0].rows_near if len(members) == 1 else None)
+    return TunedPatches(candidates, members)
 
 
 def _search(
@@ -105,7 +116,8 @@ def _search(
         part = candidates[rows]
         group_plan = plan if kernel is None else replace(plan, kernels=(plan.kernels[kernel],))
         part.member, part.epsilon[:] = np.arange(len(rows)), 1.0
-        part = tune_pooled(samples, part, group_plan, log.about(rows))
+        objective = Pooled(samples, group_plan, part.scales)
+        part = choose(objective.problem, part, group_plan, log.about(rows), objective)
         part = _checked_against_the_spline(group, samples, part, group_plan, log.about(rows))
         part.member, part.kernel = rows, part.kernel + (kernel or 0)
         candidates[rows], kernel = part, part.kernel[0] if plan.one_kernel else None
@@ -117,16 +129,24 @@ def _search(
 
 
 def _checked_against_the_spline(
-    group: list[Member], samples: list[Sample], candidates: Candidates, plan: Plan, log: TrialLog
+    group: list[Member], samples: list[PatchSample], candidates: Candidates, plan: Plan, log: TrialLog
 ) -> Candidates:
     """A Matérn kernel and the spline differ by less than the search's small sample can tell."""
     close = candidates.of_kernels(plan, lambda k: Traits(k).has_spline_limit and not k.scale_free)
     if SPLINE not in plan.kernels or plan.score != "auto" or not close.any():
         return candidates
-    larger = [Sample.even(m.problem.detach(), m.sites, m.rows, m.size) for m in group]
-    rescaled = candidates[:]
-    rescaled.epsilon *= [a.usual_radius / b.usual_radius for a, b in zip(samples, larger, strict=True)]
-    best = compare_pooled(larger, rescaled, plan, log)
+    larger = [PatchSample.even(m.problem.detach(), m.sites, m.rows, m.size) for m in group]
+    both = candidates[np.tile(candidates.member, 2)]
+    both.epsilon[: len(group)] *= [
+        a.usual_radius / b.usual_radius for a, b in zip(samples, larger, strict=True)
+    ]
+    both.kernel[len(group) :], both.epsilon[len(group) :], both.margin[:] = (
+        plan.kernels.index(SPLINE),
+        1.0,
+        1.0,
+    )
+    Stages(Pooled(larger, plan, candidates.scales), log, int).compare(both)
+    best = both.best(plan.one_kernel)
     beaten = close & (best.kernel != candidates.kernel)
     candidates[beaten] = best[beaten]
     return candidates
@@ -141,8 +161,12 @@ def _settle(
     for member in members:
         sample, part = member.sample(), candidates[[member.position]]
         member.usual_radius, part.member[:] = sample.usual_radius, 0
-        settle(sample.problem.take(np.abs(sample.radii - sample.usual_radius).argsort()[:1]), part, plan)
+        settle(sample.problem.take(np.abs(sample.factors - 1).argsort()[:1]), part, plan)
         candidates.epsilon[member.position] = part.epsilon[0]
+
+
+def members_of(job: Job, scales: np.ndarray) -> list[Member]:
+    return [_member(job, position, lengths) for position, lengths in enumerate(scales)]
 
 
 def _member(job: Job, position: int, scales: np.ndarray) -> Member:

@@ -1,16 +1,19 @@
-"""Choosing between a smooth fit and a safe one place by place, by their calibrated variances."""
+"""The weights of a composite: of the layers over the spline, and of the smooth fit place by place."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import BlendedSurface, GlobalSurface, Surface
+from ..models import Composite, GlobalSurface, Surface, rms
 from ..ops import KERNELS, Manifold, host_if_few, maximin_order, nearest_distances, searcher
 from ..solvers import Parameters, Problem, System, solve
 from ..tuning import WORTH_A_STEP
 
+THINNED = 0.6  # of the points, at most: a copy that keeps nearly all only repeats the fit to them
+_SCATTER = 25.0  # how much the layers' disagreement counts against their distance from the spline
 _CAUTION = 1.0  # the log of the ratio of the variances at which the two fits weigh the same
 # The log odds for each further unit of that log ratio; steep, since the errors differ by decades.
 _STEEPNESS = 4.0
@@ -19,8 +22,40 @@ _INFORMATIVE = 0.15  # of y's standard deviation; a smooth fit that is less sure
 _SURROUNDING = 8  # sites; a probe lies as far from its own site as the last of these does
 
 
+def stacked(
+    smooth: Surface, layers: list[Surface], rows: Tensor, spline: Surface, probes: Tensor, manifold: Manifold
+) -> tuple[Surface, Tensor]:
+    """The best sum of the fits, and by how much (k,) those that it rests on differ in the gaps."""
+    x, y = smooth.problem.x, smooth.problem.y
+    with torch.no_grad():
+        rests = spline.refitted(torch.cat([y, *(y - layer.values(x) for layer in layers)], -1))
+        alone, *others = rests.values(probes).split(y.shape[2], -1)
+        completed = torch.stack(
+            [rest + layer.values(probes) for rest, layer in zip(others, layers, strict=True)]
+        )
+        weights = _shrinkage(alone, completed, layers, probes).expand(len(layers), -1) / len(layers)
+    safe = Composite.of(y, layers, rows, weights, spline)
+    winner = _Contest.of(smooth, safe, probes, completed[-1], manifold).winner(smooth, safe)
+    apart = torch.cat([rms(a - b)[0] for a, b in combinations(completed, 2)])
+    # One outlying layer must not decide it. A smooth fit that has any say is sound.
+    return winner, torch.minimum(apart.amax(0), 2 * apart.amin(0)) * (winner is safe)
+
+
+def _shrinkage(alone: Tensor, completed: Tensor, layers: list[Surface], probes: Tensor) -> Tensor:
+    """The weight (1, k) of the layers' mean against the spline alone, by James-Stein shrinkage.
+
+    The layers' scatter estimates their error. Layers on nearly the same points agree whatever their error, so
+    there the calibrated variance is used instead.
+    """
+    distance = rms(completed.mean(0) - alone).square()
+    scatter = (completed - completed.mean(0)).square().mean((0, 2))[:, None]
+    if layers[0].problem.x.shape[1] > THINNED * layers[-1].problem.x.shape[1]:
+        scatter = layers[0].calibrated(probes)[..., 0].mean(1, keepdim=True)
+    return (distance / (distance + _SCATTER * scatter)).nan_to_num(0.0)[0]
+
+
 @dataclass(frozen=True)
-class Contest:
+class _Contest:
     """The variances (1, q, k) of the two fits at probe points: first those in the gaps, then beside sites."""
 
     probes: Tensor
@@ -32,7 +67,7 @@ class Contest:
     @torch.no_grad()
     def of(
         cls, smooth: Surface, safe: Surface, in_gaps: Tensor, finest: Tensor, manifold: Manifold
-    ) -> "Contest":
+    ) -> "_Contest":
         """In the gaps, the smooth fit's variance is at least its squared distance from the `finest` layer."""
         probes = torch.cat([in_gaps, _beside_sites(smooth, in_gaps.shape[1], manifold)], 1)
         count = in_gaps.shape[1]
@@ -43,7 +78,7 @@ class Contest:
         )
 
     @torch.no_grad()
-    def winner(self, smooth: Surface, safe: Surface) -> Surface:
+    def winner(self, smooth: Surface, safe: Composite) -> Surface:
         """Either fit alone, unless a blend promises clearly less error than each."""
         advantage = (self.safe / self.smooth).log().nan_to_num(0.0)
         odds = (_STEEPNESS * (advantage - _CAUTION)).clamp(-_DECIDED, _DECIDED)
@@ -56,7 +91,7 @@ class Contest:
         fresh = self._variance((odds - field.leave_one_out()).sigmoid())
         blend, alone = (variance[:, : self.in_gaps].mean(1).sqrt() for variance in (fresh, self.safe))
         leaks = (blend > WORTH_A_STEP * alone).any()
-        return safe if leaks else BlendedSurface.of(smooth, safe, field)
+        return safe if leaks else safe.blended(smooth, field)
 
     def _gain(self, weight: Tensor, alone: Tensor) -> float:
         """The log of a variance over the blend's: on average over the gaps, or at a typical probe."""

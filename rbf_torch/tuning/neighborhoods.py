@@ -1,0 +1,57 @@
+"""The neighbourhoods that a large member is tuned on: of all its points, and of ever thinner copies."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import CLOSE, close_pairs, host_if_few, ranked, searcher, term_count, vecchia_order
+from ..solvers import Problem
+from .plan import Plan
+from .pooling import Pooled, Sample
+
+NEIGHBORHOOD = 144  # points
+_MOST = 16  # neighbourhoods of all the points; each thinner copy has at most a quarter as many
+_THINNING = 4  # from one copy to the next
+
+
+def neighborhoods(problem: Problem, plan: Plan, scales: np.ndarray, size: int = 0) -> Pooled:
+    """Neighbours are found at the `scales`."""
+    terms = max(term_count(problem.x.shape[2], plan.degree_for(kernel)) for kernel in plan.kernels)
+    fewest = int(problem.counts.min())
+    size = min(max(size, min(NEIGHBORHOOD, fewest // 2), _THINNING * terms), fewest)
+    samples = [_sample(problem.single(m), scales[m], size, plan.tune_smoothing) for m in range(len(problem))]
+    return Pooled(samples, plan, scales, min(size // _THINNING + terms, size - 1))
+
+
+def _sample(problem: Problem, scales: np.ndarray, size: int, noisy: bool) -> Sample:
+    offsets = host_if_few(problem.x - problem.origin, None)[0][0]
+    sites = offsets / offsets.new_tensor(scales)
+    order, count = vecchia_order(sites, _THINNING * size), len(sites)
+    levels = [_covering(sites, order.flip(0), size, _MOST, noisy)]
+    while (count := count // _THINNING) > size * 1.5:
+        rows = order[:count]
+        levels.append(rows[_covering(sites[rows], torch.arange(count).to(rows), size, _MOST // 4, False)])
+    near = torch.cat([*levels, order[None, :size]])
+    ranks = order.argsort()[near].argsort(1).to(problem.x.device)  # each goes from coarse to fine
+    index = near.to(ranks.device).gather(1, ranks)
+    # A point on the rim lacks half its neighbours, so its error must count for little.
+    systems = replace(problem.around(index), emphasis=1 - (ranks.to(problem.x.dtype) / size).square())
+    finest = np.arange(len(index)) < len(levels[0])
+    return Sample(systems, np.ones(len(index)), finest, float(problem.deviations.max()), len(sites))
+
+
+def _covering(sites: Tensor, shuffled: Tensor, size: int, most: int, noisy: bool) -> Tensor:
+    """Neighbourhoods (count, size), nearest first. Each adds the most points that those before it lack."""
+    nearest, count = searcher(sites), min(most, len(sites) // size + 1)
+    distances, near = nearest(sites[shuffled[: 8 * count]], size)
+    if noisy and count == most:  # a few close pairs can be all the evidence of noise that there is
+        reach = np.array([CLOSE * float(ranked(distances[:, 1]))])
+        pairs = torch.as_tensor(close_pairs(sites[None], None, reach)[1][: most // 4, 0], device=near.device)
+        near = torch.cat([nearest(sites[pairs], size)[1], near])
+    rows, lacking, chosen = near.cpu().numpy(), np.ones(len(sites), dtype=bool), []
+    for _ in range(count):
+        chosen.append(int(lacking[rows].sum(1).argmax()))
+        lacking[rows[chosen[-1]]] = False
+    return near[chosen]
