@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops import (
+    FEW_POINTS,
     along_a_line,
     axis_lengths,
     gather_rows,
@@ -30,6 +31,10 @@ def first_at_site(
 ) -> Tensor | None:
     """For each row (members, n), on the host, the first row at the same site; None if no site is repeated."""
     points, (members, count, _) = points.detach(), points.shape
+    if lengths is not None and mask is None and points.is_cpu and members * count <= FEW_POINTS:
+        along = np.sort(points.numpy()[..., 0])  # scattered sites differ along the first axis already
+        if (along[:, 1:] - along[:, :-1] > 2 * _SAME_SITE * lengths.numpy()[:, :1]).all():
+            return None
     lengths = (axis_lengths(points, mask) if lengths is None else lengths).nan_to_num(1.0).to(points.device)
     middle = median_point(points, mask) if middle is None else middle
     units = lengths.where(lengths > 0, 1.0)[:, None] * _SAME_SITE

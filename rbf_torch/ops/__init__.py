@@ -52,7 +52,7 @@ from .precision import full_precision
 from .products import Multiplier, kernel_multiplier, kernel_product
 from .searches import make_tree, nearest_in_members, nearest_others, nearest_rows, searcher
 from .sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
-from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes
+from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
 from .threads import in_turns, sparing, thread_count, threads_for
 from .tiling import chunk_members, map_chunks, spans, tile_elements
 from .tracing import is_recorded, is_traced
@@ -158,6 +158,7 @@ __all__ = [
     "tile_elements",
     "to_lonlat",
     "trials",
+    "trials_in_lanes",
     "triangulate",
     "uploaded",
     "vecchia_order",

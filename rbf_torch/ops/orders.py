@@ -17,7 +17,6 @@ from .trees import TREE_DIMENSIONS
 
 _CHOICE = 16  # candidates for each row that is spread out
 _STEPS_ON_A_DEVICE = 400
-_WORTH_COMPILING = 32  # rows
 _WORTH_A_TREE = 2**24  # distances
 _MOST_SPREAD = 2**15  # in many dimensions a tree prunes little, and a random sample is nearly as even
 
@@ -78,7 +77,7 @@ def _maximin(points: Tensor, mask: Tensor | None, most: int, down_to: np.ndarray
     members, count, axes = points.shape
     device, points = points.device, points if members > 1 and most <= _STEPS_ON_A_DEVICE else points.cpu()
     mask = None if mask is None else mask.to(points.device)
-    loop, nearby = most > _WORTH_COMPILING and fused("maximin", None, points), None
+    loop, nearby = fused("maximin", None, points), None
     if loop and count * most > _WORTH_A_TREE:
         nearby = (
             curve_order(points)

@@ -11,7 +11,8 @@ from .batch import gather_rows, masked
 from .curves import curve_order, sorted_values
 from .distances import by_axis, squared_distances
 from .tiling import spans, tile_elements
-from .transfers import host_if_few
+from .tracing import is_recorded
+from .transfers import FEW_POINTS, host_if_few
 from .trees import TREE_DIMENSIONS
 
 CLOSE = 0.02  # of the spacing: two sites this near are in effect a repeated measurement
@@ -29,9 +30,17 @@ def _sampled(points: Tensor, mask: Tensor | None) -> Tensor:
 
 def ranked(values: Tensor, share: float = 0.5) -> Tensor:
     """The value that this share of each row's numbers precedes, rounding down. NaN does not count."""
+    if values.is_cpu and values.numel() <= FEW_POINTS and not is_recorded():  # NumPy's small steps cost less
+        return torch.from_numpy(_ranked(values.numpy(force=True), share))
     rows = sorted_values(values.clone(memory_format=torch.contiguous_format))
     position = ((rows == rows).sum(-1, keepdim=True, dtype=rows.dtype) - 1) * share
     return rows.gather(-1, position.long().clamp_(min=0))[..., 0]
+
+
+def _ranked(values: np.ndarray, share: float = 0.5) -> np.ndarray:
+    rows = np.sort(values).reshape(-1, values.shape[-1])
+    position = (((rows == rows).sum(1) - 1) * share).astype(int)
+    return rows[np.arange(len(rows)), position].reshape(values.shape[:-1])
 
 
 def median_point(points: Tensor, mask: Tensor | None) -> Tensor:

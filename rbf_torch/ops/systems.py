@@ -3,7 +3,9 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +31,13 @@ def in_lanes(kernel: Kernel, columns: int, points: Tensor) -> bool:
     return (
         points.shape[1] <= LANES_UP_TO and columns <= _LANE_COLUMNS and bool(fused("InLanes", kernel, points))
     )
+
+
+def trials_in_lanes(*arguments: Any) -> tuple[np.ndarray, ...]:
+    """`cpu.systems.solve_trials`, for systems that are `in_lanes`."""
+    from .cpu.systems import solve_trials
+
+    return solve_trials(*arguments)
 
 
 def factorise_systems(systems: Systems) -> Factored:

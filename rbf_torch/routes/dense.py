@@ -59,7 +59,10 @@ class Dense(Route):
         job.notices.add(
             "residual", residuals.nonzero()[0], lambda member: residual_message(residuals[member], plan)
         )
-        return Solved(built, suspects=np.concatenate(suspects) if suspects else None)
+        if not suspects:
+            return Solved(built)
+        named = np.concatenate(suspects)
+        return Solved(built, np.setdiff1d(candidates.member, named[:, 0]).tolist(), named)
 
     def _solution(
         self, system: System, parameters: Parameters, plan: Plan, client: Any

@@ -38,7 +38,7 @@ def check_gross_errors(
     job: Job, members: np.ndarray, suspects: np.ndarray | None, explained: dict[int, np.ndarray]
 ) -> None:
     """Warn of the worst. In a small sample, or within the others' range, a value must stand out further."""
-    if not len(members if suspects is None else suspects):
+    if not len(members):
         return
     problem = job.problem.detach().values_alone()
     factors = standing_out(job, job.problem.y, members, _GLARING, 4 * _LISTED, suspects)
@@ -128,7 +128,7 @@ def surprises(factor: Factor) -> Tensor:
     (errors, variance), problem = factor.leave_one_out(), factor.system.problem
     sizes = (errors.abs() / variance[..., None].sqrt()).nan_to_num(0.0)
     median = ranked(masked(sizes, problem.mask, torch.nan).mT)[:, None]
-    notable = errors.abs() > NOTABLE_ERROR * problem.deviations[:, None]
+    notable = errors.abs() > NOTABLE_ERROR / 2 * problem.deviations[:, None]
     return masked((sizes / median.clamp(min=1e-300)).where(notable, 0.0), problem.mask, 0.0)
 
 

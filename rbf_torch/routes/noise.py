@@ -31,7 +31,9 @@ def check_noise(job: Job, candidates: Candidates, gaps: Gaps, consistent: list[i
     # noise, the width of the gaps is used instead.
     reach = CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
     reach = reach if plan.has_choices else np.where(missing, reach, reach / 10)
-    suspect = interpolates & (unwarned | missing) & ~np.isin(candidates.member, consistent)
+    suspect = (
+        interpolates & (unwarned | missing) & (noisy | missing | ~np.isin(candidates.member, consistent))
+    )
     pairs = (
         _disputed_pairs(problem, gaps.scales[:, 0], np.where(suspect, reach, 0.0)) if suspect.any() else {}
     )

@@ -7,6 +7,7 @@ import numpy as np
 WithGradient = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _LONGEST_MOVE = 1.5
+_ITERATIONS = 40
 
 
 def descend(
@@ -14,10 +15,12 @@ def descend(
     start: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    iterations: int,
     tolerance: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """The lowest points found. `function` maps members (a,) and points (a, axes) to values and gradients.
+    inverse: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest points found, and the inverse Hessians there, from which a like descent can start.
+
+    `function` maps members (a,) and points (a, axes) to values and gradients.
 
     A member stops when its last step gained, and its next promises, less than its `tolerance`,
     which is a function of the values so far.
@@ -26,11 +29,14 @@ def descend(
     point = start.clip(lower, upper)
     members = np.arange(len(point))
     value, gradient = function(members, point)
-    identity = np.eye(point.shape[1])
-    inverse = identity / np.abs(np.where(lower < upper, gradient, 0)).max(1).clip(1)[:, None, None]
+    if inverse is None:
+        inverse = (
+            np.eye(point.shape[1])
+            / np.abs(np.where(lower < upper, gradient, 0)).max(1).clip(1)[:, None, None]
+        )
     length, gain = np.ones(len(point)), np.full(len(point), np.inf)
     members = members[np.isfinite(value) & np.isfinite(gradient).all(1)]
-    for _ in range(iterations):
+    for _ in range(_ITERATIONS):
         here, gradient_here = point[members], gradient[members]
         free = ~(
             ((here <= lower[members]) & (gradient_here >= 0))
@@ -54,7 +60,7 @@ def descend(
         length[members] = np.where(better, 1, length[members] * 0.4)
         moved = members[better]
         point[moved], value[moved], gradient[moved] = there[better], new_value[better], new_gradient[better]
-    return point
+    return point, inverse
 
 
 def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from .problem import Parameters, Problem
 from .scores import SCORES, score_from, score_sums, weighted_squares
 from .solution import Solution, solve
 from .system import Factor, System
+from .trials import HostSystems, jitter_residual, trial_figures
 
 __all__ = [
     "SCORES",
@@ -27,6 +28,7 @@ __all__ = [
     "Factor",
     "Factors",
     "HeldOut",
+    "HostSystems",
     "Interpolation",
     "LeastSquares",
     "MakeMultiplier",
@@ -39,6 +41,7 @@ __all__ = [
     "alternative_to",
     "block_rows",
     "candidates_for",
+    "jitter_residual",
     "last_given_others",
     "merge",
     "preconditioner_rank",
@@ -48,6 +51,7 @@ __all__ = [
     "score_from",
     "score_sums",
     "solve",
+    "trial_figures",
     "usual_nugget",
     "weighted_squares",
     "with_unit_column",

@@ -14,6 +14,7 @@ from .calibration import Calibration
 from .problem import Parameters, Problem
 
 EPS = torch.finfo(torch.float64).eps
+LEAST_JITTER = 0.1 * EPS  # over the number of points and the size of the entries
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class System(Batch):
             self.rest,
             shift,
             problem.mask,
-            boost * 0.1 * EPS,
+            boost * LEAST_JITTER,
             directions,
         )
 

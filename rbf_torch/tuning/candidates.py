@@ -45,7 +45,7 @@ class Candidates:
         return len(self.member)
 
     def __getitem__(self, rows: Any) -> "Candidates":
-        return Candidates(**{name: values[rows].copy() for name, values in vars(self).items()})
+        return Candidates(*[values[rows].copy() for values in vars(self).values()])
 
     def __setitem__(self, rows: Any, other: "Candidates") -> None:
         for name, values in vars(self).items():
@@ -80,15 +80,22 @@ class Candidates:
 
         With `one_kernel`, a kernel stands or falls by its geometric mean over the members.
         """
-        table = np.full((self.member.max() + 1, self.kernel.max() + 1), np.inf)
-        table[self.member, self.kernel] = np.log(
-            np.nan_to_num(scores * self.margin, nan=np.inf).clip(1e-300, 1e300)
-        )
-        if one_kernel:
-            table[:] = table[np.unique(self.member)].mean(0)
+        logs = np.log((scores * self.margin).clip(1e-300, 1e300))
+        table = self._table(logs, one_kernel)
         place = table.argsort(1, kind="stable").argsort(1)
-        behind = table[self.member, self.kernel] - table.min(1)[self.member]
-        return place[self.member, self.kernel], np.exp(behind.clip(max=700))
+        return place[self.member, self.kernel], np.exp(self.behind(logs, one_kernel).clip(max=700))
+
+    def behind(self, logs: np.ndarray, one_kernel: bool) -> np.ndarray:
+        """Each row's log score less the leader's."""
+        table = self._table(logs, one_kernel)
+        return table[self.member, self.kernel] - table.min(1)[self.member]
+
+    def _table(self, logs: np.ndarray, one_kernel: bool) -> np.ndarray:
+        table = np.full((self.member.max() + 1, self.kernel.max() + 1), np.inf)
+        table[self.member, self.kernel] = np.fmin(logs, 700)
+        if one_kernel and len(table) > 1:
+            table[:] = table[np.unique(self.member)].mean(0)
+        return table
 
     def leaders(self, one_kernel: bool, most: float = np.inf, within: float = np.inf) -> "Candidates":
         place, ratio = self.standing(self.score, one_kernel)

@@ -21,16 +21,15 @@ from ..ops import (
 )
 from ..solvers import (
     Factor,
-    Interpolation,
-    LeastSquares,
-    Parameters,
+    HostSystems,
     Problem,
     Reader,
     System,
+    jitter_residual,
     read_table,
     score_from,
     score_sums,
-    weighted_squares,
+    trial_figures,
 )
 from .candidates import Candidates
 from .plan import Plan
@@ -53,7 +52,8 @@ class Objective:
         self.held_out: Problem | None = None
         if plan.score.startswith("holdout"):
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
-        self._systems: dict[int, System] = {}
+        self._systems: dict[tuple[Kernel, int], System] = {}
+        self._on_host: dict[int, HostSystems] = {}
         self._with_all_columns: Objective | None = None
 
     @classmethod
@@ -92,7 +92,7 @@ class Objective:
 
     def _on(self, problem: Problem) -> "Objective":
         other = copy(self)
-        other.problem, other._systems = problem, {}
+        other.problem, other._systems, other._on_host = problem, {}, {}
         return other
 
     @cached_property
@@ -119,7 +119,7 @@ class Objective:
 
     def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """The leave-one-out score, and each point's share (rows, n) of its square."""
-        scores, residuals, shares = self._column_scores("loo_rms", candidates, with_shares=True)
+        scores, residuals, shares = self._column_scores("loo_rms", candidates)
         return self._combined(scores, residuals, candidates), shares
 
     def jitter_residuals(self, candidates: Candidates) -> np.ndarray:
@@ -142,22 +142,10 @@ class Objective:
         return score_from(name, self._read(read, candidates))
 
     @np.errstate(all="ignore")
-    def _column_scores(
-        self, name: str, candidates: Candidates, with_shares: bool = False
-    ) -> tuple[np.ndarray, ...]:
-        """Each column's score and its residual from the jitter (rows, k); then the shares, if wanted."""
-
-        def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
-            if name == "likelihood":
-                return *score_sums(name, factor), jitter_residual(factor)
-            errors = factor.steady_errors() if isinstance(factor, LeastSquares) else factor.leave_one_out()[0]
-            squares = weighted_squares(errors, factor.system.problem)
-            means = squares.sum(1)
-            shares = (squares / means[:, None]).nanmean(2) if with_shares else means[:, :0]
-            return shares, means, jitter_residual(factor)
-
-        count = self.problem.y.shape[2]
-        rest, sums, residuals = np.split(self._read(read, candidates), [-2 * count, -count], 1)
+    def _column_scores(self, name: str, candidates: Candidates) -> tuple[np.ndarray, ...]:
+        """Each column's score and its residual from the jitter (rows, k); then any shares of the points."""
+        table, count = self._figures(name, candidates), self.problem.y.shape[2]
+        rest, sums, residuals = table[:, : -2 * count], table[:, -2 * count : -count], table[:, -count:]
         if name == "likelihood":
             freedom, log_determinant = rest[:, :1], rest[:, 1:]
             sums = sums / freedom * np.exp(log_determinant / freedom)
@@ -183,13 +171,8 @@ class Objective:
 
     def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """The likelihood score, and its logarithm's derivatives by log smoothing, then by log stretch."""
-
-        def read(factor: Factor, _: np.ndarray) -> tuple[Tensor, ...]:
-            assert isinstance(factor, Interpolation)
-            by_stretch, by_smoothing = factor.factored.likelihood_gradient()
-            return by_smoothing[:, None], by_stretch, *score_sums("likelihood", factor)
-
-        gradient, sums = np.split(self._read(read, candidates), [1 + candidates.scales.shape[1]], 1)
+        table, axes = self._figures("gradient", candidates), 1 + candidates.scales.shape[1]
+        gradient, sums = table[:, :axes], table[:, axes : -self.problem.y.shape[2]]
         gradient = gradient / (2 * sums[:, :1])
         return score_from("likelihood", sums) * self.unit[candidates.member], gradient
 
@@ -198,27 +181,53 @@ class Objective:
         x = product(self.problem.x - self.problem.origin, self.problem.x.new_tensor(matrices))
         return self._on(replace(self.problem, x=x, origin=torch.zeros_like(x[:, :1])))
 
+    def _figures(self, wanted: str, candidates: Candidates) -> np.ndarray:
+        """A row of `trial_figures` for each."""
+        left, parts = np.ones(len(candidates), dtype=bool), []
+        stretch = candidates.epsilon[:, None] / candidates.scales
+        for position in set(candidates.kernel.tolist()):
+            kernel, (rows,) = self.plan.kernels[position], (candidates.kernel == position).nonzero()
+            if HostSystems.take(system := self._system(kernel), len(rows)):
+                if (degree := system.basis.degree) not in self._on_host:
+                    self._on_host[degree] = HostSystems(system)
+                trials = candidates.member[rows], stretch[rows], candidates.smoothing[rows]
+                parts.append((rows, figures := self._on_host[degree].figures(kernel, *trials, wanted)))
+                left[rows] = np.isnan(figures[:, -1])
+        if left.any():
+            parts.append(
+                (left.nonzero()[0], self._read(lambda f, _: trial_figures(f, wanted), candidates[left]))
+            )
+        table = np.empty((len(candidates), parts[0][1].shape[1]))
+        for rows, figures in parts:
+            table[rows] = figures
+        return table
+
     def _read(self, read: Reader, candidates: Candidates) -> np.ndarray:
         """`read` gets a factor, and the members that it holds."""
-        kernels = sorted(set(candidates.kernel.tolist()))
         order = candidates.kernel.argsort(kind="stable")
-        candidates = candidates[order] if len(kernels) > 1 else candidates
+        candidates = candidates[order]
         parameters = candidates.parameters(self.problem.x.device)
-        parts = side_by_side(
-            self._read_kernel(read, self.plan.kernels[k], parameters.take(rows), candidates.member[rows])
-            for k in kernels
-            for rows in [slice(*candidates.kernel.searchsorted([k, k + 1]))]
-        )
-        return np.concatenate(parts)[order.argsort()]
 
-    def _read_kernel(
-        self, read: Reader, kernel: Kernel, parameters: Parameters, members: np.ndarray
-    ) -> Steps[np.ndarray]:
+        def of_kernel(position: int) -> Steps[np.ndarray]:
+            rows = slice(*candidates.kernel.searchsorted([position, position + 1]))
+            system, members = self._system(self.plan.kernels[position]), candidates.member[rows]
+            return read_table.steps(
+                system, parameters.take(rows), lambda f, at: read(f, members[at]), members
+            )
+
+        return np.concatenate(side_by_side(map(of_kernel, sorted(set(candidates.kernel.tolist())))))[
+            order.argsort()
+        ]
+
+    def _system(self, kernel: Kernel) -> System:
+        """Kernels with the same tail share its basis."""
         degree = self.plan.degree_for(kernel)
-        if degree not in self._systems:
-            self._systems[degree] = System.of(self.problem, kernel, degree)
-        system = replace(self._systems[degree], kernel=kernel)
-        return read_table.steps(system, parameters, lambda factor, at: read(factor, members[at]), members)
+        if (kernel, degree) not in self._systems:
+            alike = [system for system in self._systems.values() if system.basis.degree == degree]
+            self._systems[kernel, degree] = (
+                replace(alike[0], kernel=kernel) if alike else System.of(self.problem, kernel, degree)
+            )
+        return self._systems[kernel, degree]
 
     @cached_property
     def extents(self) -> np.ndarray:
@@ -232,11 +241,6 @@ def heeded_columns(relative: np.ndarray) -> np.ndarray:
     """Which columns (members, k) have a say, given their leave-one-out errors over their deviations."""
     relative = np.nan_to_num(relative, nan=np.inf, posinf=np.inf)
     return relative <= np.maximum(_PREDICTED, 2 * relative.min(1, keepdims=True))
-
-
-def jitter_residual(factor: Factor) -> Tensor:
-    """By how much the jitter alone moves each column (members, k) of an interpolant off its data."""
-    return factor.solution[0].abs().amax(1) * factor.jitter[:, None]
 
 
 def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:

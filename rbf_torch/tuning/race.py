@@ -41,15 +41,16 @@ class Race:
 
     def run(self) -> Candidates:
         """The winner of each member."""
-        plan, usual = self.plan, self.start.scales
+        plan, usual, inverse = self.plan, self.start.scales, None
         if plan.tune_scales:
-            self.start = self._scouted()
+            scales, inverse = self._scouted()
+            self.start = replace(self.start, scales=scales)
         candidates = self.start.for_kernels(len(plan.kernels))
         candidates.reason[:] = "this kernel has no ε to search"
         self._pilot.normalise_scale_free(candidates)
         halves = in_two_stages(plan.search) if isinstance(plan.search, BayesSearch) else None
         if halves and plan.score == "auto" and plan.is_definite and self.problem.centers is None:
-            winners = self._in_stages(candidates, usual, *halves)
+            winners = self._in_stages(candidates, usual, inverse, *halves)
         else:
             winners = self._in_one_search(candidates, usual).best(plan.one_kernel)
         if plan.diagnosed and plan.is_definite and self.problem.centers is self.problem.directions is None:
@@ -58,14 +59,19 @@ class Race:
             )
         return winners
 
-    def _scouted(self) -> Candidates:
+    def _scouted(self) -> tuple[np.ndarray, np.ndarray]:
         """One tolerant kernel finds the scales for all, and with them the metric of the neighbourhoods."""
         plan = replace(self.plan, kernels=(KERNELS["matern_c2"],), degree=None, search=BayesSearch())
         stages = self._stages(small_systems(self.problem, plan, self.start.scales))
-        return replace(self.start, scales=stages.scout(self.start).scales)
+        return stages.scout(self.start)
 
     def _in_stages(
-        self, candidates: Candidates, usual: np.ndarray, locate: BayesSearch, finish: BayesSearch
+        self,
+        candidates: Candidates,
+        usual: np.ndarray,
+        inverse: np.ndarray | None,
+        locate: BayesSearch,
+        finish: BayesSearch,
     ) -> Candidates:
         """The likelihood is smooth and cheap, so it locates the optimum. Held-out errors then refine it."""
         plan, pilot = self.plan, self._pilot
@@ -73,7 +79,7 @@ class Race:
         pilot.search(candidates, "likelihood", replace(locate, steps=1) if descends else locate, roughly=True)
         candidates = candidates.leaders(plan.one_kernel, within=pilot.objective.contenders_within)
         if descends:
-            pilot.descend(candidates, usual)
+            pilot.descend(candidates, usual, inverse)
         if plan.tune_smoothing:
             pilot.test_for_noise(candidates)
         if len(plan.kernels) > 1:

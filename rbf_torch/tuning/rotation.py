@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..ops import KERNELS, axis_lengths, masked, product
-from ..search import BayesSearch
+from ..search import BayesSearch, descend
 from ..solvers import Parameters, Problem
 from .bounds import smoothing_bounds
 from .candidates import Candidates
@@ -15,7 +15,7 @@ from .neighborhoods import NEIGHBORHOOD
 from .plan import Plan
 from .pooling import Scorer
 from .race import size_classes, small_systems
-from .stages import BEYOND_THE_SEARCH, LOG_SCALE_RANGE, minimise, scale_prior
+from .stages import BEYOND_THE_SEARCH, LOG_SCALE_RANGE, NEGLIGIBLE, scale_prior
 from .trials import TrialLog
 from .tuner import tune
 
@@ -110,7 +110,9 @@ def _improved(
         value = counts * np.log(scores.clip(1e-300)) + penalty * prior
         return value, np.c_[counts * by_smoothing, by_logs[:, upper[0], upper[1]]]
 
-    best = minimise(function, start, box)
+    best = descend(
+        function, start, box[..., 0], box[..., 1], lambda values: np.full_like(values, NEGLIGIBLE / 4)
+    )[0]
     change = torch.linalg.matrix_exp(torch.from_numpy(logarithm(best))).numpy()
     return maps @ change, candidates, function(np.arange(len(candidates)), best, False)[0]
 

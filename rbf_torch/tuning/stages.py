@@ -20,12 +20,12 @@ _SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's o
 LOG_SCALE_RANGE = np.array([-9, 9])  # at its ends, an axis is in effect alone or switched off
 BEYOND_THE_SEARCH = np.array([1e-4, 10])  # how far a descent may widen the bounds of the smoothing
 NOTABLE_ERROR = 0.05  # of the spread of y; below this, noise is not worth a second look
-_NEGLIGIBLE = 0.05  # a gain in log-likelihood at which a descent stops
+
+NEGLIGIBLE = 0.25  # a gain in log-likelihood at which a descent stops
 _CATCHING_UP = 8  # steps; a descent stops if it would need more such gains to reach the leader
 _ROUGH = 0.02  # the gain at which locating a valley stops
 _REACH = 1.5  # how far from the likelihood's ε held-out errors may move it
 WORTH_A_STEP = 1.05  # a gain in the error below this factor is not worth further work
-_ITERATIONS = 40  # of one descent
 
 
 @dataclass
@@ -33,6 +33,7 @@ class Stages:
     objective: Scorer
     log: TrialLog
     advance: Callable[[int], object]
+    negligible: float = NEGLIGIBLE
 
     def has_free_epsilon(self, candidates: Candidates) -> np.ndarray:
         """The rows whose ε is free and matters."""
@@ -110,8 +111,8 @@ class Stages:
             rows = np.flatnonzero(below | above)
             line_search(candidates, rows, partial(self.scores, name), factors, WORTH_A_STEP, plan)
 
-    def scout(self, start: Candidates) -> Candidates:
-        """Descend with no search before.
+    def scout(self, start: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's scales and inverse Hessian, from a descent with no search before it.
 
         A nugget and a short length scale can explain the same roughness, which gives two local optima. So
         where the smoothing is free, one descent starts at each.
@@ -121,11 +122,19 @@ class Stages:
         both.epsilon = 3.0 ** (1 + both.kernel) / self.objective.extent(both)[1]
         both.smoothing = np.where(both.kernel, 1e-3, 0.1) if plan.tune_smoothing else both.smoothing
         twins = replace(plan, kernels=2 * plan.kernels, one_kernel=False)
-        values = replace(self, objective=self.objective.under(twins)).descend(both, start.scales)
-        return replace(both, score=np.exp(values / self.objective.counts[both.member])).best(False)
+        values, inverse = replace(
+            self, objective=self.objective.under(twins), negligible=4 * self.negligible
+        ).descend(both, start.scales)
+        best = start.member + len(start) * values.reshape(-1, len(start)).argmin(0)
+        return both.scales[best], inverse[best]
 
-    def descend(self, candidates: Candidates, usual_scales: np.ndarray) -> np.ndarray:
-        """Gradient steps in the logarithms of the free parameters. Returns the negative log posteriors."""
+    def descend(
+        self, candidates: Candidates, usual_scales: np.ndarray, inverse: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Gradient steps in the logarithms of the free parameters, from each member's `inverse` Hessian.
+
+        Returns the negative log posteriors, and the inverse Hessians.
+        """
         objective, plan = self.objective, self.objective.plan
         usual, counts = np.log(usual_scales[candidates.member]), objective.counts[candidates.member]
         start = np.log(
@@ -159,12 +168,14 @@ class Stages:
             best[rows[better]], best_value[rows[better]] = trial[better], value[better]
             return value, gradient
 
-        def behind(values: np.ndarray) -> np.ndarray:
-            return counts * np.log(candidates.standing(np.exp(values / counts), plan.one_kernel)[1])
+        def tolerance(values: np.ndarray) -> np.ndarray:
+            behind = counts * candidates.behind(values / counts, plan.one_kernel)
+            return np.fmax(self.negligible, behind / _CATCHING_UP)
 
-        minimise(function, start, box, behind)
+        first = None if inverse is None else inverse[candidates.member]
+        inverse = descend(function, start, box[..., 0], box[..., 1], tolerance, first)[1]
         candidates[:] = best
-        return best_value
+        return best_value, inverse
 
     def test_for_noise(self, candidates: Candidates) -> None:
         """Interpolate where the likelihood shows no noise."""
@@ -251,20 +262,6 @@ class Stages:
             bounds,
         )
         self.advance(len(candidates))
-
-
-def minimise(
-    function: Callable[..., tuple[np.ndarray, np.ndarray]],
-    start: np.ndarray,
-    box: np.ndarray,
-    behind: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
-) -> np.ndarray:
-    """BFGS on a negative log posterior, in a box (rows, axes, 2). Rows far `behind` stop early."""
-
-    def tolerance(values: np.ndarray) -> np.ndarray:
-        return np.fmax(_NEGLIGIBLE, behind(values) / _CATCHING_UP)
-
-    return descend(function, start, box[..., 0], box[..., 1], _ITERATIONS, tolerance)
 
 
 def scale_prior(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -103,9 +103,12 @@ class Loop:
         in_slices(run, items, cost, advance)
 
 
-def address(tensor: Tensor | None, dtype: torch.dtype) -> int:
+def address(tensor: Tensor | np.ndarray | None, dtype: torch.dtype) -> int:
     if tensor is None:
         return 0
+    if isinstance(tensor, np.ndarray):
+        assert dtype == torch.float64 and tensor.dtype == np.float64 and tensor.flags.c_contiguous
+        return tensor.__array_interface__["data"][0]
     if tensor.dtype != dtype or not tensor.is_contiguous() or not tensor.is_cpu:
         raise TypeError(
             f"A fused loop takes contiguous {dtype} on the CPU, not {tensor.dtype} on {tensor.device}."

@@ -1,13 +1,16 @@
 """Factorising, scoring and solving small systems without storing a factor."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..factored import Systems, prequential_errors
 from ..interfaces import NEEDED_BY_TAIL
+from ..kernel import Kernel
 from .compiling import Loop, part
 from .lanes import factorise, gather, kernel_row, padded, scatter
 from .radial import CODES, logarithm
@@ -201,6 +204,38 @@ def solve_loop(
         scatter(figures, first, members, 3 + outputs + axes, 1, results, stride)
 
 
+def _launch(
+    kernel: Kernel, rounding: float, depth: int, inputs: Sequence[Any], results: Sequence[Any],
+    places: Tensor | None = None, kept: Sequence[Tensor | None] = (None,) * 3,
+) -> None:  # fmt: skip
+    (members, count, axes), terms, outputs = inputs[0].shape, inputs[3].shape[2], inputs[4].shape[2]
+    (size, stride), queries = padded(count), -1 if places is None else places.shape[1]
+    rows = 16 + 3 * axes + 4 * (terms + outputs) + size * (1 + (depth == _GRADIENT))
+    solve_loop(
+        CODES[kernel.name], kernel.min_degree < 0, rounding, depth, members, count, size, stride, axes,
+        terms, outputs, *inputs, *results, queries, places, float(kernel._peak), *kept,
+        items=-(-members // LANES), cost=count**2 * (3 + axes / 3 + (1 + depth) * count / 25 + queries / 4),
+        work=LANES * (rows * stride + (terms + outputs) * terms),
+    )  # fmt: skip
+
+
+def solve_trials(kernel: Kernel, rounding: float, wanted: str, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The jitter, the log-determinant with the quadratic forms, the coefficients, and what else is `wanted`.
+
+    That is the "gradient" by the shift and the stretch, or each point's variance for "loo_rms". The inputs
+    are the points, shifts, mask, tail and values.
+    """
+    inputs = tuple(map(np.ascontiguousarray, inputs))
+    (members, count, axes), terms, outputs = inputs[0].shape, inputs[3].shape[2], inputs[4].shape[2]
+    figures, (coefficients, errors) = np.empty((members, 3 + outputs + axes)), np.empty((2, *inputs[4].shape))
+    results = figures, coefficients, np.empty((members, terms, outputs)), errors, np.empty((members, count))
+    _launch(
+        kernel, rounding, {"gradient": _GRADIENT, "loo_rms": _LEAVE_OUT}.get(wanted, _SOLVE), inputs, results
+    )
+    more = figures[:, [-1, *range(2 + outputs, 2 + outputs + axes)]] if wanted == "gradient" else results[-1]
+    return figures[:, :1], figures[:, 1 : 2 + outputs], coefficients, more
+
+
 class InLanes:
     """A `Factored` that runs the loop when it is read. Ask for the dearest part first, and it runs once."""
 
@@ -269,15 +304,9 @@ class InLanes:
             self._at_places, self._white_tail = new(members, queries), new(members, count, terms)
             self._pivots = new(members, count, 1)
             kept = [self._at_places, self._white_tail, self._pivots]
-        size, stride = padded(count)
-        rows = 16 + 3 * axes + 4 * (terms + outputs) + size * (1 + (depth == _GRADIENT))
-        solve_loop(
-            CODES[systems.kernel.name], systems.kernel.min_degree < 0, systems.rounding, depth,
-            members, count, size, stride, axes, terms, outputs, *map(Tensor.contiguous, inputs),
-            self._figures, self._coefficients, self._tail, self._errors, self._variances,
-            queries, places, float(systems.kernel._peak), *kept, items=-(-members // LANES),
-            cost=count**2 * (3 + axes / 3 + (1 + depth) * count / 25 + queries / 4),
-            work=LANES * (rows * stride + (terms + outputs) * terms),
-        )  # fmt: skip
+        results = self._figures, self._coefficients, self._tail, self._errors, self._variances
+        _launch(
+            systems.kernel, systems.rounding, depth, [*map(Tensor.contiguous, inputs)], results, places, kept
+        )
         self.depth = depth
         return self
