@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -95,21 +94,24 @@ CASES: dict[str, tuple[str, Callable[[Generator], Case]]] = {
 
 
 @lru_cache(2)
-def _warmed_up(name: str, seed: int, of_peer: bool) -> tuple[Callable[[], Any], float, int]:
-    """The work, the factor on its time, and how often to repeat it in one timing."""
+def _warmed_up(name: str, seed: int, of_peer: bool) -> tuple[Callable[[], Any], float]:
+    """The work, repeated if it is short, and the factor from its time to that of the case."""
     case = CASES[name][1](np.random.default_rng([seed, list(CASES).index(name)]))
-    work = on_best_threads(case.peer) if of_peer else case.ours
-    if not of_peer:
-        work()
-    started = perf_counter()
+    work = case.peer if of_peer else case.ours
     work()
-    return work, case.peer_factor if of_peer else 1.0, int(_AT_LEAST / (perf_counter() - started)) + 1
+    repeats = int(_AT_LEAST / timed(work)[0]) + 1
+
+    def repeated() -> None:
+        for _ in range(repeats):
+            work()
+
+    return (on_best_threads(repeated), case.peer_factor / repeats) if of_peer else (repeated, 1 / repeats)
 
 
 def seconds(name: str, seed: int, of_peer: bool = False) -> float:
     with warnings.catch_warnings(action="ignore"):
-        work, factor, repeats = _warmed_up(name, seed, of_peer)
-        return timed(lambda: [work() is None for _ in range(repeats)])[0] * factor / repeats
+        work, factor = _warmed_up(name, seed, of_peer)
+        return timed(work)[0] * factor
 
 
 def random_jobs(seed: int, count: int) -> list[Row]:

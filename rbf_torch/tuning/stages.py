@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..ops import Traits
-from ..search import Search, Task, descend
+from ..search import BayesSearch, Search, Task, descend
 from .bounds import epsilon_bounds, smoothing_bounds
 from .candidates import Candidates
 from .evidence import least_gain, standard_error
@@ -91,9 +91,12 @@ class Stages:
                 )
                 candidates[rows] = part
 
-    def finish(self, candidates: Candidates, name: str, search: Search, may_leave: bool) -> None:
+    def finish(self, candidates: Candidates, name: str, search: BayesSearch, may_leave: bool) -> None:
         """Search ε alone, in a box around where it is. A search that ends near the rim `may_leave` it."""
         box = candidates.epsilon[:, None] * [1 / _REACH, _REACH]
+        if may_leave:  # more points than it was located on seldom want a flatter kernel, and a trial is dear
+            box[:, 0] *= _REACH**0.5
+            search = replace(search, starts=max(3, search.starts * 3 // 4))
         # Towards a kernel's spline limit the likelihood is flat, and the best ε often lies where that plateau
         # ends. So the box reaches there.
         plan = self.objective.plan
