@@ -121,15 +121,17 @@ def has_one_value(table: Table) -> bool:
 
 
 def suggested_flags(table: Table) -> str:
-    """A guess at --value and --coords: the last column of numbers, over the position."""
+    """A guess at --value and --coords, with a word to fill in where a guess could fit the wrong thing."""
+    value: list[int] = []
+    coords: list[int] = []
     with held_notes(), suppress(InputError):
-        numeric = [column for column in range(len(table.names)) if table.is_numeric(column)]
-        position = roles.find_position(table, range(len(table.names)))
-        for value in reversed([column for column in numeric if column not in position]):
-            if position or value in roles.default_coordinates(table, []):
-                coords = position or roles.default_coordinates(table, [value])
-                return f"{roles.flag_for(table, [value], 'value')} {roles.flag_for(table, coords)}"
-    return "--value COLUMN"
+        value, coords = roles.suggested_columns(table)
+    if not coords:
+        note("The names do not tell which columns are the coordinates. List them after --coords.")
+    return " ".join(
+        roles.flag_for(table, columns, flag) if columns else f"--{flag} {blank}"
+        for flag, columns, blank in (("value", value, "COLUMN"), ("coords", coords, "COLUMNS"))
+    )
 
 
 def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from .vectors import vectors
+
 EAST, NORTH = 0, 1
 _BEFORE = "dec|decimal|dd|gps|geo|utm|coord|point|pos|site|sta|stn|nav"
 _AFTER = "dd?|deg|dec|dms|coords?|coordinates?|loc|location|pos|utm|wgs|nad|k?m|ft"
@@ -31,8 +33,17 @@ _QUALIFIER = re.compile(
     rf"{_BEFORE}|{_AFTER}|\d+|[xyenws]|east|north|west|south|degrees?|va|met(er|re)s?|feet|epsg|etrs|gda|mga|"
     r"bng|os|gk|grid|map|local|station|well|collar|cent(er|re|roid)|geom|proj|in|val"
 )
+_PLACE = re.compile(
+    r"points?|pt|pos(itions?)?|coord(inate)?s?|locations?|node|vertex|cell|cent(er|re|roid)s?"
+)
 _VECTOR = re.compile(r"vel(ocity)?|wind|current|force|grad(ient)?|slope|shift|offset|disp|size|min|max")
 _NOT_A_PLACE = re.compile(r"err|error|sd|std|sigma|unc|uncertainty|acc|accuracy|datum|cd|flag|dir|ref|name")
+_TWINS = (
+    ("letters", "x", "y"),
+    ("words", "east", "north"),
+    ("degrees", "lon", "lat"),
+    ("degrees", "elong", "nlat"),
+)
 
 
 class Role(NamedTuple):
@@ -82,18 +93,36 @@ def roles_of(names: Sequence[str]) -> list[Role | None]:
     """
     roles = [role_of(name) for name in names]
     keys = {"".join(words_of(name)): at for at, name in enumerate(names)}
-    for family, east, north in (("letters", "x", "y"), ("words", "east", "north"), ("degrees", "lon", "lat")):
+    for stem, parts in vectors(names).items():
+        if _PLACE.fullmatch(stem.lower()) and len(parts) <= 3:
+            for axis in (EAST, NORTH):
+                roles[parts[axis]] = roles[parts[axis]] or Role(axis, "letters", True)
+    for family, east, north in _TWINS:
         for key, at in keys.items():
             for stem, twin in (
                 (key.removeprefix(east), north + "{}"),
                 (key.removesuffix(east), "{}" + north),
             ):
                 other = keys.get(twin.format(stem))
-                if other is None or stem == key or len(stem) < 2 or roles[at] or roles[other]:
+                if other is None or stem == key or len(stem) == 1 or roles[at] or roles[other]:
                     continue
-                if not (_NOT_A_PLACE.fullmatch(stem) or _VECTOR.fullmatch(stem) or stem.isdigit()):
+                # Ref_X is a reference position, while LatitudeRef is a hemisphere.
+                is_other = _NOT_A_PLACE.fullmatch(stem) and not key.startswith("ref")
+                if not (is_other or _VECTOR.fullmatch(stem) or stem.isdigit()):
                     roles[at], roles[other] = Role(EAST, family, False), Role(NORTH, family, False)
     return roles
+
+
+def is_a_place(stem: str) -> bool:
+    """Whether the vector with this stem is surely a position."""
+    return all(
+        _PLACE.fullmatch(word) or _QUALIFIER.fullmatch(word) or word == "ref" for word in words_of(stem)
+    )
+
+
+def third_axis(names: Sequence[str], pair: Sequence[int]) -> list[int]:
+    """The z of the vector whose x and y are `pair`, if it has one."""
+    return next((parts[2:3] for parts in vectors(names).values() if set(parts[:2]) == set(pair)), [])
 
 
 def pairs(roles: Mapping[int, Role | None], degrees: bool = False) -> list[tuple[int, int]]:

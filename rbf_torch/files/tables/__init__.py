@@ -4,7 +4,7 @@ Rasters and the points of GIS files become tables too, with their position in th
 """
 
 from .angles import hemisphere_axis
-from .cells import distinct, plain, to_float
+from .cells import distinct, name_key, plain, to_float, without_unit
 from .coordinates import read_coordinate
 from .filters import matching_rows
 from .reading import read_frame, read_table, read_text
@@ -21,11 +21,13 @@ __all__ = [
     "distinct",
     "hemisphere_axis",
     "matching_rows",
+    "name_key",
     "plain",
     "read_coordinate",
     "read_frame",
     "read_table",
     "read_text",
     "to_float",
+    "without_unit",
     "write_table",
 ]

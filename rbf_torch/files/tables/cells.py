@@ -89,6 +89,14 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def without_unit(name: str) -> str:
+    """
+    >>> without_unit("Pressure [ Pa ]"), without_unit("U[0]"), without_unit("(m)")
+    ('Pressure', 'U[0]', '(m)')
+    """
+    return re.sub(r"(?<=\S)(?!\[\d\]$) ?(\([^()]*\)|\[[^\[\]]*\])$", "", name)
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """Number the names that repeat.
 

@@ -8,11 +8,13 @@ import pandas as pd
 
 from ...support import InputError, listing
 from ..notes import counted, note
-from .cells import UNIT, Kind, are_units, is_blank, kind, name_key
+from .cells import UNIT, Kind, are_units, is_blank, kind, name_key, without_unit
+from .headings import KEYWORD, split_names
 from .splitting import Rows
 from .table import ReadOptions
 
 _SAMPLE = 1000
+_PROSE = {"the", "of", "in", "and", "by", "from", "is", "are", "for", "with"}
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne):?")
 
 
@@ -26,6 +28,8 @@ def find_table(
     body = layout.body(line)
     if names is not None and _has_row_names(names, body, layout):
         names = ["", *names]
+    if names is not None:
+        layout.check_names(names, line, body)
     layout.check_widths(body, len(names) if names else layout.width)
     if inside := [at for at in rows.comments if body.index[0] < at < body.index[-1]]:
         note(f"Skipped {counted(len(inside), 'comment line')} inside the table: {listing(inside)}.")
@@ -36,7 +40,9 @@ def find_table(
     if names is None:
         xyz = len(used) <= 3 and set(used) <= set(layout.numeric)
         body.columns = list("xyz"[: len(used)]) if xyz else [f"c{i + 1}" for i in range(len(used))]
-        note(f"There is no header, so the columns are called {listing(body.columns, 8)}.")
+        has_text = body.index[0] > min([layout.cells.index[0], *rows.comments])
+        why = f" (no line above the data gives {counted(len(used), 'name')})" * bool(has_text)
+        note(f"There is no header{why}, so the columns are called {listing(body.columns, 8)}.")
     else:
         body.columns = [padded[column] for column in used]
     return body, names is not None
@@ -72,6 +78,21 @@ class _Layout:
             column for column, count in enumerate(counts) if count["number"] >= max(count["text"], 1)
         ]
         self.first_full = max(data, key=lambda line: self._count(line, "number"))
+        for line in self.kinds:
+            if rows.lines and line < self.first_full and self._count(line, "text"):
+                self._cut_as_names(line)
+
+    def _cut_as_names(self, line: int) -> None:
+        text, spans_lines = self.rows.lines[line - 1], any("\n" in str(cell) for cell in self._row(line))
+        names = split_names(text, self.rows.separator or " ")
+        if (
+            any(map(str.strip, names))
+            and len(names) < self.rows.widths[line]
+            and not spans_lines
+            and len(text) < 100_000
+        ):
+            self.cells.loc[line] = names + [""] * (self.cells.shape[1] - len(names))
+            self.rows.widths[line], self.kinds[line] = len(names), self._kinds(line)
 
     @property
     def labels_rows(self) -> bool:
@@ -138,20 +159,28 @@ class _Layout:
         )
 
     def _commented_header(self, expected: Sequence[str]) -> int:
-        """numpy.savetxt and gnuplot put the names in the last comment above the data; units may follow."""
+        """numpy.savetxt and gnuplot put the names in the last comment above the data; units may follow.
+
+        An earlier comment may fit by chance, so it must announce its names or hold a wanted one.
+        """
         comments, wanted = self.rows.comments, set(map(name_key, expected))
         above = [at for at in comments if at < self.first_full and "".join(comments[at]).strip("-=# ")]
+        paired = above and (len(comments[above[-1]]) == self.width or are_units(comments[above[-1]]))
+
+        def rank(at: int) -> tuple[bool, bool, bool, int]:
+            keys = [name_key(name) for name in comments[at]]
+            are_names = not are_units(keys) and len(set(comments[at])) == len(keys)
+            announced = bool(KEYWORD.match(self.rows.lines[at - 1]))
+            return bool(wanted & {*keys, *map(without_unit, keys)}), announced, are_names, at
 
         def could_name(at: int) -> bool:
-            prose = any(kind(name) == "number" or re.search("[:=`]", name) for name in comments[at])
-            return len(comments[at]) == self.width and not prose
+            names, (is_wanted, announced, *_) = comments[at], rank(at)
+            prose = any(kind(name) == "number" or re.search(r":(?!\d$)|[=`]", name) for name in names)
+            asked_for = is_wanted and not wanted <= set("xyz") and not _PROSE & set(names)
+            is_last = at in above[-2 if paired else -1 :]
+            return len(names) == self.width and not prose and (is_last or announced or asked_for)
 
-        def rank(at: int) -> tuple[bool, bool, int]:
-            keys = [name_key(name) for name in comments[at]]
-            return bool(wanted & set(keys)), not are_units(keys) and len(set(comments[at])) == len(keys), at
-
-        paired = above and (len(comments[above[-1]]) == self.width or are_units(comments[above[-1]]))
-        if not (candidates := [at for at in above[-2 if paired else -1 :] if could_name(at)]):
+        if not (candidates := list(filter(could_name, above))):
             return 0
         line = max(candidates, key=rank)
         note(f"Took the column names from the comment on line {line}; --header-line 0 ignores it.")
@@ -202,6 +231,18 @@ class _Layout:
             return None
         out_of_place = self.rows.widths[line] != self.width or (len(filled) == 1 and column in self.numeric)
         return "a footnote" if out_of_place else None
+
+    def check_names(self, names: list[str], line: int, body: pd.DataFrame) -> None:
+        """With more names than any row has cells, nothing tells which name belongs to which column."""
+        count = max((at for at, name in enumerate(names, 1) if name), default=0)
+        if count > (width := self.rows.widths[body.index].max()):
+            problem = f"line {line} has {count:,} names, but the rows below it have {counted(width, 'cell')}"
+            if self.options.header_line is None:
+                raise InputError(
+                    f"{problem}. Put a name that holds the separator in quotes; or, if only the last "
+                    f"columns are empty, pass --header-line {line}."
+                )
+            note(f"Warning: {problem}. The last columns count as empty.")
 
     def check_widths(self, body: pd.DataFrame, width: int) -> None:
         """Refuse a row whose numbers may have slipped into the wrong columns."""

@@ -13,7 +13,7 @@ from ...support import InputError, listing, require
 from ..geo import Frame, is_json
 from ..memory import check_room
 from ..notes import held_notes, note
-from .cells import kind, name_key
+from .cells import kind, name_key, without_unit
 from .decoding import decode_lines
 from .fixed_width import with_tabs
 from .gslib import split_gslib
@@ -234,7 +234,9 @@ def _choose_sheet(sheets: dict[str, pd.DataFrame], wanted: str | None, expected:
                 return name
         raise InputError(f"no sheet with numbers is called {wanted!r}. Choose from: {listing(names, 20)}.")
     keys = set(map(name_key, expected))
-    names = [name for name in names if keys & {name_key(str(cell)) for cell in tops[name]}] or names
+    held = {name: {name_key(str(cell)) for cell in tops[name]} for name in names}
+    named = [name for name in names if keys & held[name]]
+    names = named or [name for name in names if keys & set(map(without_unit, held[name]))] or names
     if len(names) > 1:
         raise InputError(f"the data may be in any of the sheets {listing(names, 20)}. Name one with --sheet.")
     if len(sheets) > 1:

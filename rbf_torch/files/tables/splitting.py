@@ -13,6 +13,7 @@ import pandas as pd
 from ...support import InputError
 from ..memory import check_room
 from .cells import SPREADSHEET_ERRORS, kind
+from .headings import split_names
 
 _SAMPLE = 500
 # Four times what a spreadsheet holds. Each column costs time, however few rows there are.
@@ -29,6 +30,7 @@ class Rows:
     separator: str | None = None  # " " is any run of blanks; None is a workbook
     comments: dict[int, list[str]] = field(default_factory=dict)
     starts_quoted: bool = False  # whether every row does, and some cell has no quotes
+    lines: list[str] = field(default_factory=list)
 
 
 class _Trial(NamedTuple):
@@ -73,7 +75,7 @@ def split_lines(lines: list[str], separator: str | None, header_line: int | None
     )
     cells.index = pd.Index(starts)
     quoted = all(record.startswith('"') for record in kept) and kept[-1].count('"') < 2 * widths[-1]
-    return Rows(cells, pd.Series(widths, index=cells.index), separator, comments, quoted)
+    return Rows(cells, pd.Series(widths, index=cells.index), separator, comments, quoted, lines)
 
 
 def _with_blank_nodes(records: list[str], widths: list[int], separator: str) -> list[int]:
@@ -157,8 +159,9 @@ def _scan(
     while index < len(lines):
         line, length = lines[index], 1
         if _is_comment(line, marks):
-            words = line.lstrip().lstrip("#%/")
-            comments[index + 1] = _cut(words, " " if separator == "\t" and "\t" not in words else separator)
+            words = line.lstrip().lstrip("#%/").removeprefix("!")
+            blanks = separator == "\t" and "\t" not in words
+            comments[index + 1] = split_names(words, " " if blanks else separator)
         elif line.strip():
             width = line.count(separator) + 1
             if '"' in line:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from ...support import InputError, listing
 from ..geo import Frame
 from ..notes import counted, note
 from . import detection
-from .cells import NOTATIONS, is_placeholder, kind, name_key, tidy, to_float
+from .cells import NOTATIONS, is_placeholder, kind, name_key, tidy, to_float, without_unit
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _PLAIN = b"0123456789.eE+- "
@@ -67,6 +68,7 @@ class Table:
     placed: bool = False  # whether the format itself makes the first two columns the position
     crs: str | None = None  # of that position
     frame: Frame | None = None  # of a raster
+    mesh: Any = None  # as meshio read it
     digest: str = ""  # SHA-256 of the file
     dated: set[int] = field(default_factory=set)  # the columns that were read as dates
     _numbers: dict[int, np.ndarray] = field(default_factory=dict)
@@ -93,9 +95,16 @@ class Table:
         return not any(re.search(r"[.,]\d*[1-9]", cell) for cell in self.sample(column, 100))
 
     def matches(self, name: str) -> list[int]:
-        """The columns called `name`; letter case and spaces count only where they tell two apart."""
-        exact = [column for column, heading in enumerate(self.names) if heading == name]
-        return exact or [i for i in range(len(self.names)) if name_key(self.label(i)) == name_key(name)]
+        """The columns called `name`; letter case, spaces and a unit count only where they tell two apart."""
+        if exact := [column for column, heading in enumerate(self.names) if heading == name]:
+            return exact
+        labels = [self.label(column) for column in range(len(self.names))]
+        # A number counts the columns, unless it is the whole of a name.
+        bare = [] if name.strip().isdecimal() else list(map(without_unit, labels))
+        for forms, key in ((labels, name_key), (bare, str.strip), (bare, name_key)):
+            if found := [column for column, form in enumerate(forms) if key(form) == key(name)]:
+                return found
+        return []
 
     def find(self, name: str) -> int:
         """The column with this name, or with this number, counted from 1."""
