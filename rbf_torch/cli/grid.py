@@ -44,7 +44,9 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
 
 
 @click.command()
-@model_and_output("A .png; a raster: .tif, .asc or .nc; contours: .geojson; or a table: .csv.")
+@model_and_output(
+    "A .png; a raster: .tif, .asc or .nc; a volume: .vti; contours: .geojson; or a table: .csv."
+)
 @click.option("--shape", callback=_shape, metavar="300x200", help="Nodes along each coordinate.")
 @click.option(
     "--spacing", type=Numbers(positive=True), metavar="S", help="Between nodes; or one per axis: A,B."
@@ -89,7 +91,7 @@ def grid(
     colormap: str | None,
     device: str | None,
 ) -> None:
-    """Predict on a regular grid: a map, a raster, contour lines or a table.
+    """Predict on a regular grid: a map, a raster, a volume, contour lines or a table.
 
     Without --shape, --spacing or --like the grid has about 90,000 square cells, or those of the
     raster that was fitted.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@model_and_output("A .csv, .tsv, .xyz, .xlsx or .parquet file.")
+@model_and_output("A .csv, .tsv, .xyz, .xlsx or .parquet file; for a mesh also .vtu.")
 @click.argument("points", type=INPUT)
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
 @click.option("--gradient", is_flag=True, help="Add the derivative along each coordinate.")
@@ -37,22 +37,29 @@ def predict(
     device: str | None,
     reading: "ReadOptions",
 ) -> None:
-    """Predict at the rows of the table POINTS.
+    """Predict at the rows of the table POINTS, or at the points of a mesh.
 
-    OUT has the columns of POINTS, then the prediction.
+    OUT has the columns of POINTS, then the prediction. A .vtu file is the mesh with the new fields.
     """
     import numpy as np
     import pandas as pd
 
     from ..files.columns import describe_gaps, query_columns, read_numbers
     from ..files.geo import is_geographic, parse_crs
-    from ..files.tables import TABLE_SUFFIXES, check_table_output, distinct, read_table, write_table
+    from ..files.tables import (
+        TABLE_SUFFIXES,
+        check_table_output,
+        distinct,
+        read_table,
+        write_mesh,
+        write_table,
+    )
     from .lines import by_line
     from .models import coordinate_names, crs_of, evaluate, load_model, result_names
     from .plausibility import Watch
     from .provenance import protect_source
 
-    check_output(output, model_path, points, suffixes=TABLE_SUFFIXES)
+    check_output(output, model_path, points, suffixes=(*TABLE_SUFFIXES, ".vtu"))
     check_table_output(output)
     crs = None if crs is None else parse_crs(crs)
     model = load_model(model_path, device)
@@ -63,7 +70,12 @@ def predict(
         )
     names = coordinate_names(model)
     table = read_table(points, reading, [name for text in coords for name in text.split(",")] or names)
-    check_table_output(output, len(table.cells))
+    added = result_names(model, std, gradient, "_predicted")
+    check_table_output(output, len(table.cells), len(table.names) + len(added))
+    if (as_mesh := output.suffix.lower() == ".vtu") and table.unit != "point":
+        raise InputError(
+            f"A .vtu file needs the points of a mesh, and {points} gives {table.unit}s. Write .csv instead."
+        )
     known = crs_of(model) and (crs or table.crs)
     columns = query_columns(
         table, names, coords, model.metric == "lonlat", is_geographic(known) if known else None
@@ -80,16 +92,34 @@ def predict(
     watch = Watch(model, "point")
     watch.see_points(queries[complete])
     watch.report_points()
-    added = result_names(model, std, gradient, "_predicted")
     results = np.full((len(queries), len(added)), np.nan)
     with by_line(table.unit, table.cells.index[complete]):
         results[complete] = evaluate(model, queries[complete], std, gradient)
     watch.see_results(results[complete])
     watch.report_results()
+    if as_mesh:
+        written = write_mesh(table.mesh, _fields(model, added, results, std), output)
+        click.echo(f"Wrote {', '.join(written)} for {counted(len(queries), 'point')} to {output}")
+        return
     copied = [table.copied(column) for column in range(len(table.names))]
     header = distinct([*table.names, *added])
     write_table(pd.DataFrame(dict(zip(header, [*copied, *results.T], strict=True))), output)
     click.echo(f"Wrote {', '.join(header[len(copied) :])} for {counted(len(queries), 'row')} to {output}")
+
+
+def _fields(model: "Model", names: list[str], results: "np.ndarray", std: bool) -> dict[str, "np.ndarray"]:
+    """The results as a mesh holds them: the components of a vector are one field again."""
+    from ..files.columns import vectors
+    from .models import value_names
+
+    values, fields = value_names(model), dict(zip(names, results.T, strict=True))
+    for stem, parts in vectors(values).items():
+        for suffix in ("_predicted", "_std")[: 1 + std]:
+            if stem and all(values[part] + suffix in fields for part in parts):
+                fields[stem + suffix] = results[:, [names.index(values[part] + suffix) for part in parts]]
+                for part in parts:
+                    del fields[values[part] + suffix]
+    return fields
 
 
 def _in_model_terms(

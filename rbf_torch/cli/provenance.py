@@ -64,7 +64,7 @@ def _likeness(model: "rt.Model", path: Path) -> str | None:
     edited = "is the table that the model was fitted from, though changed since"
     if same_place and same_inode and path.suffix.lower() not in TABLE_SUFFIXES:
         return edited
-    if path.suffix.lower() in (".png", ".nc", ".tif", ".tiff"):
+    if path.suffix.lower() in (".png", ".nc", ".tif", ".tiff", ".vti"):
         return None
     with held_notes():
         table = _read(path, source.get("reading", {}))
@@ -91,7 +91,7 @@ def _has_digits(path: Path) -> bool:
 
 def _has_predictions(table: Table, model: "rt.Model", source: dict[str, Any]) -> bool:
     """An output of `predict` or --residuals repeats the measurements, beside a column that they lacked."""
-    added = {name for name in table.names if re.search(r"_predicted(_\d+)?$", name)}
+    added = {name for name in table.names if re.search(r"_predicted(_\d+)?(:\d+)?$", name)}
     if source:
         return bool(added - set(source["columns"]))
     return any(f"{name}_predicted" in added for name in value_names(model))

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...support import InputError, listing
 from ..notes import counted, note
-from ..tables import Table, name_key
+from ..tables import Table, name_key, without_unit
 from .defaults import default_coordinates, flag_for
-from .names import are_degrees, map_axes, placed_axes, role_of
+from .names import are_degrees, map_axes, pairs, placed_axes, role_of, roles_of, third_axis
 from .position import as_lonlat, east_first, find_position, role
 from .vectors import vectors
 
@@ -70,6 +72,8 @@ def query_columns(
         position = pair if are_degrees([table.names[column] for column in pair]) else []
     if lists:
         columns = find_columns(table, lists)
+    elif table.mesh is not None:
+        columns = _mesh_columns(table, names)
     elif position and len(axes) == 2 and all(table.matches(name) for name in rest):
         first = role_of(names[axes[0]])
         by_letters = axes[::-1] if first and first.axis else axes
@@ -102,6 +106,21 @@ def query_columns(
         )
     pairs = (f"{table.label(column)} as {name}" for column, name in zip(columns, names, strict=True))
     note(f"Using {', '.join(pairs)}.")
+    return columns
+
+
+def _mesh_columns(table: Table, names: Sequence[str]) -> list[int]:
+    """A model's position is the mesh's under any names; whatever else it has must be there by name."""
+    pair = next(iter(pairs(dict(enumerate(roles_of(names))))), ())
+    position = [*pair, *third_axis(names, pair)]
+    columns = [
+        position.index(axis)
+        if axis in position
+        else table.find(name if table.matches(name) else without_unit(name))
+        for axis, name in enumerate(names)
+    ]
+    if varying := [table.label(c) for c in range(3) if c not in columns and np.ptp(table.numbers(c)) > 0]:
+        note(f"Warning: the model does not depend on {listing(varying)}, along which this mesh extends.")
     return columns
 
 

@@ -82,7 +82,7 @@ def _sorted_out(table: Table, others: list[int], lonlat: bool) -> tuple[list[int
         unused |= _beside(table, [c for c in others if c not in unused and c not in position], position)
     for axis in position:
         unused |= {part: f"read with {table.label(axis)}" for part in angle_parts(table, axis).values()}
-    flat = [column for column in position[2:] if _is_constant(table, column)]
+    flat = [c for c in position[2 * (table.mesh is None) :] if _is_constant(table, c)]
     return position, unused | dict.fromkeys(flat, "the same in every row")
 
 

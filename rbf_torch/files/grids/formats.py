@@ -14,16 +14,18 @@ from .netcdf import write_netcdf
 from .nodes import write_nodes
 from .picture import Style, check_picture, write_picture
 from .rasters import write_ascii, write_geotiff
+from .volumes import write_volume
 
 _TIFF = (".tif", ".tiff")
 CONTOUR_SUFFIXES = (".png", ".geojson")
-GRID_SUFFIXES = (".png", *_TIFF, ".asc", ".nc", ".geojson", *TABLE_SUFFIXES)
+GRID_SUFFIXES = (".png", *_TIFF, ".asc", ".nc", ".vti", ".geojson", *TABLE_SUFFIXES)
 # The header that SciPy writes gives a variable's bytes as a signed 32-bit number.
 _NETCDF_NODES = 2**31 // 8 - 1
 # Bytes of memory and of disk for each node of a layer, with the copies that the writer makes.
 _COSTS = {
     ".png": (80, 0),
     ".nc": (32, 8),
+    ".vti": (32, 8),
     ".tif": (40, 8),
     ".tiff": (40, 8),
     ".asc": (80, 24),
@@ -60,6 +62,8 @@ def check_grid_output(
             "Write .tif, or give a --spacing instead."
         )
     free = sum(nodes > 1 for nodes in shape)
+    if free > 3 and suffix == ".vti":
+        raise InputError(f"A volume has three axes, not {free}. Hold the others fixed with equal --bounds.")
     if free != 2 and (suffix == ".geojson" or (suffix in (*_TIFF, ".asc") and not like)):
         raise InputError(
             f"A {suffix} file needs two coordinates with several nodes each, and this grid has {free}. "
@@ -91,7 +95,8 @@ def write_grid(grid: Grid, path: Path, style: Style) -> None:
     elif suffix == ".geojson":
         write_contours(grid, path, style.levels)
     else:
-        writers = {".nc": write_netcdf, ".asc": write_ascii} | dict.fromkeys(_TIFF, write_geotiff)
+        writers = {".nc": write_netcdf, ".asc": write_ascii, ".vti": write_volume}
+        writers |= dict.fromkeys(_TIFF, write_geotiff)
         writers.get(suffix, write_nodes)(grid, path)
         # GDAL keeps statistics and overviews beside a raster, and would apply them to the new one.
         for stale in (".aux.xml", ".ovr"):

@@ -1,12 +1,13 @@
 """Tables as people save them: bytes → text → rows → a header and its data → numbers.
 
-Rasters and the points of GIS files become tables too, with their position in the first two columns.
+Rasters, meshes and the points of GIS files become tables too, with their position in the first two columns.
 """
 
 from .angles import hemisphere_axis
 from .cells import distinct, name_key, plain, to_float, without_unit
 from .coordinates import read_coordinate
 from .filters import matching_rows
+from .meshes import write_mesh, xml_text
 from .reading import read_frame, read_table, read_text
 from .table import ReadOptions, Table
 from .times import as_dates
@@ -29,5 +30,7 @@ __all__ = [
     "read_text",
     "to_float",
     "without_unit",
+    "write_mesh",
     "write_table",
+    "xml_text",
 ]

@@ -20,6 +20,8 @@ from .gslib import split_gslib
 from .layers import is_vector_file, read_layer
 from .layout import find_table
 from .markers import without_markers
+from .mesh_formats import mesh_format, open_mesh
+from .meshes import mesh_cells
 from .netcdf import is_netcdf, read_netcdf
 from .points import read_points
 from .rasters import Raster, raster_driver, read_raster
@@ -90,6 +92,9 @@ def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence
         return Table(source, cells, options, unit="feature", placed=True, crs=crs)
     if options.layer is not None:
         raise InputError("only a GeoPackage or a zip file of shapefiles has layers. Leave out --layer.")
+    if module := mesh_format(data, source):
+        cells, unit = mesh_cells(mesh := open_mesh(file, module, source), expected)
+        return Table(source, cells, options, unit=unit, placed=True, mesh=mesh)
     if data.startswith(b"PAR1"):
         cells = _parquet(data)
         return Table(

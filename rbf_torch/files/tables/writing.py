@@ -14,23 +14,25 @@ from .cells import kind
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".xyz": " "}
 TABLE_SUFFIXES = (*_SEPARATORS, ".xlsx", ".parquet")
-_SHEET_ROWS = 2**20 - 1
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 2**20 - 1, 2**14, 2**15 - 1
 
 
-def check_table_output(path: Path, rows: int = 0) -> None:
+def check_table_output(path: Path, rows: int = 0, columns: int = 0) -> None:
     """Refuse, before any work, a table that could not be written."""
     suffix = path.suffix.lower()
     if suffix == ".parquet":
         require("pyarrow", "tables", "Writing Parquet")
     elif suffix == ".xlsx":
         require("openpyxl", "tables", "Writing xlsx")
-        if rows > _SHEET_ROWS:
-            raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet.")
+        for count, most, what in ((rows, _SHEET_ROWS, "rows"), (columns, _SHEET_COLUMNS, "columns")):
+            if count > most:
+                raise InputError(f"A sheet holds {most:,} {what}, not {count:,}. Write .csv or .parquet.")
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write `frame`, whose column names are distinct, in the format that the suffix names."""
     suffix = path.suffix.lower()
+    check_table_output(path, *frame.shape)
     with replacing(path) as scratch:
         if suffix == ".xlsx":
             _write_workbook(frame, scratch)
@@ -86,6 +88,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     openpyxl = require("openpyxl", "tables", "Writing xlsx")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("data")
+    cut: list[str] = []
 
     def to_cell(value: Any) -> object:
         if not isinstance(value, str) and kind(value) == "missing":
@@ -98,6 +101,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         if not zoned and isinstance(value, openpyxl.cell.cell.TIME_TYPES):
             return value
         text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", lambda match: f"_x{ord(match[0]):04X}_", str(value))
+        if len(text) > _CELL_CHARACTERS:
+            cut.append(text)
         cell = openpyxl.cell.WriteOnlyCell(sheet, text)
         cell.data_type = "s"  # openpyxl would store "=A1" as a formula
         return cell
@@ -106,3 +111,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     for row in frame.itertuples(index=False, name=None):
         sheet.append([to_cell(value) for value in row])
     book.save(path)
+    if cut:
+        note(
+            f"Warning: cut {counted(len(cut), 'cell')} to a sheet's {_CELL_CHARACTERS:,} characters. Write .csv to keep all."
+        )
