@@ -100,8 +100,22 @@ def fit_table(
         notes |= {"worst_rows": worst_rows(used, errors), "pooled": _pooled(model, outliers, errors)}
     else:
         note("The worst rows are not listed, since each row costs a solve. --residuals works them all out.")
+    if model.periods:
+        notes["period_starts"] = list(map(_period_start, x.to_numpy().T, model.periods))
     contents_of(model).notes.update({name: kept for name, kept in notes.items() if kept})
     return model, errors
+
+
+def _period_start(sites: np.ndarray, period: float | None) -> float:
+    """Such as 0 or -180 for degrees. The model itself keeps only each site's place within the period."""
+    if not period:
+        return 0.0
+    # The slack allows for an end, such as π, that was rounded when it was written.
+    low, high = sites.min() / period + 1e-3, sites.max() / period - 1e-3
+    start = next((turn for turn in (np.floor(low), np.floor(2 * low) / 2) if high <= turn + 1), None)
+    if start is None:
+        return float(sites.min() if high - low <= 1 else np.floor(low) * period)
+    return float(start * period)
 
 
 def _pooled(model: "rt.Model", outliers: np.ndarray, errors: np.ndarray) -> dict[str, Any] | None:

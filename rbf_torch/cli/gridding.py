@@ -21,6 +21,7 @@ from .models import (
     east_and_north,
     evaluate,
     measured,
+    periodic_ranges,
     result_names,
     sites_of,
 )
@@ -90,9 +91,10 @@ def plan_axes(
 
 def _ranges(model: "rt.Model", bounds: Sequence[float] | None) -> list[tuple[float, float]]:
     if not bounds:
-        periods = model.periods or [None] * model.points.shape[-1]
-        spans = zip(sites_of(model).T, periods, strict=True)
-        return [(0.0, period) if period else (float(axis.min()), float(axis.max())) for axis, period in spans]
+        spans = {
+            axis: (float(sites.min()), float(sites.max())) for axis, sites in enumerate(sites_of(model).T)
+        }
+        return list((spans | periodic_ranges(model)).values())
     ranges = list(zip(bounds[::2], bounds[1::2], strict=True))
     for name, (low, high) in zip(coordinate_names(model), ranges, strict=True):
         if low > high:

@@ -11,15 +11,27 @@ import rbf_torch as rt
 
 from ..files.geo import converter, is_geographic, library, read_polygons
 from ..files.tables import read_text
-from .models import crs_of, east_and_north, on_sphere, sites_of
+from .models import crs_of, east_and_north, on_sphere, periodic_ranges, sites_of
 
 Keep = Callable[[np.ndarray], np.ndarray]
 
 
 def near_data(model: "rt.Model", distance: float) -> Keep:
     lonlat = model.metric == "lonlat"
-    place = on_sphere if lonlat else np.asarray
-    tree = KDTree(place(sites_of(model)))
+    # Along an axis that wraps, the nearest site may lie across the seam.
+    wraps = periodic_ranges(model) if not lonlat else {}
+    lows, highs = np.array([wraps.get(axis, (0, 0)) for axis in range(model.points.shape[-1])], float).T
+
+    def place(points: np.ndarray) -> np.ndarray:
+        if lonlat:
+            return on_sphere(points)
+        points = points - lows
+        for axis in wraps:
+            # Twice, since a tiny negative number wraps to the period itself.
+            points[:, axis] = points[:, axis] % (highs - lows)[axis] % (highs - lows)[axis]
+        return points
+
+    tree = KDTree(place(sites_of(model)), boxsize=highs - lows if wraps else None)
     reach = 2 * math.sin(math.radians(min(distance, 180)) / 2) if lonlat else distance
     return lambda points: np.isfinite(tree.query(place(points), distance_upper_bound=reach * (1 + 1e-9))[0])
 

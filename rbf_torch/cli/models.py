@@ -87,8 +87,17 @@ def measured(model: "rt.Model") -> list[np.ndarray]:
     ]
 
 
+def periodic_ranges(model: "rt.Model") -> dict[int, tuple[float, float]]:
+    """For each axis that wraps, the period in which its data was given."""
+    starts = contents_of(model).notes.get("period_starts") or [0.0] * model.points.shape[-1]
+    periods = enumerate(model.periods or ())
+    return {axis: (starts[axis], starts[axis] + period) for axis, period in periods if period}
+
+
 def sites_of(model: "rt.Model") -> np.ndarray:
     sites = model.points.detach().cpu().numpy().copy()
+    for axis, (low, high) in periodic_ranges(model).items():
+        sites[..., axis] = low + (sites[..., axis] - low) % (high - low)
     if model.metric == "lonlat":
         # Data on both sides of longitude 180 is one region, not two ends of the world.
         for middle in (0, 180):

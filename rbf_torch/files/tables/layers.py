@@ -30,7 +30,8 @@ def read_layer(file: Unpacked, layer: str | None) -> tuple[pd.DataFrame, str | N
     is_shapefile = bool(re.match(_SHAPEFILE, file.data))
     if is_shapefile:
         _check_whole(file)
-    suffix, companions = (".shp", (".shx", ".dbf", ".prj", ".cpg")) if is_shapefile else (".gpkg", ())
+    # While a program has a GeoPackage open, the newest rows are in its log.
+    suffix, companions = (".shp", (".shx", ".dbf", ".prj", ".cpg")) if is_shapefile else (".gpkg", ("-wal",))
     with file.isolated(suffix, companions) as path, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -68,7 +69,7 @@ def _check_whole(shapefile: Unpacked) -> None:
 
 
 def _read(pyogrio: Any, path: Path, wanted: str | None) -> tuple[dict[str, Any], Any, Sequence[np.ndarray]]:
-    source = f"GPKG:{path}" if path.suffix == ".gpkg" else path
+    source = f'GPKG:"{path.as_posix()}"' if path.suffix == ".gpkg" else path
     kinds = dict(pyogrio.list_layers(source).tolist())
     points = [name for name, kind in kinds.items() if kind and ("Point" in kind or kind == "Unknown")]
     layer = choose_layer(list(kinds) if wanted or not points else points, wanted)

@@ -1,16 +1,20 @@
 """A netCDF file's variables, placed by the file's own coordinate variables, as the CF conventions say."""
 
 import math
+import posixpath
 import re
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ...support import InputError, listing
-from ..geo import Frame, library, parse_crs
+from ..geo import Frame, is_geographic, library, parse_crs, system
 from ..memory import check_room
 from ..notes import note
+from .cells import name_key
 from .rasters import Raster, check_bands, named_bands, prj_crs
 from .unpacking import Unpacked
 
@@ -20,18 +24,24 @@ _AXES = (
     re.compile(r"y|r?lat|(grid_)?latitude|northing|projection_y_coordinate|degrees?_?n(orth)?"),
 )
 _REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping")
+_METRES = {
+    "m|met(er|re)s?": 1,
+    "km|kilomet(er|re)s?": 1000,
+    "ft|f(oo|ee)t": 0.3048,
+    "us.survey.f(oo|ee)t": 1200 / 3937,
+}
 
 
 def is_netcdf(data: bytes) -> bool:
     return bool(re.match(rb"CDF[\x01\x02\x05]|\x89HDF\r\n", data))
 
 
-def read_netcdf(file: Unpacked, with_values: bool = True) -> Raster:
+def read_netcdf(file: Unpacked, with_values: bool = True, expected: Sequence[str] = ()) -> Raster:
     """From the bytes, so that the library sees no path, which it might take for a URL."""
     netcdf = library("netCDF4", "Reading netCDF")
     try:
-        with warnings.catch_warnings(action="ignore"), netcdf.Dataset("grid", memory=file.data) as dataset:
-            return _raster(dataset, prj_crs(file.prj), with_values)
+        with warnings.catch_warnings(action="ignore"), _opened(netcdf, file.data) as dataset:
+            return _raster(dataset, prj_crs(file.prj), with_values, expected)
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, IndexError, TypeError) as error:
@@ -40,61 +50,143 @@ def read_netcdf(file: Unpacked, with_values: bool = True) -> Raster:
         ) from None
 
 
-def _raster(dataset: Any, crs: str | None, with_values: bool) -> Raster:
-    variables = _data_variables(dataset)
-    places = {variable.name: _place(dataset, variable) for variable in variables}
-    if not (variables := [variable for variable in variables if places[variable.name]]):
+def _opened(netcdf: Any, data: bytes) -> Any:
+    try:
+        return netcdf.Dataset("grid", memory=data)
+    except PermissionError:
+        # The library reads a header in blocks, past the end of a small file. Padding must reach no value.
+        one, other = (netcdf.Dataset("grid", memory=data + fill * 2**13) for fill in (b"\0", b"\1"))
+        with other:
+            check_room(sum(variable.size for variable in one.variables.values()), "cells")
+            if any(
+                np.ma.getdata(one[n][...]).tobytes() != np.ma.getdata(other[n][...]).tobytes()
+                for n in one.variables
+            ):
+                raise
+        return one
+
+
+def _raster(dataset: Any, prj: str | None, with_values: bool, expected: Sequence[str]) -> Raster:
+    if not (
+        places := {variable: place for variable in _data_variables(dataset) if (place := _place(variable))}
+    ):
         raise InputError("this file holds no grid. Export the variable as GeoTIFF or CSV.")
-    place = places[variables[0].name]
-    if others := [variable.name for variable in variables if places[variable.name] != place]:
-        note(f"Skipped {listing(others)}, whose coordinates are not those of {variables[0].name}.")
-    variables = [variable for variable in variables if variable.name not in others]
-    crs, (x, y) = _crs(dataset, variables[0]) or crs, (_coordinate(dataset, name) for name in place)
+    wanted = set(map(name_key, expected))
+    first = max(
+        places, key=lambda variable: bool(wanted & {name_key(variable.name), name_key(_path(variable))})
+    )
+    variables = [
+        v for v in places if places[v] == places[first] and (first.group().parent or not v.group().parent)
+    ]
+    if others := [_path(variable) for variable in places if variable not in variables]:
+        note(f"Skipped {listing(others)}, whose coordinates or group are not those of {first.name}.")
+    crs = _crs(first, places[first], prj)
+    x, y = (_coordinate(first, name, crs) for name in places[first])
     plane = list(dict.fromkeys([*y[0], *x[0]]))
-    size = math.prod(len(dataset.dimensions[name]) for name in plane)
+    size = math.prod(dict(zip(x[0] + y[0], x[1].shape + y[1].shape, strict=True)).values())
     check_room(size * 2, "cells")
     xs, ys = np.broadcast_arrays(*(_arranged(*coordinate, plane)[0] for coordinate in (x, y)))
     # Rows run from the north and columns from the west, as in any other raster.
     is_lattice = len(plane) == 2 and len(x[0]) == len(y[0]) == 1
     order = np.ix_((-y[1]).argsort(kind="stable"), x[1].argsort(kind="stable")) if is_lattice else ...
     frame = _frame(np.sort(x[1]), np.sort(y[1]), crs) if is_lattice else None
-    bands = []
+    bands, names = [], [variable.name for variable in variables]
     if with_values:
         check_bands(sum(variable.size for variable in variables) // max(size, 1), size)
         for variable in variables:
             layers = _arranged(variable.dimensions, _values(variable), plane)
-            bands += [(variable.name * (len(layers) == 1), layer[order]) for layer in layers]
+            name = variable.name if names.count(variable.name) == 1 else _path(variable)
+            bands += [(name * (len(layers) == 1), layer[order]) for layer in layers]
     return Raster(frame, named_bands(bands), (xs[order].ravel(), ys[order].ravel()), crs)
 
 
+def _path(variable: Any) -> str:
+    return posixpath.join(variable.group().path, variable.name).lstrip("/")
+
+
+def _everything(group: Any) -> list[Any]:
+    return [*group.variables.values(), *(v for inner in group.groups.values() for v in _everything(inner))]
+
+
+def _find(variable: Any, name: str) -> Any:
+    """What `variable` refers to as `name`: a path, or the nearest of that name in its group or above."""
+    group = variable.group()
+    path = posixpath.normpath(posixpath.join(group.path, name)).lstrip("/")
+    while group.parent and name not in group.variables:
+        group = group.parent
+    return (
+        next((v for v in _everything(group) if _path(v) == path), None)
+        if "/" in name
+        else group.variables.get(name)
+    )
+
+
 def _data_variables(dataset: Any) -> list[Any]:
-    variables = list(dataset.variables.values())
+    variables = _everything(dataset)
     referred = {
-        word
+        _find(variable, word.rstrip(":"))
         for variable in variables
         for key in _REFERENCES
         for word in str(getattr(variable, key, "")).split()
     }
-    numeric = [
+    return [
         variable
         for variable in variables
-        if variable.name not in {*referred, *dataset.dimensions}
+        if variable not in referred
+        and variable.name not in variable.dimensions
         and getattr(variable.dtype, "kind", "") in tuple("iuf")
         and variable.size
         and not re.search(r"_(bnds|bounds)$", variable.name)
     ]
-    return numeric or [variable for group in dataset.groups.values() for variable in _data_variables(group)]
 
 
-def _place(dataset: Any, variable: Any) -> tuple[str, ...]:
-    """The names of its eastward and northward coordinates. Where nothing says, they are the last two."""
-    names = [*variable.dimensions, *str(getattr(variable, "coordinates", "")).split()]
-    known = [name for name in names if name in dataset.variables and dataset[name].ndim]
-    x, y = (next((name for name in known if _runs_along(dataset[name], axis)), None) for axis in _AXES)
-    if x and y and x != y:
+def _place(variable: Any) -> tuple[Any, ...]:
+    """Its eastward and northward coordinates, or else their dimensions. Where nothing says, the last two."""
+    named = {
+        name: _find(variable, name)
+        for name in (*variable.dimensions, *str(getattr(variable, "coordinates", "")).split())
+    }
+    known = sorted((found for found in named.values() if found is not None and found.ndim), key=_only_counts)
+    x, y = (next((found for found in known if _runs_along(found, axis)), None) for axis in _AXES)
+    lost = [
+        name
+        for name in named
+        if named[name] is None and name not in variable.dimensions and re.search("(?i)lon|lat", name)
+    ]
+    if lost and all(map(_only_counts, known)):
+        raise InputError(
+            f"this file lacks {listing(lost)}, which place {variable.name}. Export it with them."
+        )
+    if x is not None and y is not None:
         return x, y
-    rest = [name for name in variable.dimensions if name not in (x, y)]
-    return (x or rest.pop(), y or rest.pop()) if variable.ndim > 1 and not (x and y) else ()
+    rest = [named[name] if named[name] is not None else name for name in variable.dimensions]
+    rest = [axis for axis in rest if axis is not x and axis is not y]
+    return tuple(rest.pop() if axis is None else axis for axis in (x, y)) if variable.ndim > 1 else ()
+
+
+def _only_counts(axis: Any) -> bool:
+    if (
+        axis.ndim > 1
+        or _metres(axis)
+        or "deg" in _units(axis)
+        or axis.dtype is str
+        or axis.dtype.kind not in "iuf"
+    ):
+        return False
+    check_room(axis.size, "cells")
+    return bool((np.abs(np.diff(_values(axis))) == 1).all())
+
+
+def _units(axis: Any) -> str:
+    return str(getattr(axis, "units", "")).strip().lower()
+
+
+def _metres(axis: Any) -> float | None:
+    """The length of its unit, which may be written as "100 km"."""
+    found = (
+        (re.fullmatch(rf"(\d[\d.e+-]*)? ?({unit})", _units(axis)), size) for unit, size in _METRES.items()
+    )
+    return next((float(match[1] or 1) * size for match, size in found if match), None)
 
 
 def _runs_along(variable: Any, axis: re.Pattern[str]) -> bool:
@@ -105,19 +197,37 @@ def _runs_along(variable: Any, axis: re.Pattern[str]) -> bool:
     return False
 
 
-def _coordinate(dataset: Any, name: str) -> tuple[tuple[str, ...], np.ndarray]:
-    """Its dimensions and its values."""
-    if name in dataset.variables:
-        check_room(dataset[name].size, "cells")
-        return dataset[name].dimensions, _values(dataset[name]).astype(float)
-    note(f"Warning: the dimension {name} has no coordinates, so its cells are counted.")
-    check_room(len(dataset.dimensions[name]), "cells")
-    return (name,), np.arange(len(dataset.dimensions[name])) + 0.5
+def _coordinate(variable: Any, axis: Any, crs: str | None) -> tuple[tuple[str, ...], np.ndarray]:
+    """Its dimensions, and its values in the unit of the system."""
+    if isinstance(axis, str):
+        note(f"Warning: the dimension {axis} has no coordinates, so its cells are counted.")
+        check_room(count := variable.shape[variable.dimensions.index(axis)], "cells")
+        return (axis,), np.arange(count) + 0.5
+    check_room(axis.size, "cells")
+    metres, scale = _metres(axis), 1.0
+    if crs and not is_geographic(crs) and _units(axis) not in ("", "1"):
+        if not metres:
+            raise InputError(
+                f"{axis.name} is in {axis.units!r}, which is no length on its map. Reproject the file."
+            )
+        scale = metres / system(crs).axis_info[0].unit_conversion_factor
+    elif metres not in (None, 1):
+        note(f"{axis.name} stays in {axis.units}, as the file has no projection. A --crs must use that unit.")
+    # "feet" may stand for either foot.
+    return axis.dimensions, _values(axis).astype(float) * (scale if abs(scale - 1) > 1e-5 else 1)
 
 
 def _values(variable: Any) -> np.ndarray:
-    """The library unpacks them, and masks every marker that the file names."""
+    """The library unpacks and masks them, but ignores a marker that is more precise than they are."""
     values = np.ma.asarray(variable[...])
+    if variable.dtype == np.float32:
+        variable.set_auto_maskandscale(False)
+        stored, stated = variable[...], vars(variable)
+        variable.set_auto_maskandscale(True)
+        ends = stated.get("valid_range", [stated.get("valid_min", -np.inf), stated.get("valid_max", np.inf)])
+        with suppress(ValueError):  # a marker in words marks no number
+            values[np.isin(stored, np.float32(stated.get("missing_value", np.nan)))] = np.ma.masked
+            values[(stored < np.float32(ends[0])) | (stored > np.float32(ends[1]))] = np.ma.masked
     return np.ma.filled(values if values.dtype == np.float32 else values.astype(float), np.nan)
 
 
@@ -141,15 +251,22 @@ def _frame(x: np.ndarray, y: np.ndarray, crs: str | None) -> Frame | None:
     return Frame((dx, 0, float(x[0]) - dx / 2, 0, -dy, float(y[-1]) + dy / 2), len(x), len(y), crs)
 
 
-def _crs(dataset: Any, variable: Any) -> str | None:
-    name = str(getattr(variable, "grid_mapping", "")).partition(":")[0].strip()
-    if name not in dataset.variables:
-        return None
-    mapping, pyproj = dict(vars(dataset[name])), library("pyproj", "A coordinate system")
+def _crs(variable: Any, place: tuple[Any, ...], prj: str | None) -> str | None:
+    """In its long form, `grid_mapping` gives each mapping with its axes: "utm: x y wgs: lat lon"."""
+    name, *parts = re.split(r"(\S+)\s*:", str(getattr(variable, "grid_mapping", "")).strip())
+    for mapping, axes in zip(parts[::2], parts[1::2], strict=True):
+        name = mapping if any(_find(variable, axis) is place[0] for axis in axes.split()) else name
+    if (found := _find(variable, name)) is None:
+        return prj
+    stated, pyproj = dict(vars(found)), library("pyproj", "A coordinate system")
     try:
-        return parse_crs(
-            mapping.get("crs_wkt") or mapping.get("spatial_ref") or pyproj.CRS.from_cf(mapping).to_wkt()
+        for key in {"false_easting", "false_northing"} & set(stated):  # these are in the units of the axes
+            stated[key] = float(stated[key]) * (_metres(place[0]) or 1)
+        crs = parse_crs(
+            stated.get("crs_wkt") or stated.get("spatial_ref") or pyproj.CRS.from_cf(stated).to_wkt()
         )
-    except (InputError, KeyError, pyproj.exceptions.CRSError):
+    except (ValueError, KeyError, pyproj.exceptions.CRSError):
         note(f"Warning: the grid mapping {name} names no known system, and is ignored. Give it with --crs.")
-        return None
+        return prj
+    is_longitude = re.fullmatch("degrees?_?e(ast)?", _units(place[0]))
+    return parse_crs(system(crs).geodetic_crs.to_wkt()) if is_longitude and system(crs).is_projected else crs

@@ -79,9 +79,9 @@ def _about(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None
 
 
-def _binary_raster(file: Unpacked, with_values: bool = True) -> Raster | None:
+def _binary_raster(file: Unpacked, with_values: bool, expected: Sequence[str] = ()) -> Raster | None:
     if is_netcdf(file.data):
-        return read_netcdf(file, with_values)
+        return read_netcdf(file, with_values, expected)
     return read_raster(file, with_values) if raster_driver(file.data) else None
 
 
@@ -106,7 +106,7 @@ def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence
         )
     if data.startswith(b"PK\x03\x04"):
         return _of_rows(source, _workbook(data, options.sheet, expected), options, expected)
-    if raster := _binary_raster(file):
+    if raster := _binary_raster(file, True, expected):
         return _of_raster(source, raster, options)
     refuse_known_format(data)
     return _of_text(source, decode_lines(data, options.encoding, expected), file, options, expected)

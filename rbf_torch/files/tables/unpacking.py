@@ -58,9 +58,8 @@ class Unpacked(NamedTuple):
                 _link(self.path, path)
             for companion in companions:
                 if (content := self.beside(companion)) is not None:
-                    path.with_suffix(
-                        suffix + companion if companion.count(".") > 1 else companion
-                    ).write_bytes(content)
+                    ending = companion if companion.count(".") == 1 else suffix + companion
+                    path.with_suffix(ending).write_bytes(content)
             yield path
 
 
@@ -122,11 +121,9 @@ def files_beside(path: Path) -> Callable[[str], bytes | None]:
     bare = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
 
     def beside(suffix: str) -> bytes | None:
-        paths = (
-            bare.with_name(stem + option)
-            for stem in (bare.name, bare.stem)
-            for option in (suffix, suffix.upper())
-        )
+        # SQLite keeps its log beside the file itself, and not beside a link to it.
+        stems = [bare.resolve()] if suffix == "-wal" else [bare, bare.with_suffix("")]
+        paths = (Path(f"{stem}{option}") for stem in stems for option in (suffix, suffix.upper()))
         return next((read_bytes(option) for option in paths if option.is_file()), None)
 
     return beside
