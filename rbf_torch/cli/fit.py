@@ -121,13 +121,14 @@ _METHODS = ["auto", *get_args(Method)]
 def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, **flags: Any) -> None:
     """Fit a model to the table DATA and save it. With DATA alone, list its columns.
 
-    DATA is a text table, xlsx, Parquet, GSLIB, a raster, a mesh, or the points of a GeoJSON file, a GeoPackage
-    or a shapefile, and may be compressed. Columns go by name or by number, from 1.
+    DATA is a text table, xlsx, Parquet, GSLIB, a raster, a mesh, or the points of a GeoJSON file, a
+    GeoPackage or a shapefile, and may be compressed. Columns go by name or by number, from 1.
     """
     from ..files.tables import check_table_output, write_table
     from .fitting import Request, fit_table
     from .residuals import residual_table
-    from .selection import has_one_value, suggested_flags
+    from .selection import has_one_value
+    from .suggestion import suggested_flags
     from .summary import describe, summarise
 
     request = Request.of(flags)

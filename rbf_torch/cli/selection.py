@@ -2,14 +2,13 @@
 
 import shlex
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..files import columns as roles
-from ..files import counted, held_notes, note
+from ..files import counted, note
 from ..files.geo import WGS84, in_degrees, is_geographic, same_crs, share_in_area, title
 from ..files.tables import Table
 from ..support import InputError
@@ -118,20 +117,6 @@ def _weighted_rows(table: Table, column: int, complete: np.ndarray) -> np.ndarra
 def has_one_value(table: Table) -> bool:
     """Whether the format itself says what is to be fitted."""
     return (table.unit == "cell" or bool(table.options.matrix)) and len(table.names) == 3
-
-
-def suggested_flags(table: Table) -> str:
-    """A guess at --value and --coords, with a word to fill in where a guess could fit the wrong thing."""
-    value: list[int] = []
-    coords: list[int] = []
-    with held_notes(), suppress(InputError):
-        value, coords = roles.suggested_columns(table)
-    if not coords:
-        note("The names do not tell which columns are the coordinates. List them after --coords.")
-    return " ".join(
-        roles.flag_for(table, columns, flag) if columns else f"--{flag} {blank}"
-        for flag, columns, blank in (("value", value, "COLUMN"), ("coords", coords, "COLUMNS"))
-    )
 
 
 def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:

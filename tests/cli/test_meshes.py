@@ -80,12 +80,13 @@ def test_gmsh_values_follow_their_tags(version, shell):
         nodes = "1 14 1 14\n3 1 0 14\n" + lines(back, [[]] * 14) + lines([[]] * 14, POINTS[::-1])
         cells = f"1 {count} 1 {count}\n3 1 4 {count}\n" + lines(cell_tags, TETS[::-1] + 1)
     Path("a.msh").write_text(
-        f"$MeshFormat\n{version} 0 8\n$EndMeshFormat\n$Nodes\n{nodes}$EndNodes\n$Elements\n{cells}$EndElements\n"
+        f"$MeshFormat\n{version} 0 8\n$EndMeshFormat\n"
+        + f"$Nodes\n{nodes}$EndNodes\n$Elements\n{cells}$EndElements\n"
         + field("Node", "p", np.zeros(14))
         + field("Node", "p", plane(POINTS))
         + field("Element", "q", plane(CENTRES))
     )
-    assert "p is given several times" in shell.fit("a.msh --value p").stderr
+    assert "given several times" in shell.fit("a.msh --value p").stderr
     assert_fitted(POINTS[::-1])
     shell.fit("a.msh --value q")
     assert_fitted(CENTRES[::-1])

@@ -130,3 +130,8 @@ def test_thousands_of_columns_are_not_all_coordinates(shell, rng):
     np.savetxt("t.csv", rng.uniform(size=(5, 1002)), "%.3f", ",")
     assert "over 1,000 coordinates" in shell.refusal("fit t.csv --value 1 -o m.rbf")
     shell.fit("t.csv --value 1 --coords 2,3")
+
+
+def test_an_empty_comment_is_no_header(shell):
+    write("#!", A, B, V)
+    assert "line 1 is empty" in shell.refusal("fit t.txt --value 3 --header-line 1 -o m.rbf")

@@ -2,11 +2,13 @@
 
 import csv
 from datetime import datetime
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
 import pytest
 
+import rbf_torch as rt
 from rbf_torch import InputError
 from rbf_torch.files.tables import ReadOptions, check_table_output, read_table, write_table
 
@@ -69,3 +71,21 @@ def test_what_is_written_reads_back(tmp_path, name):
 def test_more_rows_than_a_sheet_holds_are_refused(tmp_path):
     with pytest.raises(InputError, match="1,048,575 rows"):
         check_table_output(tmp_path / "out.xlsx", 2**20)
+
+
+def test_more_columns_than_a_sheet_holds_are_refused_before_any_prediction(shell, monkeypatch):
+    rt.fit([0, 1, 2], [0, 1, 4], kernel="cubic").save("model.rbf")
+    names = ["x", *(f"c{at}" for at in range(2**14 - 1))]
+    Path("wide.csv").write_text(",".join(names) + "\n" + ",".join("1" * len(names)))
+    monkeypatch.setattr("rbf_torch.cli.models.evaluate", None)
+    assert "16,384 columns, not 16,385" in shell.refusal("predict model.rbf wide.csv -o out.xlsx")
+
+
+def test_a_cell_that_a_sheet_cuts_is_warned_of(tmp_path, capsys):
+    write_table(pd.DataFrame({"note": ["a" * 32_767, "b" * 40_000]}), tmp_path / "out.xlsx")
+    assert "Warning: cut 1 cell to 32,767" in capsys.readouterr().err
+
+
+def test_copied_text_loses_only_its_padding_and_carriage_returns(tmp_path):
+    (tmp_path / "in.csv").write_bytes(b'note,x\r\n"  a  b ",1\r\n"c\r\n d",2\r\n')
+    assert read_table(tmp_path / "in.csv", ReadOptions()).copied(0).tolist() == ["a  b", "c\n d"]

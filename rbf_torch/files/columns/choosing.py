@@ -9,23 +9,20 @@ from ...support import InputError, listing
 from ..notes import counted, note
 from ..tables import Table, name_key, without_unit
 from .defaults import default_coordinates, flag_for
-from .names import are_degrees, map_axes, pairs, placed_axes, role_of, roles_of, third_axis
+from .names import are_degrees, map_axes, pairs, placed_axes, role_of, roles_of, third_axis, vectors
 from .position import as_lonlat, east_first, find_position, role
-from .vectors import vectors
+
+_COMMA = re.compile(r",(?![^(\[]*[)\]])")  # outside brackets
 
 
 def find_columns(table: Table, lists: Sequence[str]) -> list[int]:
     """The columns that lists such as "x,y" name. A name that holds a comma is taken whole."""
-    names = [name for text in lists for name in ([text] if table.matches(text) else _listed(text))]
+    names = [name for text in lists for name in ([text] if table.matches(text) else _COMMA.split(text))]
     columns = [column for name in names for column in _vector(table, name) or [table.find(name)]]
     for column in columns:
         if columns.count(column) > 1:
             raise InputError(f"The column {table.label(column)!r} is named twice. Name each one once.")
     return columns
-
-
-def _listed(text: str) -> list[str]:
-    return re.split(r",(?![^(\[]*[)\]])", text)
 
 
 def _vector(table: Table, name: str) -> list[int]:
@@ -98,34 +95,28 @@ def query_columns(
         )
     if lonlat:
         columns = as_lonlat(table, columns)
-    elif _are_crossed(table, columns, names):
-        turned = dict(zip(axes, axes[::-1], strict=True))
-        swapped = [columns[turned.get(axis, axis)] for axis in range(len(columns))]
-        note(
-            f"Warning: the names of these columns look swapped. If they are, pass {flag_for(table, swapped)}"
-        )
-    pairs = (f"{table.label(column)} as {name}" for column, name in zip(columns, names, strict=True))
-    note(f"Using {', '.join(pairs)}.")
+    else:
+        _warn_if_crossed(table, columns, names)
+    uses = (f"{table.label(column)} as {name}" for column, name in zip(columns, names, strict=True))
+    note(f"Using {', '.join(uses)}.")
     return columns
 
 
 def _mesh_columns(table: Table, names: Sequence[str]) -> list[int]:
     """A model's position is the mesh's under any names; whatever else it has must be there by name."""
     pair = next(iter(pairs(dict(enumerate(roles_of(names))))), ())
-    position = [*pair, *third_axis(names, pair)]
-    columns = [
-        position.index(axis)
-        if axis in position
-        else table.find(name if table.matches(name) else without_unit(name))
-        for axis, name in enumerate(names)
-    ]
+    placed = {axis: column for column, axis in enumerate([*pair, *third_axis(names, pair)])}
+    bare = [name if table.matches(name) else without_unit(name) for name in names]
+    columns = [placed[axis] if axis in placed else table.find(name) for axis, name in enumerate(bare)]
     if varying := [table.label(c) for c in range(3) if c not in columns and np.ptp(table.numbers(c)) > 0]:
         note(f"Warning: the model does not depend on {listing(varying)}, along which this mesh extends.")
     return columns
 
 
-def _are_crossed(table: Table, columns: list[int], names: Sequence[str]) -> bool:
-    roles = [(role(table, columns[axis]), role_of(names[axis])) for axis in map_axes(names)]
-    return len(roles) == 2 and all(
-        stated and fitted and stated.axis != fitted.axis for stated, fitted in roles
-    )
+def _warn_if_crossed(table: Table, columns: list[int], names: Sequence[str]) -> None:
+    axes = map_axes(names)
+    roles = [(role(table, columns[axis]), role_of(names[axis])) for axis in axes]
+    if len(roles) == 2 and all(stated and fitted and stated.axis != fitted.axis for stated, fitted in roles):
+        turned = dict(zip(axes, axes[::-1], strict=True))
+        swapped = flag_for(table, [columns[turned.get(axis, axis)] for axis in range(len(columns))])
+        note(f"Warning: the names of these columns look swapped. If they are, pass {swapped}")

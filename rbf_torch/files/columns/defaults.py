@@ -1,4 +1,4 @@
-"""The coordinates where the user names none: those of a fit, and those of a suggested command."""
+"""The coordinates where the user names none."""
 
 import re
 import shlex
@@ -9,21 +9,19 @@ from ...support import InputError, listing
 from ..notes import note
 from ..tables import Table, without_unit
 from .labels import label_kind
-from .names import is_a_place, pairs, third_axis, words_of
+from .names import is_a_place, pairs, third_axis, vectors
 from .position import angle_parts, east_first, find_position, lone_axes, role
-from .vectors import vectors
 
 _LISTED = 4  # unused columns; a longer list would bury the warning that follows it
 _MOST_COORDINATES = 1000
-_RESULT = "not the position"
-_TIME = re.compile(r"t|(?i:time|date|year|day|hour|epoch).*")
-_HEIGHT = re.compile(r"z|elev(ation)?|alt(itude)?|height|depth|level")
+RESULT = "not the position"
+TIME = re.compile(r"t|(?i:time|date|year|day|hour|epoch).*")
 
 
 def default_coordinates(table: Table, values: Sequence[int], lonlat: bool = False) -> list[int]:
     """The position and the other numeric columns, less `values`, labels, constants and results."""
     others = [column for column in range(len(table.names)) if column not in values]
-    position, unused = _sorted_out(table, others, lonlat)
+    position, unused = sort_columns(table, others, lonlat)
     columns = [column for column in others if column not in unused]
     # Numbers that were left out may surprise, and so they come first.
     ranked = sorted(
@@ -41,28 +39,7 @@ def default_coordinates(table: Table, values: Sequence[int], lonlat: bool = Fals
     return east_first(table, columns)
 
 
-def suggested_columns(table: Table) -> tuple[list[int], list[int]]:
-    """The last result, and its coordinates. Either is empty where the roles cannot be told."""
-    everything = list(range(len(table.names)))
-    position, unused = _sorted_out(table, everything, False)
-    axes = position or _inputs(table, everything)
-    rest = [
-        c for c in everything if c not in axes and unused.get(c, _RESULT) == _RESULT and table.is_numeric(c)
-    ]
-    if not rest and len(position) == 3 and table.mesh is None:
-        return position[2:], position[:2]
-    if not axes:
-        # Beside a counter, both columns may be results.
-        is_curve = len(rest) == 2 == sum(map(table.is_numeric, everything))
-        return (rest[1:], rest[:1]) if is_curve else ([], [])
-    value = next((parts for parts in vectors(table.names).values() if rest[-1:] == parts[-1:]), rest[-1:])
-    names = [without_unit(table.names[column]) for column in rest if column not in value]
-    heights = len(axes) < 3 and any(_HEIGHT.fullmatch(word) for name in names for word in words_of(name))
-    unsure = names and (heights or any(map(_TIME.fullmatch, names)) or _repeats(table, axes) or not position)
-    return value, [] if unsure and table.mesh is None else [c for c in axes if c not in unused]
-
-
-def _sorted_out(table: Table, others: list[int], lonlat: bool) -> tuple[list[int], dict[int, str]]:
+def sort_columns(table: Table, others: list[int], lonlat: bool) -> tuple[list[int], dict[int, str]]:
     """The position, of two or three axes, and why each column that is no coordinate is none."""
     position = find_position(table, others, lonlat)
     # Beside longitude and latitude, a bare east and north may be velocities.
@@ -71,7 +48,7 @@ def _sorted_out(table: Table, others: list[int], lonlat: bool) -> tuple[list[int
     if position and not lonlat and (table.mesh is not None or not table.placed):
         position += [c for c in third_axis(table.names, position) if c in others and table.is_numeric(c)]
     if position and (lonlat or table.placed):
-        unused = {column: _RESULT for column in others if column not in position}
+        unused = {column: RESULT for column in others if column not in position}
     elif next(islice(filter(table.is_numeric, others), _MOST_COORDINATES, None), None):
         raise InputError(
             f"{table.source} would give over {_MOST_COORDINATES:,} coordinates, the most that are taken "
@@ -97,25 +74,25 @@ def _beside(table: Table, rest: list[int], position: list[int]) -> dict[int, str
     again = [c for pair in pairs(free)[:1] for c in (*pair, *third_axis(table.names, pair))]
     results = [column for parts in vectors(table.names).values() for column in parts]
     if len(position) == 3:
-        results = [column for column in rest if not _TIME.fullmatch(without_unit(table.names[column]))]
-    unused = dict.fromkeys([] if _repeats(table, position) else results, _RESULT)
+        results = [column for column in rest if not TIME.fullmatch(without_unit(table.names[column]))]
+    unused = dict.fromkeys([] if places_repeat(table, position) else results, RESULT)
     unused |= dict.fromkeys(again, "a second position")
     return {column: unused[column] for column in rest if column in unused}
 
 
-def _repeats(table: Table, axes: list[int]) -> bool:
+def places_repeat(table: Table, axes: list[int]) -> bool:
     """Rows that share their place differ along some further axis. A mesh repeats a few nodes too."""
     places = zip(*(map(str, table.column(axis)) for axis in axes), strict=True)
     return len(set(places)) < 0.75 * len(table.cells)
 
 
-def _inputs(table: Table, columns: list[int]) -> list[int]:
+def numbered_inputs(table: Table, columns: list[int]) -> list[int]:
     """x1, x2 and so on, as a design study names them."""
     return [column for column in columns if re.fullmatch(r"[xX]_?\d+", table.names[column])]
 
 
 def _warn_of_doubts(table: Table, columns: list[int], position: list[int]) -> None:
-    known = [column for column in position if column in columns] or _inputs(table, columns)
+    known = [column for column in position if column in columns] or numbered_inputs(table, columns)
     if len(known) > 1 and (more := [table.label(column) for column in columns if column not in known]):
         note(
             f"Warning: besides the {'position' if position else 'numbered inputs'}, {listing(more, 10)} "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .vectors import vectors
+from ..tables import without_unit
 
 EAST, NORTH = 0, 1
 _BEFORE = "dec|decimal|dd|gps|geo|utm|coord|point|pos|site|sta|stn|nav"
@@ -33,16 +33,14 @@ _QUALIFIER = re.compile(
     rf"{_BEFORE}|{_AFTER}|\d+|[xyenws]|east|north|west|south|degrees?|va|met(er|re)s?|feet|epsg|etrs|gda|mga|"
     r"bng|os|gk|grid|map|local|station|well|collar|cent(er|re|roid)|geom|proj|in|val"
 )
-_PLACE = re.compile(
-    r"points?|pt|pos(itions?)?|coord(inate)?s?|locations?|node|vertex|cell|cent(er|re|roid)s?"
-)
+_PLACE = re.compile(r"points?|pt|pos(itions?)?|coord(inate)?s?|location|node|ref|cell|cent(er|re|roid)s?")
 _VECTOR = re.compile(r"vel(ocity)?|wind|current|force|grad(ient)?|slope|shift|offset|disp|size|min|max")
 _NOT_A_PLACE = re.compile(r"err|error|sd|std|sigma|unc|uncertainty|acc|accuracy|datum|cd|flag|dir|ref|name")
-_TWINS = (
-    ("letters", "x", "y"),
-    ("words", "east", "north"),
-    ("degrees", "lon", "lat"),
-    ("degrees", "elong", "nlat"),
+_TWINS = (("letters", "x", "y"), ("words", "east", "north"), ("degrees", "lon", "lat"))
+_COMPONENTS = (
+    re.compile(r"(?P<stem>.+?) ?[:_\[](?P<part>\d{1,2})\]?"),
+    re.compile(r"(?P<stem>.*?)[ :_.-]?(?P<part>[xyz])", re.IGNORECASE),
+    re.compile(r"(?P<part>[xyz])[ :_.-]?(?P<stem>.+)", re.IGNORECASE),
 )
 
 
@@ -85,6 +83,25 @@ def role_of(name: str) -> Role | None:
     return None
 
 
+def vectors(names: Sequence[str]) -> dict[str, list[int]]:
+    """Each stem with its columns, in the order of the axes. Inputs that count from 1 are no vector.
+
+    >>> vectors(["U:1", "U:0", "x", "y", "z", "Ref_X (m)", "Ref_Y (m)", "a_1", "a_2"])
+    {'U': [1, 0], '': [2, 3, 4], 'Ref': [5, 6]}
+    """
+    found: dict[str, list[int]] = {}
+    for form in _COMPONENTS:
+        stems: dict[str, dict[int, int]] = {}
+        for column, name in enumerate(names):
+            if match := form.fullmatch(without_unit(name)):
+                axis = int(match["part"]) if match["part"].isdigit() else "xyz".index(match["part"].lower())
+                stems.setdefault(match["stem"], {}).setdefault(axis, column)
+        for stem, parts in stems.items():
+            if len(parts) > 1 and max(parts) == len(parts) - 1:
+                found.setdefault(stem, [parts[axis] for axis in range(len(parts))])
+    return found
+
+
 def roles_of(names: Sequence[str]) -> list[Role | None]:
     """Two names that differ only by an axis at one end are axes too, whatever the rest of them says.
 
@@ -94,10 +111,10 @@ def roles_of(names: Sequence[str]) -> list[Role | None]:
     roles = [role_of(name) for name in names]
     keys = {"".join(words_of(name)): at for at, name in enumerate(names)}
     for stem, parts in vectors(names).items():
-        if _PLACE.fullmatch(stem.lower()) and len(parts) <= 3:
+        if _PLACE.fullmatch(stem.lower()) and not _NOT_A_PLACE.fullmatch(stem.lower()) and len(parts) <= 3:
             for axis in (EAST, NORTH):
                 roles[parts[axis]] = roles[parts[axis]] or Role(axis, "letters", True)
-    for family, east, north in _TWINS:
+    for family, east, north in (*_TWINS, ("degrees", "elong", "nlat")):
         for key, at in keys.items():
             for stem, twin in (
                 (key.removeprefix(east), north + "{}"),
@@ -115,9 +132,7 @@ def roles_of(names: Sequence[str]) -> list[Role | None]:
 
 def is_a_place(stem: str) -> bool:
     """Whether the vector with this stem is surely a position."""
-    return all(
-        _PLACE.fullmatch(word) or _QUALIFIER.fullmatch(word) or word == "ref" for word in words_of(stem)
-    )
+    return all(_PLACE.fullmatch(word) or _QUALIFIER.fullmatch(word) for word in words_of(stem))
 
 
 def third_axis(names: Sequence[str], pair: Sequence[int]) -> list[int]:

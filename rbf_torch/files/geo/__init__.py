@@ -15,23 +15,3 @@ from .systems import (
     system,
     title,
 )
-
-__all__ = [
-    "WGS84",
-    "Features",
-    "Frame",
-    "converter",
-    "in_degrees",
-    "is_geographic",
-    "is_json",
-    "library",
-    "parse_crs",
-    "position_names",
-    "read_features",
-    "read_polygons",
-    "same_crs",
-    "share_in_area",
-    "system",
-    "title",
-    "type_of",
-]

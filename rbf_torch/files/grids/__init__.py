@@ -5,19 +5,3 @@ from .grid import Grid
 from .levels import Levels, round_step
 from .picture import Style, check_colormap, check_picture, write_picture
 from .rasters import check_sidecars, raster_paths
-
-__all__ = [
-    "CONTOUR_SUFFIXES",
-    "GRID_SUFFIXES",
-    "Grid",
-    "Levels",
-    "Style",
-    "check_colormap",
-    "check_grid_output",
-    "check_picture",
-    "check_sidecars",
-    "raster_paths",
-    "round_step",
-    "write_grid",
-    "write_picture",
-]

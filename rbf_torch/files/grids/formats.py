@@ -22,15 +22,8 @@ GRID_SUFFIXES = (".png", *_TIFF, ".asc", ".nc", ".vti", ".geojson", *TABLE_SUFFI
 # The header that SciPy writes gives a variable's bytes as a signed 32-bit number.
 _NETCDF_NODES = 2**31 // 8 - 1
 # Bytes of memory and of disk for each node of a layer, with the copies that the writer makes.
-_COSTS = {
-    ".png": (80, 0),
-    ".nc": (32, 8),
-    ".vti": (32, 8),
-    ".tif": (40, 8),
-    ".tiff": (40, 8),
-    ".asc": (80, 24),
-    ".geojson": (40, 0),
-}
+_COSTS = {".png": (80, 0), ".asc": (80, 24), ".geojson": (40, 0), ".nc": (32, 8), ".vti": (32, 8)}
+_COSTS |= dict.fromkeys(_TIFF, (40, 8))
 
 
 def check_grid_output(

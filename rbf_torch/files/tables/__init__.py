@@ -12,25 +12,3 @@ from .reading import read_frame, read_table, read_text
 from .table import ReadOptions, Table
 from .times import as_dates
 from .writing import TABLE_SUFFIXES, check_table_output, write_table
-
-__all__ = [
-    "TABLE_SUFFIXES",
-    "ReadOptions",
-    "Table",
-    "as_dates",
-    "check_table_output",
-    "distinct",
-    "hemisphere_axis",
-    "matching_rows",
-    "name_key",
-    "plain",
-    "read_coordinate",
-    "read_frame",
-    "read_table",
-    "read_text",
-    "to_float",
-    "without_unit",
-    "write_mesh",
-    "write_table",
-    "xml_text",
-]

@@ -24,7 +24,7 @@ class _Strip:
 def with_tabs(lines: list[str], header_line: int | None) -> list[str] | None:
     """`lines` with a tab between their cells; None unless they are lined up so that blanks would mislead."""
     lines = ["" if re.fullmatch(r"[\s=+|_-]*", line) else line.expandtabs().rstrip() for line in lines]
-    plain = [at for at in range(header_line or 0, len(lines)) if lines[at] and not _is_comment(lines[at])]
+    plain = [at for at in range(header_line or 0, len(lines)) if re.match(r"\s*+(?![#%]|//).", lines[at])]
     counts = {at: _numbers(lines[at]) for at in plain[:_SAMPLE]}
     usual = median([count for count in counts.values() if count] or [0])
     first = next((at for at, count in counts.items() if count > usual / 2), None)
@@ -54,10 +54,6 @@ def with_tabs(lines: list[str], header_line: int | None) -> list[str] | None:
     if not spaced and not any("\t\t" in "\t" + "\t".join(row).rstrip() for row in table.values()):
         return None
     return ["\t".join(table[at]) if at in table else line for at, line in enumerate(lines)]
-
-
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//"))
 
 
 def _numbers(line: str) -> int:

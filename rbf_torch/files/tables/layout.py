@@ -9,8 +9,7 @@ import pandas as pd
 from ...support import InputError, listing
 from ..notes import counted, note
 from .cells import UNIT, Kind, are_units, is_blank, kind, name_key, without_unit
-from .headings import KEYWORD, split_names
-from .splitting import Rows
+from .splitting import KEYWORD, Rows, split_names
 from .table import ReadOptions
 
 _SAMPLE = 1000
@@ -83,14 +82,11 @@ class _Layout:
                 self._cut_as_names(line)
 
     def _cut_as_names(self, line: int) -> None:
-        text, spans_lines = self.rows.lines[line - 1], any("\n" in str(cell) for cell in self._row(line))
+        text, width = self.rows.lines[line - 1], self.rows.widths[line]
+        is_stated = line == self.options.header_line and width == self.width and not KEYWORD.match(text)
+        is_whole = len(text) < 100_000 and not any("\n" in str(cell) for cell in self._row(line))
         names = split_names(text, self.rows.separator or " ")
-        if (
-            any(map(str.strip, names))
-            and len(names) < self.rows.widths[line]
-            and not spans_lines
-            and len(text) < 100_000
-        ):
+        if is_whole and not is_stated and any(map(str.strip, names)) and len(names) < width:
             self.cells.loc[line] = names + [""] * (self.cells.shape[1] - len(names))
             self.rows.widths[line], self.kinds[line] = len(names), self._kinds(line)
 
@@ -187,7 +183,7 @@ class _Layout:
         return line
 
     def names(self, line: int) -> list[str]:
-        if line not in self.rows.comments and line not in self.cells.index:
+        if not self.rows.comments.get(line) and line not in self.cells.index:
             raise InputError(f"{self.unit} {line} is empty, so it cannot be the header. Check --header-line.")
         cells = self.rows.comments.get(line) or self._row(line)
         return [" ".join(str(cell).split()) for cell in cells]

@@ -9,75 +9,64 @@ from typing import Any
 
 import numpy as np
 
-from ...support import InputError, listing, require
+from ...support import InputError, require
 from ..notes import note
 from .unpacking import Unpacked
 
-_HDF, _COUNTS = rb"\A(\x89HDF|CDF)", rb"\A(#.*\n)*\s*(\d+[ \t]+){4,6}\d+\s*$"
-# By meshio's module: the name, the suffixes, and a mark. A weak mark needs the suffix, as a table may have either.
-_FORMATS = {
-    "vtk": ("VTK", "", rb"# vtk DataFile"),
-    "vtu": ("VTK XML", "", rb"\s*(<[?!][^>]*>\s*)*<VTKFile"),
-    "gmsh": ("Gmsh", "", rb"\$(MeshFormat|Comments)"),
-    "ply": ("PLY", "", rb"ply\s+(format|comment)"),
-    "abaqus": ("Abaqus", ".inp", rb"(?i)^\*node"),
-    "ansys": ("Ansys Fluent", ".msh", rb"^\(10"),
-    "avsucd": ("AVS-UCD", ".avs", _COUNTS),
-    "cgns": ("CGNS", ".cgns", _HDF),
-    "dolfin": ("DOLFIN", ".xml", rb"<dolfin"),
-    "exodus": ("Exodus", ".e .exo .ex2", _HDF),
-    "flac3d": ("FLAC3D", ".f3grid", rb"^G|\x00"),
-    "h5m": ("MOAB", ".h5m", _HDF),
-    "mdpa": ("Kratos", ".mdpa", rb"^Begin Nodes"),
-    "med": ("MED", ".med", _HDF),
-    "medit": ("Medit", ".mesh .meshb", rb"MeshVersionFormatted|\x00"),
-    "nastran": ("Nastran", ".bdf .fem .nas", rb"^BEGIN BULK"),
-    "netgen": ("Netgen", ".vol", rb"^mesh3d"),
-    "obj": ("Wavefront", ".obj", rb"^v\s"),
-    "off": ("OFF", ".off", rb"\AOFF\s+(#.*\s+)*\d"),
-    "permas": ("PERMAS", ".post .dato", rb"\$COOR"),
-    "stl": ("STL", ".stl", rb"\A\s*solid|\x00"),
-    "su2": ("SU2", ".su2", rb"^NDIME"),
-    "ugrid": ("UGRID", ".ugrid", _COUNTS + rb"|\x00"),
-    "xdmf": ("XDMF", ".xdmf .xmf", rb"<Xdmf"),
+# By meshio's name for each. A table may have the same suffix, so the content must agree.
+_BY_CONTENT = {"vtk": rb"# vtk Data", "vtu": rb"\s*(<[?!][^>]*>\s*)*<VTKFile", "gmsh": rb"\$(MeshF|Comments)"}
+_BY_SUFFIX = {
+    "abaqus": (".inp", rb"(?i)^\*node"),
+    "ansys": (".msh", rb"^\(10"),
+    "avsucd": (".avs", rb"^\s*(\d+[ \t]+){4}\d+\s*$"),
+    "dolfin": (".xml", rb"<dolfin"),
+    "exodus": (".e .exo .ex2", rb"\A(\x89HDF|CDF)"),
+    "flac3d": (".f3grid", b""),
+    "medit": (".mesh .meshb", rb"MeshVersionFormatted|\x00"),
+    "nastran": (".bdf .fem .nas", rb"^BEGIN BULK"),
+    "netgen": (".vol", rb"^mesh3d"),
+    "off": (".off", rb"\AOFF\s+(#.*\s+)*\d"),
+    "permas": (".post .dato", rb"\$COOR"),
+    "xdmf": (".xdmf .xmf", rb"<Xdmf"),
+    **{name: (f".{name}", rb"\A\x89HDF") for name in ("cgns", "h5m", "med")},
+    **{name: (f".{name}", b"") for name in ("mdpa", "obj", "ply", "stl", "su2", "ugrid")},
 }
 
 
 def mesh_format(data: bytes, source: str) -> str | None:
-    for module, (_, suffixes, mark) in _FORMATS.items():
-        if not suffixes and re.match(mark, data):
-            return module
-        if set(suffixes.split()) & set(Path(source.lower()).suffixes[-2:]) and re.search(mark, data, re.M):
-            return module
-    return None
+    for name, (suffixes, mark) in _BY_SUFFIX.items():
+        if _suffix(source) in suffixes.split() and re.search(mark, data, re.MULTILINE):
+            return name
+    return next((name for name, mark in _BY_CONTENT.items() if re.match(mark, data)), None)
 
 
-def open_mesh(file: Unpacked, module: str, source: str) -> Any:
-    title, suffixes, _ = _FORMATS[module]
-    meshio, said = require("meshio", "mesh", f"Reading this {title} mesh"), io.StringIO()
-    suffix = next((end for end in Path(source.lower()).suffixes if end in suffixes.split()), ".mesh")
+def _suffix(source: str) -> str:
+    return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", source.lower())).suffix
+
+
+def open_mesh(file: Unpacked, name: str, source: str) -> Any:
+    meshio, said = require("meshio", "mesh", f"Reading this {name.upper()} mesh"), io.StringIO()
     try:
-        # meshio would wait for ever for the rest of the one, and keep only the last piece's cells of the other.
-        if module == "ply" and b"end_header" not in file.data:
-            raise ValueError("its header is cut short")
-        if module == "vtu" and file.data.count(b"<Piece ") > 1:
+        if name == "ply" and b"end_header" not in file.data:  # meshio would look for it for ever
+            raise ValueError("its header has no end")
+        if name == "vtu" and file.data.count(b"<Piece ") > 1:  # meshio would keep the last one's cells
             raise ValueError("it has several pieces, which need merging")
         # XDMF keeps its numbers in a file beside it.
-        place = nullcontext(file.path) if file.path else file.isolated(suffix, ())
+        place = nullcontext(file.path) if file.path else file.isolated(_suffix(source), ())
         with place as path, redirect_stderr(said), warnings.catch_warnings(action="ignore"):
-            mesh = getattr(meshio, module).read(str(path))
-        if module == "gmsh":
+            mesh = getattr(meshio, name).read(str(path))
+        if name == "gmsh":
             _follow_tags(mesh, file.data)
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # meshio's readers fail with whatever their parsing meets
         raise InputError(
-            f"this {title} mesh is damaged, or of a kind that meshio does not read "
-            f"({str(error)[:200] or type(error).__name__}). Save it as an unstructured grid (.vtu), or as CSV."
+            f"this {name.upper()} mesh is damaged, or of a kind that meshio does not read "
+            f"({str(error)[:200] or type(error).__name__}). Save it as an unstructured .vtu, or as CSV."
         ) from None
     for message in dict.fromkeys(filter(None, map(str.strip, said.getvalue().split("Warning:")))):
         note(f"Warning: {' '.join(message.split())}")
-    if module == "vtu" and all(block.type.startswith("polyhedron") for block in mesh.cells):
+    if name == "vtu" and all(block.type.startswith("polyhedron") for block in mesh.cells):
         # meshio sorts the data of polyhedra by their size, but not the polyhedra.
         mesh.cells.sort(key=lambda block: int(block.type.removeprefix("polyhedron")))
     return mesh
@@ -85,22 +74,16 @@ def open_mesh(file: Unpacked, module: str, source: str) -> Any:
 
 def _follow_tags(mesh: Any, data: bytes) -> None:
     """Gmsh gives each value the tag of its node or element, and meshio pairs them by their order alone."""
-    sections = re.findall(rb"^\$(\w+)\s*\n(.*?)^\$End\1", data, re.M | re.S)
+    sections = re.findall(rb"^\$(\w+)\s*\n(.*?)^\$End\1", data, re.MULTILINE | re.DOTALL)
     version, is_binary = dict(sections)[b"MeshFormat"].split()[:2]
-    fields = [
-        (kind, text.split(b'"')[1].decode(), text)
-        for kind, text in sections
-        if kind in (b"NodeData", b"ElementData")
-    ]
-    names = [name for _, name, _ in fields]
-    if repeated := {name: None for name in names if names.count(name) > 1}:
-        note(f"Warning: {listing(repeated)} is given several times, as for time steps. The last is read.")
-    if fields and (is_binary == b"1" or version == b"4.0"):
-        note(
-            "Warning: values are paired with nodes by their order. If Gmsh's tags are not in order, save as ASCII 4.1."
-        )
+    listed = [(kind, text) for kind, text in sections if kind in (b"NodeData", b"ElementData")]
+    fields = {(kind, text.split(b'"')[1].decode()): text for kind, text in listed}
+    if len(fields) < len(listed):
+        note("Warning: a field is given several times, as for time steps. The last is read.")
+    if fields and (is_binary == b"1" or version in (b"4", b"4.0")):
+        note("Warning: values are paired with nodes by order. To pair them by tag, save as ASCII Gmsh 4.1.")
         return
-    for (kind, name), text in {(kind, name): text for kind, name, text in fields}.items():
+    for (kind, name), text in fields.items():
         of_nodes = kind == b"NodeData"
         tags = _tags(dict(sections)[b"Nodes" if of_nodes else b"Elements"], version >= b"4", 1 + of_nodes)
         rows = {int(line.split()[0]): row for row, line in enumerate(text.strip().splitlines()[-len(tags) :])}

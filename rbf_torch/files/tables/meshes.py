@@ -15,26 +15,17 @@ from .cells import distinct, name_key, without_unit
 
 def mesh_cells(mesh: Any, expected: Sequence[str]) -> tuple[pd.DataFrame, str]:
     """The points, or the centres where only the cells have a wanted field; and what the rows are called."""
-    points = _points(mesh)
-    at_points, in_cells = _columns(mesh.point_data), _columns(_cell_fields(mesh))
-    wanted = set(map(name_key, expected))
-    if wanted & _keys(in_cells) - _keys(at_points) - set("xyz") or (
-        in_cells and not at_points and not wanted
-    ):
-        if stray := wanted & _keys(at_points) - _keys(in_cells):
-            raise InputError(
-                f"{listing(sorted(stray))} lies at the points, the rest in the cells. Fit them apart."
-            )
+    points, fields, unit = _points(mesh), _columns(mesh.point_data), "point"
+    in_cells = _columns({name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items() if blocks})
+    wanted, at_points = set(map(name_key, expected)), _keys(fields)
+    if (wanted & _keys(in_cells)) - at_points - set("xyz") or (in_cells and not fields and not wanted):
+        if stray := (wanted & at_points) - _keys(in_cells):
+            raise InputError(f"{listing(sorted(stray))} is at the points, the rest in cells. Fit them apart.")
         note("The fields of the cells are placed at their centres.")
-        points, fields, unit = (
-            np.vstack([_centres(points, block) for block in mesh.cells]),
-            in_cells,
-            "element",
-        )
-    else:
-        if not wanted & (_keys(at_points) | set("xyz")) and in_cells:
-            note(f"Besides the fields of the points, the cells have {listing(in_cells, 20)}.")
-        fields, unit = at_points, "point"
+        points = np.vstack([_centres(points, block) for block in mesh.cells])
+        fields, unit = in_cells, "element"
+    elif in_cells and not wanted:
+        note(f"Besides the fields of the points, the cells have {listing(in_cells, 20)}.")
     columns = zip(distinct([*"xyz", *fields]), [*points.T, *fields.values()], strict=True)
     return pd.DataFrame(dict(columns), pd.RangeIndex(1, len(points) + 1)), unit
 
@@ -43,10 +34,6 @@ def _points(mesh: Any) -> np.ndarray:
     if mesh.points.ndim != 2 or not mesh.points.size or mesh.points.shape[1] > 3:
         raise InputError("this mesh has no points. Export it again.")
     return np.pad(mesh.points.astype(float), [(0, 0), (0, 3 - mesh.points.shape[1])])
-
-
-def _cell_fields(mesh: Any) -> dict[str, np.ndarray]:
-    return {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items() if len(blocks)}
 
 
 def _columns(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -63,9 +50,7 @@ def _rows(values: np.ndarray) -> np.ndarray:
 
 
 def _keys(columns: Mapping[str, np.ndarray]) -> set[str]:
-    return {
-        name_key(form) for name in columns for form in (name, name.removesuffix(":0"), without_unit(name))
-    }
+    return {name_key(key) for name in columns for key in (name, name.removesuffix(":0"), without_unit(name))}
 
 
 def _centres(points: np.ndarray, block: Any) -> np.ndarray:
@@ -75,7 +60,7 @@ def _centres(points: np.ndarray, block: Any) -> np.ndarray:
         return sum(points[corners] for corners in block.data.T) / np.float64(block.data.shape[1])
     except IndexError:
         raise InputError(
-            "this mesh is damaged: its cells name points that it lacks. Export it again."
+            "this mesh is damaged: a cell names a point that it lacks. Export it again."
         ) from None
 
 

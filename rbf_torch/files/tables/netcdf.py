@@ -24,12 +24,7 @@ _AXES = (
     re.compile(r"y|r?lat|(grid_)?latitude|northing|projection_y_coordinate|degrees?_?n(orth)?"),
 )
 _REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping")
-_METRES = {
-    "m|met(er|re)s?": 1,
-    "km|kilomet(er|re)s?": 1000,
-    "ft|f(oo|ee)t": 0.3048,
-    "us.survey.f(oo|ee)t": 1200 / 3937,
-}
+_METRES = {"m(et(er|re)s?)?": 1, "km|kilomet.*": 1000, "ft|f[oe]+t": 0.3048, "us.survey.f.*": 1200 / 3937}
 
 
 def is_netcdf(data: bytes) -> bool:
@@ -57,27 +52,22 @@ def _opened(netcdf: Any, data: bytes) -> Any:
         # The library reads a header in blocks, past the end of a small file. Padding must reach no value.
         one, other = (netcdf.Dataset("grid", memory=data + fill * 2**13) for fill in (b"\0", b"\1"))
         with other:
-            check_room(sum(variable.size for variable in one.variables.values()), "cells")
-            if any(
-                np.ma.getdata(one[n][...]).tobytes() != np.ma.getdata(other[n][...]).tobytes()
-                for n in one.variables
-            ):
-                raise
+            for name, variable in one.variables.items():
+                check_room(variable.size, "cells")
+                if np.asarray(variable[...]).tobytes() != np.asarray(other[name][...]).tobytes():
+                    raise
         return one
 
 
 def _raster(dataset: Any, prj: str | None, with_values: bool, expected: Sequence[str]) -> Raster:
-    if not (
-        places := {variable: place for variable in _data_variables(dataset) if (place := _place(variable))}
-    ):
+    places = {variable: place for variable in _data_variables(dataset) if (place := _place(variable))}
+    if not places:
         raise InputError("this file holds no grid. Export the variable as GeoTIFF or CSV.")
     wanted = set(map(name_key, expected))
-    first = max(
-        places, key=lambda variable: bool(wanted & {name_key(variable.name), name_key(_path(variable))})
-    )
-    variables = [
-        v for v in places if places[v] == places[first] and (first.group().parent or not v.group().parent)
-    ]
+    first = next((v for v in places if wanted & {name_key(v.name), name_key(_path(v))}), next(iter(places)))
+    variables = [v for v in places if places[v] == places[first]]
+    # Groups do not add columns to a grid at the top of the file.
+    variables = [v for v in variables if first.group().parent or not v.group().parent]
     if others := [_path(variable) for variable in places if variable not in variables]:
         note(f"Skipped {listing(others)}, whose coordinates or group are not those of {first.name}.")
     crs = _crs(first, places[first], prj)
@@ -114,11 +104,7 @@ def _find(variable: Any, name: str) -> Any:
     path = posixpath.normpath(posixpath.join(group.path, name)).lstrip("/")
     while group.parent and name not in group.variables:
         group = group.parent
-    return (
-        next((v for v in _everything(group) if _path(v) == path), None)
-        if "/" in name
-        else group.variables.get(name)
-    )
+    return {_path(v): v for v in _everything(group)}.get(path) if "/" in name else group.variables.get(name)
 
 
 def _data_variables(dataset: Any) -> list[Any]:
@@ -134,47 +120,36 @@ def _data_variables(dataset: Any) -> list[Any]:
         for variable in variables
         if variable not in referred
         and variable.name not in variable.dimensions
-        and getattr(variable.dtype, "kind", "") in tuple("iuf")
+        and _is_numeric(variable)
         and variable.size
         and not re.search(r"_(bnds|bounds)$", variable.name)
     ]
 
 
+def _is_numeric(variable: Any) -> bool:
+    return getattr(variable.dtype, "kind", "") in tuple("iuf")
+
+
 def _place(variable: Any) -> tuple[Any, ...]:
     """Its eastward and northward coordinates, or else their dimensions. Where nothing says, the last two."""
-    named = {
-        name: _find(variable, name)
-        for name in (*variable.dimensions, *str(getattr(variable, "coordinates", "")).split())
+    stated = str(getattr(variable, "coordinates", "")).split()
+    found = {
+        name: axis for name in (*variable.dimensions, *stated) if (axis := _find(variable, name)) is not None
     }
-    known = sorted((found for found in named.values() if found is not None and found.ndim), key=_only_counts)
-    x, y = (next((found for found in known if _runs_along(found, axis)), None) for axis in _AXES)
-    lost = [
-        name
-        for name in named
-        if named[name] is None and name not in variable.dimensions and re.search("(?i)lon|lat", name)
-    ]
+    known = sorted((axis for axis in found.values() if axis.ndim and _is_numeric(axis)), key=_only_counts)
+    lost = [name for name in stated if name not in found and re.search("(?i)lon|lat", name)]
     if lost and all(map(_only_counts, known)):
-        raise InputError(
-            f"this file lacks {listing(lost)}, which place {variable.name}. Export it with them."
-        )
-    if x is not None and y is not None:
-        return x, y
-    rest = [named[name] if named[name] is not None else name for name in variable.dimensions]
-    rest = [axis for axis in rest if axis is not x and axis is not y]
-    return tuple(rest.pop() if axis is None else axis for axis in (x, y)) if variable.ndim > 1 else ()
+        raise InputError(f"this file lacks {listing(lost)}, the place of {variable.name}. Export them too.")
+    x, y = (next((axis for axis in known if _runs_along(axis, words)), None) for words in _AXES)
+    rest = [axis for name in variable.dimensions if (axis := found.get(name, name)) not in (x, y)]
+    is_placed = variable.ndim > 1 or None not in (x, y)
+    return tuple(rest.pop() if axis is None else axis for axis in (x, y)) if is_placed else ()
 
 
 def _only_counts(axis: Any) -> bool:
-    if (
-        axis.ndim > 1
-        or _metres(axis)
-        or "deg" in _units(axis)
-        or axis.dtype is str
-        or axis.dtype.kind not in "iuf"
-    ):
-        return False
     check_room(axis.size, "cells")
-    return bool((np.abs(np.diff(_values(axis))) == 1).all())
+    has_unit = _metres(axis) or "deg" in _units(axis)
+    return axis.ndim == 1 and not has_unit and bool((np.abs(np.diff(_values(axis))) == 1).all())
 
 
 def _units(axis: Any) -> str:
@@ -183,10 +158,8 @@ def _units(axis: Any) -> str:
 
 def _metres(axis: Any) -> float | None:
     """The length of its unit, which may be written as "100 km"."""
-    found = (
-        (re.fullmatch(rf"(\d[\d.e+-]*)? ?({unit})", _units(axis)), size) for unit, size in _METRES.items()
-    )
-    return next((float(match[1] or 1) * size for match, size in found if match), None)
+    found = {size: re.fullmatch(rf"(\d[\d.e+-]*)? ?({unit})", _units(axis)) for unit, size in _METRES.items()}
+    return next((float(match[1] or 1) * size for size, match in found.items() if match), None)
 
 
 def _runs_along(variable: Any, axis: re.Pattern[str]) -> bool:
@@ -207,9 +180,7 @@ def _coordinate(variable: Any, axis: Any, crs: str | None) -> tuple[tuple[str, .
     metres, scale = _metres(axis), 1.0
     if crs and not is_geographic(crs) and _units(axis) not in ("", "1"):
         if not metres:
-            raise InputError(
-                f"{axis.name} is in {axis.units!r}, which is no length on its map. Reproject the file."
-            )
+            raise InputError(f"{axis.name} is in {axis.units!r}, and its map needs a length. Reproject it.")
         scale = metres / system(crs).axis_info[0].unit_conversion_factor
     elif metres not in (None, 1):
         note(f"{axis.name} stays in {axis.units}, as the file has no projection. A --crs must use that unit.")
@@ -262,9 +233,8 @@ def _crs(variable: Any, place: tuple[Any, ...], prj: str | None) -> str | None:
     try:
         for key in {"false_easting", "false_northing"} & set(stated):  # these are in the units of the axes
             stated[key] = float(stated[key]) * (_metres(place[0]) or 1)
-        crs = parse_crs(
-            stated.get("crs_wkt") or stated.get("spatial_ref") or pyproj.CRS.from_cf(stated).to_wkt()
-        )
+        text = stated.get("crs_wkt") or stated.get("spatial_ref")
+        crs = parse_crs(text or pyproj.CRS.from_cf(stated).to_wkt())
     except (ValueError, KeyError, pyproj.exceptions.CRSError):
         note(f"Warning: the grid mapping {name} names no known system, and is ignored. Give it with --crs.")
         return prj

@@ -96,14 +96,8 @@ def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence
         cells, unit = mesh_cells(mesh := open_mesh(file, module, source), expected)
         return Table(source, cells, options, unit=unit, placed=True, mesh=mesh)
     if data.startswith(b"PAR1"):
-        cells = _parquet(data)
-        return Table(
-            source,
-            unfolded(cells) if options.matrix else cells,
-            options,
-            unit="row",
-            placed=bool(options.matrix),
-        )
+        cells = unfolded(_parquet(data)) if options.matrix else _parquet(data)
+        return Table(source, cells, options, unit="row", placed=bool(options.matrix))
     if data.startswith(b"PK\x03\x04"):
         return _of_rows(source, _workbook(data, options.sheet, expected), options, expected)
     if raster := _binary_raster(file, True, expected):

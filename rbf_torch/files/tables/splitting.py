@@ -12,13 +12,15 @@ import pandas as pd
 
 from ...support import InputError
 from ..memory import check_room
-from .cells import SPREADSHEET_ERRORS, kind
-from .headings import split_names
+from .cells import SPREADSHEET_ERRORS, are_units, kind
 
 _SAMPLE = 500
 # Four times what a spreadsheet holds. Each column costs time, however few rows there are.
 _MOST_COLUMNS = 2**16
 _COMMENT_MARKS = ("#", "%", "//", "```")
+KEYWORD = re.compile(r"[\s#%/!]*(FIELDS\s|(?i:fields|format|col(umn)?s|variables|names|header)\s*[:=])")
+_BRACKETS = r"(?:\([^()\"]*\)|\[[^\[\]\"]*\])"
+_HIDDEN = "\0"  # decoding leaves none in the text
 
 
 @dataclass
@@ -112,6 +114,21 @@ def _single_spaced(line: str, marks: tuple[str, ...]) -> str:
 def _cut(line: str, separator: str) -> list[str]:
     line = line.replace("\t", " ").strip() if separator == " " else line
     return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+
+
+def split_names(line: str, separator: str) -> list[str]:
+    """A leading keyword is set aside, and brackets stay whole with the name before them.
+
+    >>> split_names("FIELDS x T (deg C)", " "), split_names("Vane (deg, set), p", ",")
+    (['x', 'T (deg C)'], ['Vane (deg, set)', 'p'])
+    """
+    line = line[keyword.end() :] if (keyword := KEYWORD.match(line)) else line
+    line = " ".join(line.split()) if separator == " " else line
+    # A tab is never part of a name, and in a line of units each stands alone.
+    if separator != "\t" and not (separator == " " and are_units(line.split()) and line[:1] in "(["):
+        unit = rf"(?<=[^\s\"{re.escape(separator)})\]]) ?{_BRACKETS}"
+        line = re.sub(unit, lambda match: match[0].replace(separator, _HIDDEN), line)
+    return [name.replace(_HIDDEN, separator) for name in _cut(line, separator)]
 
 
 def _try(lines: list[str], separator: str) -> _Trial:

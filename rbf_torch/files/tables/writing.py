@@ -112,6 +112,4 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         sheet.append([to_cell(value) for value in row])
     book.save(path)
     if cut:
-        note(
-            f"Warning: cut {counted(len(cut), 'cell')} to a sheet's {_CELL_CHARACTERS:,} characters. Write .csv to keep all."
-        )
+        note(f"Warning: cut {counted(len(cut), 'cell')} to {_CELL_CHARACTERS:,} characters. Write .csv.")
