@@ -150,7 +150,9 @@ def test_what_is_no_mesh_is_not_taken_for_one(shell):
     assert "needs the points of a mesh" in shell.refusal("predict model.rbf t.inp -o out.vtu")
 
 
-@pytest.mark.parametrize(("name", "kept"), [("a.vtk", 300), ("a.vtu", 900), ("a.ply", 60)])
+@pytest.mark.parametrize(
+    ("name", "kept"), [("a.vtk", 300), ("a.vtu", 900), ("a.ply", 60), ("a.mdpa", 200), ("a.msh", 85)]
+)
 def test_a_mesh_that_is_cut_short_is_refused(name, kept, shell):
     meshio.write(
         name, meshio.Mesh(POINTS, [("triangle", TETS[:, :3].astype(np.int32))], {"p": plane(POINTS)})

@@ -13,7 +13,7 @@ from .names import is_a_place, pairs, third_axis, vectors
 from .position import angle_parts, east_first, find_position, lone_axes, role
 
 _LISTED = 4  # unused columns; a longer list would bury the warning that follows it
-_MOST_COORDINATES = 1000
+_MOST_AXES = 1000
 RESULT = "not the position"
 TIME = re.compile(r"t|(?i:time|date|year|day|hour|epoch).*")
 
@@ -24,10 +24,8 @@ def default_coordinates(table: Table, values: Sequence[int], lonlat: bool = Fals
     position, unused = sort_columns(table, others, lonlat)
     columns = [column for column in others if column not in unused]
     # Numbers that were left out may surprise, and so they come first.
-    ranked = sorted(
-        unused.items(), key=lambda item: (len(unused) > _LISTED and item[1] == "not numbers", item[0])
-    )
-    reasons = listing((f"{table.label(column)} ({why})" for column, why in ranked), _LISTED)
+    ranked = sorted(unused, key=lambda c: (len(unused) > _LISTED and unused[c] == "not numbers", c))
+    reasons = listing((f"{table.label(column)} ({unused[column]})" for column in ranked), _LISTED)
     if not columns:
         raise InputError(
             f"{table.source} has no numeric column left for the coordinates"
@@ -41,6 +39,13 @@ def default_coordinates(table: Table, values: Sequence[int], lonlat: bool = Fals
 
 def sort_columns(table: Table, others: list[int], lonlat: bool) -> tuple[list[int], dict[int, str]]:
     """The position, of two or three axes, and why each column that is no coordinate is none."""
+    if not (lonlat or table.placed) and next(
+        islice(filter(table.is_numeric, others), _MOST_AXES, None), None
+    ):
+        raise InputError(
+            f"{table.source} would give over {_MOST_AXES:,} coordinates, the most that are taken "
+            "unasked. Name the ones that you mean with --coords. If each column is a point, transpose it."
+        )
     position = find_position(table, others, lonlat)
     # Beside longitude and latitude, a bare east and north may be velocities.
     if any(without_unit(table.names[c]).lower() in ("e", "east") for c in position):
@@ -49,11 +54,6 @@ def sort_columns(table: Table, others: list[int], lonlat: bool) -> tuple[list[in
         position += [c for c in third_axis(table.names, position) if c in others and table.is_numeric(c)]
     if position and (lonlat or table.placed):
         unused = {column: RESULT for column in others if column not in position}
-    elif next(islice(filter(table.is_numeric, others), _MOST_COORDINATES, None), None):
-        raise InputError(
-            f"{table.source} would give over {_MOST_COORDINATES:,} coordinates, the most that are taken "
-            "unasked. Name the ones that you mean with --coords. If each column is a point, transpose it."
-        )
     else:
         unused = _unused(table, others, position)
         unused |= _beside(table, [c for c in others if c not in unused and c not in position], position)

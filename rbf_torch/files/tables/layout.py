@@ -27,8 +27,7 @@ def find_table(
     body = layout.body(line)
     if names is not None and _has_row_names(names, body, layout):
         names = ["", *names]
-    if names is not None:
-        layout.check_names(names, line, body)
+    layout.check_names(names or [], line, body)
     layout.check_widths(body, len(names) if names else layout.width)
     if inside := [at for at in rows.comments if body.index[0] < at < body.index[-1]]:
         note(f"Skipped {counted(len(inside), 'comment line')} inside the table: {listing(inside)}.")

@@ -33,6 +33,18 @@ _BY_SUFFIX = {
 }
 
 
+class _Ending(io.FileIO):
+    """Some of meshio's readers would wait for ever for the rest of a file that is cut short."""
+
+    misses = 0
+
+    def readinto(self, buffer: Any) -> int | None:
+        self.misses += not (count := super().readinto(buffer))
+        if self.misses > 100:
+            raise EOFError("it ends too early")
+        return count
+
+
 def mesh_format(data: bytes, source: str) -> str | None:
     for name, (suffixes, mark) in _BY_SUFFIX.items():
         if _suffix(source) in suffixes.split() and re.search(mark, data, re.MULTILINE):
@@ -47,14 +59,14 @@ def _suffix(source: str) -> str:
 def open_mesh(file: Unpacked, name: str, source: str) -> Any:
     meshio, said = require("meshio", "mesh", f"Reading this {name.upper()} mesh"), io.StringIO()
     try:
-        if name == "ply" and b"end_header" not in file.data:  # meshio would look for it for ever
-            raise ValueError("its header has no end")
         if name == "vtu" and file.data.count(b"<Piece ") > 1:  # meshio would keep the last one's cells
             raise ValueError("it has several pieces, which need merging")
         # XDMF keeps its numbers in a file beside it.
         place = nullcontext(file.path) if file.path else file.isolated(_suffix(source), ())
         with place as path, redirect_stderr(said), warnings.catch_warnings(action="ignore"):
-            mesh = getattr(meshio, name).read(str(path))
+            is_endless = name in ("ansys", "mdpa", "ply")
+            with io.BufferedReader(_Ending(path)) if is_endless else nullcontext(str(path)) as opened:
+                mesh = getattr(meshio, name).read(opened)
         if name == "gmsh":
             _follow_tags(mesh, file.data)
     except (MemoryError, ImportError):

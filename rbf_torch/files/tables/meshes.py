@@ -38,7 +38,7 @@ def _points(mesh: Any) -> np.ndarray:
 
 def _columns(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """A vector U becomes U:0, U:1 and so on, as ParaView exports it. A mesher's own tags come first."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in sorted(fields, key=lambda name: ":" not in name):
         parts = _rows(fields[name]).T
         columns |= {f"{name}:{at}" if len(parts) > 1 else name: part for at, part in enumerate(parts)}
@@ -57,7 +57,7 @@ def _centres(points: np.ndarray, block: Any) -> np.ndarray:
     try:
         if block.type.startswith("polyhedron"):
             return np.array([points[np.unique(np.hstack(faces))].mean(axis=0) for faces in block.data])
-        return sum(points[corners] for corners in block.data.T) / np.float64(block.data.shape[1])
+        return points[block.data].mean(axis=1)
     except IndexError:
         raise InputError(
             "this mesh is damaged: a cell names a point that it lacks. Export it again."

@@ -17,11 +17,7 @@ from ..notes import note
 from .unpacking import Unpacked
 
 # Only these drivers are tried: others take a file as a pointer to further files or to a server.
-_DRIVERS = {
-    "GTiff": rb"II[*+]\x00|MM\x00[*+]",
-    "GSBG": rb"DSBB",
-    "GS7BG": rb"DSRB",
-}
+_DRIVERS = {"GTiff": rb"II[*+]\x00|MM\x00[*+]", "GSBG": rb"DSBB", "GS7BG": rb"DSRB"}
 _COMPANIONS = (".tfw", ".tifw", ".wld", ".aux.xml")  # text that places the cells or marks their holes
 # GDAL's time grows with the square of their number.
 _MOST_BANDS = 1024

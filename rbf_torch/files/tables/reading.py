@@ -124,19 +124,15 @@ def _of_text(
 
     def lined_up() -> Table | None:
         tabbed = with_tabs(lines, options.header_line) if options.separator in (None, " ") else None
-        return (
-            _of_rows(source, split_lines(tabbed, "\t", options.header_line), options, expected)
-            if tabbed
-            else None
-        )
+        rows = tabbed and split_lines(tabbed, "\t", options.header_line)
+        return _of_rows(source, rows, options, expected) if rows else None
 
     return _first_that_serves(delimited, lined_up, expected)
 
 
 def _of_raster(source: str, raster: Raster, options: ReadOptions) -> Table:
-    return Table(
-        source, raster.cells(), options, unit="cell", placed=True, crs=raster.crs, frame=raster.frame
-    )
+    cells = raster.cells()
+    return Table(source, cells, options, unit="cell", placed=True, crs=raster.crs, frame=raster.frame)
 
 
 def _of_rows(
