@@ -44,6 +44,7 @@ MARKED = {
     "tecplot": f'TITLE = "run"\nVARIABLES = "X", "Y", "U"\nZONE T="a", I=3\n{FIRST}\nZONE I=3\n{REST}',
     "tecplot on one line": f'TITLE="run 1" VARIABLES=X, Y, U ZONE I=6\n{FIRST}\n{REST}\n',
     "tecplot on many": f'VARIABLES = "X"\n"Y"\n"U"\nZONE\n I=6, J=1\n DT=(SINGLE)\n{FIRST}\n{REST}',
+    "tecplot with a broken name": f'VARIABLES = "X", "Y", "\nU"\nZONE I=6\n{FIRST}\n{REST}',
     "titles": "/COIL: 50.0 METRES\nLINE  EML50\nX  Y  U\n" + "\n".join(ROWS).replace(" ", "\t"),
     "r": '"X" "Y" "U"\n' + "".join(f'"{n}" {row}\n' for n, row in zip([1, 2, 3, 5, 9, 7], ROWS, strict=True)),
 }

@@ -71,7 +71,7 @@ def _is_marker(line: str, width: float, among_rows: bool) -> bool:
 
 def _name_tecplots_columns(lines: list[str], first: int) -> None:
     """Tecplot's header may spread its records over the lines in any way. It is replaced by one of names."""
-    header = "\n".join(line for line in lines[:first] if not line.lstrip().startswith("#"))
+    header = " ".join(line for line in lines[:first] if not line.lstrip().startswith("#"))
     if not (declaration := _VARIABLES.search(header)):
         return
     settings = re.sub(r'"[^"]*"', "", "\n".join(line for line in lines if "=" in line))
