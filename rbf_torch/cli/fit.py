@@ -151,7 +151,7 @@ def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, 
     rows, used = request.select(table)
     spare_the_compiler(len(used.x))
     if residuals:
-        check_table_output(residuals, len(used.x))
+        check_table_output(residuals, len(used.x), 2 + used.x.shape[1] + 3 * used.y.shape[1])
     model, errors = fit_table(request, data, table, rows, used, wants_errors=bool(residuals))
     facts = summarise(model)
     model.save(output)

@@ -168,9 +168,13 @@ def test_the_format_is_named_when_the_extra_is_missing(shell, monkeypatch):
     assert "VTK mesh" in message and ".[mesh]" in message
 
 
-def test_a_volume_has_its_first_axis_running_fastest(shell):
-    shell.fit(f"{source('a.vtu')} --value p")
-    shell.run("grid model.rbf --bounds 0,1,0.25,0.75,0,0.75 --shape 2x3x4 --std -o out.vti")
+@pytest.mark.parametrize(
+    ("coords", "region"),
+    [("x,y,z", "0,1,0.25,0.75,0,0.75 --shape 2x3x4"), ("z,x,y", "0,0.75,0,1,0.25,0.75 --shape 4x2x3")],
+)
+def test_a_volume_has_x_running_fastest(coords, region, shell):
+    shell.fit(f"{source('a.vtu')} --value p --coords {coords}")
+    shell.run(f"grid model.rbf --bounds {region} --std -o out.vti")
     head, _, body = Path("out.vti").read_bytes().partition(b'<AppendedData encoding="raw">\n_')
     image = ElementTree.fromstring(head + b"</VTKFile>")[0]
     assert image.attrib == {

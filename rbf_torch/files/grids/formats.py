@@ -48,7 +48,7 @@ def check_grid_output(
         check_table_output(path)
         return
     _check_size(path, shape, layers)
-    check_table_output(path, math.prod(shape))
+    check_table_output(path, math.prod(shape), len(shape) + layers)
     if like and like.is_rotated and suffix not in _TIFF:
         raise InputError(
             "The raster to match is rotated, and only a GeoTIFF can be. "
@@ -89,8 +89,7 @@ def write_grid(grid: Grid, path: Path, style: Style) -> None:
         write_contours(grid, path, style.levels)
     else:
         writers = {".nc": write_netcdf, ".asc": write_ascii, ".vti": write_volume}
-        writers |= dict.fromkeys(_TIFF, write_geotiff)
-        writers.get(suffix, write_nodes)(grid, path)
+        writers.get(suffix, write_geotiff if suffix in _TIFF else write_nodes)(grid, path)
         # GDAL keeps statistics and overviews beside a raster, and would apply them to the new one.
         for stale in (".aux.xml", ".ovr"):
             path.with_name(path.name + stale).unlink(missing_ok=True)

@@ -10,7 +10,8 @@ from .grid import Grid
 
 
 def write_volume(grid: Grid, path: Path) -> None:
-    axes = [grid.axes[name] for name in (grid.axes if len(grid.axes) <= 3 else grid.free)]
+    order = list(dict.fromkeys([*grid.plane, *grid.axes]))  # the map's axes are x and y
+    axes = [grid.axes[name] for name in order if len(order) <= 3 or name in grid.free]
     axes += [np.zeros(1)] * (3 - len(axes))
     extent = " ".join(f"0 {len(nodes) - 1}" for nodes in axes)
     origin = " ".join(str(nodes[0]) for nodes in axes)
@@ -29,5 +30,6 @@ def write_volume(grid: Grid, path: Path) -> None:
             '</ImageData>\n<AppendedData encoding="raw">\n_'.encode()
         )
         for values in grid.layers.values():
-            file.write(size.to_bytes(8, "little") + values.astype("<f8").tobytes("F"))
+            turned = values.transpose([list(grid.axes).index(name) for name in order])
+            file.write(size.to_bytes(8, "little") + turned.astype("<f8").tobytes("F"))
         file.write(b"\n</AppendedData>\n</VTKFile>\n")

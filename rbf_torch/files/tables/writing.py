@@ -32,7 +32,6 @@ def check_table_output(path: Path, rows: int = 0, columns: int = 0) -> None:
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write `frame`, whose column names are distinct, in the format that the suffix names."""
     suffix = path.suffix.lower()
-    check_table_output(path, *frame.shape)
     with replacing(path) as scratch:
         if suffix == ".xlsx":
             _write_workbook(frame, scratch)
