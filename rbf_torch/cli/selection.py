@@ -2,14 +2,13 @@
 
 import shlex
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..files import columns as roles
-from ..files import counted, held_notes, note
+from ..files import counted, note
 from ..files.geo import WGS84, in_degrees, is_geographic, same_crs, share_in_area, title
 from ..files.tables import Table
 from ..support import InputError
@@ -118,18 +117,6 @@ def _weighted_rows(table: Table, column: int, complete: np.ndarray) -> np.ndarra
 def has_one_value(table: Table) -> bool:
     """Whether the format itself says what is to be fitted."""
     return (table.unit == "cell" or bool(table.options.matrix)) and len(table.names) == 3
-
-
-def suggested_flags(table: Table) -> str:
-    """A guess at --value and --coords: the last column of numbers, over the position."""
-    with held_notes(), suppress(InputError):
-        numeric = [column for column in range(len(table.names)) if table.is_numeric(column)]
-        position = roles.find_position(table, range(len(table.names)))
-        for value in reversed([column for column in numeric if column not in position]):
-            if position or value in roles.default_coordinates(table, []):
-                coords = position or roles.default_coordinates(table, [value])
-                return f"{roles.flag_for(table, [value], 'value')} {roles.flag_for(table, coords)}"
-    return "--value COLUMN"
 
 
 def choose_crs(table: Table, data: Selection, stated: str | None) -> str | None:

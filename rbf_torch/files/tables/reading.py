@@ -13,13 +13,15 @@ from ...support import InputError, listing, require
 from ..geo import Frame, is_json
 from ..memory import check_room
 from ..notes import held_notes, note
-from .cells import kind, name_key
+from .cells import kind, name_key, without_unit
 from .decoding import decode_lines
 from .fixed_width import with_tabs
 from .gslib import split_gslib
 from .layers import is_vector_file, read_layer
 from .layout import find_table
 from .markers import without_markers
+from .mesh_formats import mesh_format, open_mesh
+from .meshes import mesh_cells
 from .netcdf import is_netcdf, read_netcdf
 from .points import read_points
 from .rasters import Raster, raster_driver, read_raster
@@ -77,9 +79,9 @@ def _about(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {' '.join(str(error).splitlines())}") from None
 
 
-def _binary_raster(file: Unpacked, with_values: bool = True) -> Raster | None:
+def _binary_raster(file: Unpacked, with_values: bool, expected: Sequence[str] = ()) -> Raster | None:
     if is_netcdf(file.data):
-        return read_netcdf(file, with_values)
+        return read_netcdf(file, with_values, expected)
     return read_raster(file, with_values) if raster_driver(file.data) else None
 
 
@@ -90,18 +92,15 @@ def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence
         return Table(source, cells, options, unit="feature", placed=True, crs=crs)
     if options.layer is not None:
         raise InputError("only a GeoPackage or a zip file of shapefiles has layers. Leave out --layer.")
+    if module := mesh_format(data, source):
+        cells, unit = mesh_cells(mesh := open_mesh(file, module, source), expected)
+        return Table(source, cells, options, unit=unit, placed=True, mesh=mesh)
     if data.startswith(b"PAR1"):
-        cells = _parquet(data)
-        return Table(
-            source,
-            unfolded(cells) if options.matrix else cells,
-            options,
-            unit="row",
-            placed=bool(options.matrix),
-        )
+        cells = unfolded(_parquet(data)) if options.matrix else _parquet(data)
+        return Table(source, cells, options, unit="row", placed=bool(options.matrix))
     if data.startswith(b"PK\x03\x04"):
         return _of_rows(source, _workbook(data, options.sheet, expected), options, expected)
-    if raster := _binary_raster(file):
+    if raster := _binary_raster(file, True, expected):
         return _of_raster(source, raster, options)
     refuse_known_format(data)
     return _of_text(source, decode_lines(data, options.encoding, expected), file, options, expected)
@@ -125,19 +124,15 @@ def _of_text(
 
     def lined_up() -> Table | None:
         tabbed = with_tabs(lines, options.header_line) if options.separator in (None, " ") else None
-        return (
-            _of_rows(source, split_lines(tabbed, "\t", options.header_line), options, expected)
-            if tabbed
-            else None
-        )
+        rows = tabbed and split_lines(tabbed, "\t", options.header_line)
+        return _of_rows(source, rows, options, expected) if rows else None
 
     return _first_that_serves(delimited, lined_up, expected)
 
 
 def _of_raster(source: str, raster: Raster, options: ReadOptions) -> Table:
-    return Table(
-        source, raster.cells(), options, unit="cell", placed=True, crs=raster.crs, frame=raster.frame
-    )
+    cells = raster.cells()
+    return Table(source, cells, options, unit="cell", placed=True, crs=raster.crs, frame=raster.frame)
 
 
 def _of_rows(
@@ -234,7 +229,9 @@ def _choose_sheet(sheets: dict[str, pd.DataFrame], wanted: str | None, expected:
                 return name
         raise InputError(f"no sheet with numbers is called {wanted!r}. Choose from: {listing(names, 20)}.")
     keys = set(map(name_key, expected))
-    names = [name for name in names if keys & {name_key(str(cell)) for cell in tops[name]}] or names
+    held = {name: {name_key(str(cell)) for cell in tops[name]} for name in names}
+    named = [name for name in names if keys & held[name]]
+    names = named or [name for name in names if keys & set(map(without_unit, held[name]))] or names
     if len(names) > 1:
         raise InputError(f"the data may be in any of the sheets {listing(names, 20)}. Name one with --sheet.")
     if len(sheets) > 1:
