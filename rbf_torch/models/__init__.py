@@ -7,6 +7,7 @@ from .file import read_model, write_model
 from .frame import Frame, joined
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
+from .levels import Levels, precisions, sharpened
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
 from .pickling import Picklable
@@ -22,6 +23,7 @@ __all__ = [
     "Frame",
     "GlobalSurface",
     "IterativeSurface",
+    "Levels",
     "NeighborSurface",
     "PatchSurface",
     "Picklable",
@@ -33,11 +35,13 @@ __all__ = [
     "joined",
     "notable_residual",
     "notable_residuals",
+    "precisions",
     "predictive_std",
     "read_model",
     "refitted",
     "rms",
     "samples",
+    "sharpened",
     "solved_or_mean",
     "value_range",
     "write_model",

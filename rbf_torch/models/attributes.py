@@ -60,7 +60,7 @@ class Attributes(torch.nn.Module):
 
         Separate columns add a last axis of k.
         """
-        return self._columns_last(self._gathered(lambda surface: surface.shown("epsilon")))
+        return self._columns_last(self._shown("epsilon"))
 
     @property
     def smoothing(self) -> Tensor:
@@ -74,7 +74,9 @@ class Attributes(torch.nn.Module):
             relative_nugget = surface.problem.values_alone().relative_nugget
             return (
                 smoothing
-                if relative_nugget is None or self.report.method == "patches"
+                if relative_nugget is None
+                or self.report.method == "patches"
+                or self._parts[0].kind == "levels"
                 else smoothing[:, None] * relative_nugget
             )
 
@@ -106,7 +108,7 @@ class Attributes(torch.nn.Module):
         A member with fewer than n sites repeats its first. Separate columns give the first column's sites.
         """
         sites = self._frame.coordinates.backward(
-            self._gathered(lambda surface: surface.problem.values_alone().x)
+            joined([surface.problem.values_alone().x for surface in self._parts])
         )
         if self.report.method != "patches":
             sites = torch.where(sites.isnan(), sites[:, :1], sites)
@@ -118,7 +120,7 @@ class Attributes(torch.nn.Module):
 
         Each known derivative adds a centre. Separate columns add an axis of k after the batch.
         """
-        centers = self._gathered(lambda surface: surface.shown("centers"))
+        centers = self._shown("centers")
         return self._layout.unflatten(self._frame.coordinates.backward(centers))
 
     @property
@@ -127,7 +129,7 @@ class Attributes(torch.nn.Module):
 
         They are NaN for ``method="neighbors"``, where each query has its own.
         """
-        coefficients, layout = self._gathered(lambda surface: surface.shown("coefficients")), self._layout
+        coefficients, layout = self._shown("coefficients"), self._layout
         if layout.has_output_axis and not layout.separate:
             return layout.unflatten(coefficients)
         return self._columns_last(coefficients[..., 0])
@@ -150,6 +152,13 @@ class Attributes(torch.nn.Module):
     def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
         """A property of every member's last layer."""
         return joined([read(surface.last) for surface in self._parts])
+
+    def _shown(self, name: str) -> Tensor:
+        """On the patch route, the coarsest of some levels counts as one patch."""
+        shown = self._gathered(lambda surface: surface.shown(name))
+        return (
+            shown[:, None] if self.report.method == "patches" and self._parts[0].kind == "levels" else shown
+        )
 
     def _columns_last(self, values: Tensor) -> Tensor:
         layout = self._layout

@@ -259,8 +259,6 @@ def _without_layers(y: Tensor) -> dict[str, Tensor]:
 
 def unnest_blend(tensors: dict[str, Tensor], path: str) -> None:
     """Rename the tensors of a blend of format 2 or 3, whose parts were: smooth fit, safe fit, gate."""
-    if f"{path}.parts.1.y" not in tensors or f"{path}.weights" in tensors:
-        return
     old = {name: tensors.pop(name) for name in list(tensors) if name.startswith(f"{path}.parts.")}
     places = {"0": ".blend.0", "1": "" if f"{path}.parts.1.weights" in old else ".parts.0", "2": ".blend.1"}
     tensors |= {f"{path}.{name}": value for name, value in _without_layers(tensors[f"{path}.y"]).items()}

@@ -21,6 +21,7 @@ from .composite import Composite, unnest_blend
 from .frame import Frame
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
+from .levels import Levels
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface
 from .report import Report
@@ -29,8 +30,10 @@ from .surface import Surface
 
 VERSION = 4
 _KINDS: dict[str, Any] = {
-    kind.kind: kind for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite)
+    kind.kind: kind
+    for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite, Levels)
 }
+_BLENDS = ("whole", "blended")  # kinds of versions 2 and 3
 _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
 
 
@@ -171,8 +174,9 @@ def _migrated(
         surface = {"kind": kind, "kernel": description["kernel"], "degree": description["degree"]}
         description = description | {"surfaces": [surface] * count}
     tensors = dict(tensors)
-    for position in range(len(description["surfaces"])):
-        unnest_blend(tensors, str(position))
+    for position, entry in enumerate(description["surfaces"]):
+        if entry["kind"] in _BLENDS:
+            unnest_blend(tensors, str(position))
     return {"stages": {}} | description | {
         "surfaces": [*map(_as_composite, description["surfaces"])]
     }, tensors
@@ -182,7 +186,7 @@ def _as_composite(entry: dict[str, Any]) -> dict[str, Any]:
     """Up to version 3, layers were one kind of surface, and a blend of them with a smooth fit another."""
     if entry["kind"] == "layered":
         return entry | {"kind": "composite", "parts": [*map(_as_composite, entry["parts"])]}
-    if entry["kind"] in ("blended", "whole"):
+    if entry["kind"] in _BLENDS:
         smooth, safe, *gate = map(_as_composite, entry["parts"])
         return entry | {"kind": "composite", "parts": safe.get("parts", [safe]), "blend": [smooth, *gate]}
     return entry

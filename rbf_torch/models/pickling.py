@@ -59,7 +59,13 @@ class Picklable(Attributes):
         for name in [name for name in state if name.startswith(f"{prefix}_surfaces.")]:
             if name.endswith(".measured"):  # a factor on the error bars of format 2
                 del state[name]
-        for position in range(len(self._parts)):
-            unnest_blend(state, f"{prefix}_surfaces.{position}")
+        for position, surface in enumerate(self._parts):
+            path = f"{prefix}_surfaces.{position}"
+            if (
+                surface.smooth is not None
+                and f"{path}.parts.1.y" in state
+                and f"{path}.blend.0.y" not in state
+            ):
+                unnest_blend(state, path)
         super()._load_from_state_dict(state, prefix, metadata, *args)
         contents_of(self).forget_errors()

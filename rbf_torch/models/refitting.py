@@ -42,7 +42,7 @@ def refitted(parts: list[Surface], frame: Frame, y: Any) -> tuple[list[Surface],
 def _check_repeats(
     parts: list[Surface], sources: Sources, measured: Tensor, means: Tensor, notices: Notices
 ) -> None:
-    exact = torch.cat([part.last.state["smoothing"] == 0 for part in parts])
+    exact = torch.cat([(part.last.state["smoothing"] == 0) & (part.kind != "levels") for part in parts])
     changed = ((sources.spread(means) - measured).abs() > 1e-11 * means.abs().amax(1, keepdim=True)).any(-1)
     rows = (changed & exact[:, None]).cpu().numpy()
     text = "Rows {} repeat a site with different values, so their mean is fitted."
@@ -59,7 +59,7 @@ def notable_residual(surface: Surface) -> Tensor:
     """
     problem, state, rows = surface.problem, surface.last.state, slice(None)
     ranges, none = value_range(problem), problem.y.new_zeros(len(problem))
-    if problem.centers is not None:
+    if problem.centers is not None or surface.kind == "levels":
         return none
     if "coefficients" not in state:
         rows = slice(None, None, 1 + problem.y.shape[1] // _SAMPLED)

@@ -20,11 +20,14 @@ _SHAPES = {
     "neighbors": _NEIGHBORS,
     "iterative": f"{_NEIGHBORS} coefficients:B,n,k tail:B,t,k width:B,1,d held_out:B,h,k",
     "composite": "y:B,n,k rows:r weights:l,k",
+    "levels": "x:B,n,d y:B,n,k origin:B,1,d noise?:B,n scatter?:B,1,k cells:l,n metric:B,d",
     "frame": "rotation?:B,d,d outliers?:B,n,o row?:B,n share?:B,n measured?:B,n,k",
 }
 _DTYPES = {
     **dict.fromkeys(("mask", "center_mask", "outliers"), (torch.bool,)),
-    **dict.fromkeys(("picked", "index", "order", "bands", "rows", "row"), (torch.int32, torch.int64)),
+    **dict.fromkeys(
+        ("picked", "index", "order", "bands", "rows", "row", "cells"), (torch.int32, torch.int64)
+    ),
 }
 
 

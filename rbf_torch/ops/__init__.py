@@ -8,6 +8,7 @@ from .backend import may_fuse, path_name, reference_only
 from .batch import Batch, gather_rows, masked, selector, take_rows
 from .bordered import Bordered
 from .built_in import KERNELS, SPLINE, resolve_kernel
+from .cells import cell_means, cell_sums, cells_of, side_for
 from .cover import Cover
 from .curves import bounding_box, curve_order, sorted_values, thinned
 from .distances import by_axis, squared_distances
@@ -90,6 +91,9 @@ __all__ = [
     "axis_lengths",
     "bounding_box",
     "by_axis",
+    "cell_means",
+    "cell_sums",
+    "cells_of",
     "chunk_members",
     "close_pairs",
     "curve_order",
@@ -139,6 +143,7 @@ __all__ = [
     "selector",
     "shuffled_rows",
     "side_by_side",
+    "side_for",
     "solve_triangular",
     "sorted_values",
     "spacing_and_radius",

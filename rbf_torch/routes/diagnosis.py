@@ -6,7 +6,7 @@ import torch
 from ..intake import Job
 from ..models import Surface, value_range
 from ..ops import Gaps, Steps, Traits, selector, side_by_side
-from ..tuning import Candidates
+from ..tuning import Candidates, heeded_columns
 from .gross_errors import check_gross_errors
 from .noise import check_noise
 from .route import Solved
@@ -49,9 +49,15 @@ def _check_between(
     swings = (np.maximum(least - lowest, highest - most) > ranges) & ~(
         disagreement <= _NOTABLE_DISAGREEMENT / 5 * ranges
     )
+    swings &= not surface.layers  # a composite has been compared with its spline
     if not job.plan.has_choices:  # with every option given, only a flat kernel in gaps is reported
         swings &= gaps.wide[members, None] & Traits(surface.kernel).has_flat_limit
     vague = disagreement > _NOTABLE_DISAGREEMENT * np.maximum(np.ptp(figures[:, :4], axis=1), ranges)
+    if y.shape[2] > 1 and (swings | vague).any():  # an unpredictable column had no say in tuning
+        heeded = heeded_columns(
+            (yield surface.cross_validation().square().nanmean(1).sqrt() / problem.deviations)
+        )
+        swings, vague = swings & heeded, vague & heeded
     for row in np.flatnonzero((swings | vague).any(1) & ~warned[members]):
         at = row, (2 * swings[row] + vague[row]).argmax()
         span = f"the data runs from {least[at]:.3g} to {most[at]:.3g}"

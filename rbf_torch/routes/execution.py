@@ -16,6 +16,7 @@ from ..tuning import TrialLog, find_metric
 from .cluster import moved, run_all
 from .diagnosis import diagnose
 from .groups import Group
+from .levels import LevelFits
 from .residuals import check_any_solved
 from .route import Built, Solved, Tuned, singles
 from .safe_fit import SafeFits, add_second_opinions
@@ -38,16 +39,18 @@ def fit_job(job: Job, client: Any = None) -> Fitted:
 
     tuned = ROUTES[survey.job.route].tune(survey.job, log, survey.index)
     tuned.candidates.reason += survey.detour
-    safe, winners = SafeFits.tuned(survey, tuned, log), tuned.candidates
+    levels = LevelFits.tuned(survey.job, tuned, log)
+    safe = None if levels else SafeFits.tuned(survey, tuned, log)
+    winners = tuned.candidates
 
-    route, solved = _solved(survey.job, tuned, client)
+    route, solved = (survey.job.route, levels.solve(client)) if levels else _solved(survey.job, tuned, client)
     if safe is not None:
         safe.solve(solved, log, winners.reason, client)
     add_second_opinions(survey, winners, solved)
 
     diagnose(survey, winners, solved)
     job = survey.job if route == survey.job.route else replace(survey.job, route=route)
-    return Fitted(job, solved.built, log, list(winners.reason), _account(survey, route, safe))
+    return Fitted(job, solved.built, log, list(winners.reason), _account(survey, route, safe or levels))
 
 
 def _solved(job: Job, tuned: Tuned, client: Any) -> tuple[str, Solved]:
@@ -59,7 +62,7 @@ def _solved(job: Job, tuned: Tuned, client: Any) -> tuple[str, Solved]:
     return route, solved
 
 
-def _account(survey: Survey, route: str, safe: SafeFits | None) -> dict[str, str]:
+def _account(survey: Survey, route: str, beside: SafeFits | LevelFits | None) -> dict[str, str]:
     plan, gaps = survey.job.plan, survey.gaps
     free = {
         "kernel": len(plan.kernels) > 1,
@@ -79,7 +82,12 @@ def _account(survey: Survey, route: str, safe: SafeFits | None) -> dict[str, str
         stages["survey"] = f"the gaps are {'' if gaps.wide.any() else 'not '}far wider than the spacing"
     if plan.has_choices:
         stages["tune"] = f"free: {', '.join(name for name in free if free[name])}"
-    stages["solve"] = f"{route}, since {why}" + ("; and a safe fit for the gaps" if safe else "")
+    stages["solve"] = f"{route}, since {why}"
+    if beside is not None:
+        is_safe = isinstance(beside, SafeFits)
+        stages["solve"] += (
+            "; and a safe fit, for the gaps" if is_safe else "; in levels, since noise dominates"
+        )
     return stages if gaps is None else stages | {"diagnose": "noise, gross errors and overshoot were checked"}
 
 

@@ -15,7 +15,18 @@ from torch import Tensor
 
 from ..intake import Job
 from ..models import Composite, Surface, rms
-from ..ops import SPLINE, Gaps, Traits, first_occurrences, host_if_few, maximin_order, searcher, selector
+from ..ops import (
+    KERNELS,
+    SPLINE,
+    Gaps,
+    Kernel,
+    Traits,
+    first_occurrences,
+    host_if_few,
+    maximin_order,
+    searcher,
+    selector,
+)
 from ..solvers import Parameters, Problem
 from ..support import Notices
 from ..tuning import NOTABLE_ERROR, Candidates, TrialLog
@@ -70,9 +81,13 @@ class SafeFits:
             )
         # The attributes of a batch describe one kernel, so then every member has the spline.
         splined = winners.member if job.plan.one_kernel else members
-        safe._tune("spline", splined, job.problem.take(splined), job.route)
-        for member in splined if ROUTES[job.route].local else ():
-            safe._tune("anchor", np.array([member]), safe._anchored(member), "dense")
+        # Where the roughest kernel has won, so would its limit, which carries no trend into a gap.
+        rough = winners.of_kernels(job.plan, lambda kernel: kernel.name == "matern_c0")[splined]
+        for kernel, owners in ((SPLINE, splined[~rough]), (KERNELS["linear"], splined[rough])):
+            if len(owners):
+                safe._tune("spline", owners, job.problem.take(owners), job.route, kernel)
+        for member in splined[~rough] if ROUTES[job.route].local else ():
+            safe._tune("anchor", np.array([member]), safe._anchored(member), "dense", SPLINE)
         return safe
 
     def solve(self, solved: Solved, log: TrialLog, reasons: np.ndarray, client: Any) -> None:
@@ -134,7 +149,12 @@ class SafeFits:
         )
         fewest = maximin_order(sites, mask, _FEWEST + 1)[1][:, -1].cpu().numpy()
         order, spacings = maximin_order(sites, mask, sites.shape[1], np.minimum(_LEVELS[-1] * widths, fewest))
-        counts = (spacings.cpu().numpy()[:, None] > np.outer(widths, _LEVELS)[..., None]).sum(2)
+        counts = (
+            (spacings[:, None] > spacings.new_tensor(np.outer(widths, _LEVELS))[..., None])
+            .sum(2)
+            .cpu()
+            .numpy()
+        )
         counts = np.minimum(counts, (THINNED * real).astype(int)).clip(np.minimum(real, _FEWEST))
         order = order.to(problem.x.device)
         self.thinned = {m: rows[:count] for m, rows, count in zip(members, order, counts[:, -1], strict=True)}
@@ -157,12 +177,14 @@ class SafeFits:
         self.anchors[member] = rows
         return replace(problem, scatter=None).rows(rows[None])
 
-    def _tune(self, role: str, owners: np.ndarray, problem: Problem, route: str) -> None:
+    def _tune(
+        self, role: str, owners: np.ndarray, problem: Problem, route: str, kernel: Kernel | None = None
+    ) -> None:
         job = self.job
         initial = Parameters(torch.ones_like(job.initial.epsilon), job.initial.smoothing, self.scales).take(
             owners
         )
-        kernels = job.plan.kernels if role == "layer" else (SPLINE,)
+        kernels = job.plan.kernels if kernel is None else (kernel,)
         plan = replace(job.plan, kernels=kernels, tune_scales=False, one_kernel=False, diagnosed=False)
         job = replace(
             job, problem=problem, initial=initial, plan=plan, route=route, notices=Notices(), if_better=()

@@ -31,7 +31,7 @@ class Survey:
             others = tuple(route for route in choice.if_better if route != job.route)
             job, detour = replace(job, route=choice.route, if_better=others, why=obstacle), f"; {obstacle}"
         index = None if plan.tune_scales else ROUTES[job.route].index(job)
-        if not (plan.diagnosed and (plan.has_choices or plan.tune_epsilon or problem.x.shape[1] > _SMALL)):
+        if not (plan.diagnosed and (plan.races or problem.x.shape[1] > _SMALL)):
             return cls(job, detour, index, None, np.empty(0, dtype=int))
         scales = problem.x.new_tensor(usual_scales(problem, plan)) if plan.tune_scales else job.initial.scales
         rows_near = index[0].rows_near if index and len(problem) == 1 else None

@@ -15,6 +15,7 @@ from ..models import (
     Contents,
     Frame,
     GlobalSurface,
+    Levels,
     PatchSurface,
     Surface,
     notable_residual,
@@ -23,8 +24,9 @@ from ..models import (
 from ..ops import ranked
 from ..solvers import Problem
 from ..support import Notices
-from ..tuning import NOTABLE_ERROR, Plan
+from ..tuning import NOTABLE_ERROR, Plan, TrialLog
 from .execution import fit_job
+from .levels import LevelFits
 from .patches import Patches
 from .residuals import check_any_solved, residual_message
 from .table import ROUTES, choose_route
@@ -72,6 +74,12 @@ class _Update:
 
     def fitted(self, surface: Surface, problem: Problem) -> Surface:
         """Layers keep their points and a blend its weights. The fits to all the data take the new points."""
+        if isinstance(surface, Levels):
+            return (
+                LevelFits.at(self.job(surface.last, problem), surface.state["metric"], TrialLog())
+                .solve(None)
+                .built[0][1]
+            )
         if isinstance(surface, Composite):
             rows, spline = self._moved(surface.state["rows"]), self.fitted(surface.spline, problem)
             safe = Composite.of(problem.y, surface.trend, rows, surface.state["weights"], spline)

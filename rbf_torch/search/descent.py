@@ -7,7 +7,6 @@ import numpy as np
 WithGradient = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _LONGEST_MOVE = 1.5
-_ITERATIONS = 40
 
 
 def descend(
@@ -17,6 +16,7 @@ def descend(
     upper: np.ndarray,
     tolerance: Callable[[np.ndarray], np.ndarray],
     inverse: np.ndarray | None = None,
+    iterations: int = 40,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest points found, and the inverse Hessians there, from which a like descent can start.
 
@@ -36,7 +36,7 @@ def descend(
         )
     length, gain = np.ones(len(point)), np.full(len(point), np.inf)
     members = members[np.isfinite(value) & np.isfinite(gradient).all(1)]
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         here, gradient_here = point[members], gradient[members]
         free = ~(
             ((here <= lower[members]) & (gradient_here >= 0))

@@ -3,6 +3,7 @@
 A member is a data set, a patch, or either of them paired with one candidate's parameters.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
@@ -32,6 +33,17 @@ class Problem(Batch):
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> Self:
         return cls(**{name: state[key] for name, key in _STORED_NAMES.items() if key in state})
+
+    @classmethod
+    def padded(cls, singles: Sequence[Self]) -> Self:
+        """Members of unequal size as one batch."""
+        counts = singles[0].x.new_tensor([single.x.shape[1] for single in singles])[:, None]
+        rows = torch.arange(max(single.x.shape[1] for single in singles), device=counts.device)
+        real = rows < counts
+        joined = cls.joined(
+            [single.rows((rows * own)[None]) for single, own in zip(singles, real, strict=True)]
+        )
+        return joined.rows(rows.expand(len(real), -1), real)
 
     def state(self) -> dict[str, Tensor]:
         """The tensors, under the names that model files give them."""

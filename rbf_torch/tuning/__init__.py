@@ -4,6 +4,7 @@ from .bounds import smoothing_bounds
 from .candidates import Candidates
 from .evidence import clear_gain, least_gain
 from .line_search import line_search, stepped
+from .misfits import fitted_share
 from .objective import TOLERATED_RESIDUAL, Objective, heeded_columns
 from .plan import Plan
 from .pooling import Pooled, Sample
@@ -28,6 +29,7 @@ __all__ = [
     "choose",
     "clear_gain",
     "find_metric",
+    "fitted_share",
     "heeded_columns",
     "least_gain",
     "line_search",

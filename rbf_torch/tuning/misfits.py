@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..ops import KERNELS
+from ..solvers import Problem, System, read_factors
 from .bounds import smoothing_bounds
 from .candidates import Candidates
 from .evidence import least_gain
+from .plan import Plan
 from .pooling import Scorer
 from .stages import NOTABLE_ERROR, WORTH_A_STEP
 
@@ -51,3 +53,14 @@ def columns_are_torn(objective: Scorer, winners: Candidates) -> np.ndarray:
     # No one smoothing comes near the best of every column, and those are far apart.
     torn = behind.max(2).min(0) > least_gain(scores.shape[2])
     return torn & (apart > 2) & (least > NOTABLE_ERROR / 10).any(1)
+
+
+def fitted_share(systems: Problem, winner: Candidates, plan: Plan) -> float:
+    """The winner's degrees of freedom per point: 1 for interpolation, and near 0 where noise dominates."""
+    kernel, each = (
+        plan.kernels[winner.kernel[0]],
+        winner[np.zeros(len(systems), dtype=int)].parameters(systems.x.device),
+    )
+    system = System.of(systems, kernel, plan.degree_for(kernel))
+    (variance,) = read_factors(system, each, lambda factor, _: factor.leave_one_out()[1:])
+    return 1 - float((systems.nuggets(each.smoothing) / variance).nanmean())

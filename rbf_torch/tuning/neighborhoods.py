@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import CLOSE, close_pairs, host_if_few, ranked, searcher, term_count, vecchia_order
+from ..ops import CLOSE, FEW_POINTS, close_pairs, host_if_few, ranked, searcher, term_count, vecchia_order
 from ..solvers import Problem
 from .plan import Plan
 from .pooling import Pooled, Sample
@@ -21,11 +21,16 @@ def neighborhoods(problem: Problem, plan: Plan, scales: np.ndarray, size: int = 
     terms = max(term_count(problem.x.shape[2], plan.degree_for(kernel)) for kernel in plan.kernels)
     fewest = int(problem.counts.min())
     size = min(max(size, min(NEIGHBORHOOD, fewest // 2), _THINNING * terms), fewest)
-    samples = [_sample(problem.single(m), scales[m], size, plan.tune_smoothing) for m in range(len(problem))]
-    return Pooled(samples, plan, scales, min(size // _THINNING + terms, size - 1))
+    samples = [
+        _sample(problem.single(m), scales[m], size, terms, plan.tune_smoothing) for m in range(len(problem))
+    ]
+    # A few small systems take a GPU longer to launch than the host to solve.
+    if sum(sample.problem.y[..., 0].numel() for sample in samples) <= FEW_POINTS:
+        samples = [replace(sample, problem=sample.problem.to(torch.device("cpu"))) for sample in samples]
+    return Pooled(samples, plan, scales)
 
 
-def _sample(problem: Problem, scales: np.ndarray, size: int, noisy: bool) -> Sample:
+def _sample(problem: Problem, scales: np.ndarray, size: int, terms: int, noisy: bool) -> Sample:
     offsets = host_if_few(problem.x - problem.origin, None)[0][0]
     sites = offsets / offsets.new_tensor(scales)
     order, count = vecchia_order(sites, _THINNING * size), len(sites)
@@ -39,7 +44,9 @@ def _sample(problem: Problem, scales: np.ndarray, size: int, noisy: bool) -> Sam
     # A point on the rim lacks half its neighbours, so its error must count for little.
     systems = replace(problem.around(index), emphasis=1 - (ranks.to(problem.x.dtype) / size).square())
     finest = np.arange(len(index)) < len(levels[0])
-    return Sample(systems, np.ones(len(index)), finest, float(problem.deviations.max()), len(sites))
+    # The coarsest is conditional on a few points too, or a kernel would gain by having a larger tail.
+    known = np.minimum(terms + np.r_[np.full(len(index) - 1, size // _THINNING), 2], size - 1)
+    return Sample(systems, np.ones(len(index)), finest, known, float(problem.deviations.max()), len(sites))
 
 
 def _covering(sites: Tensor, shuffled: Tensor, size: int, most: int, noisy: bool) -> Tensor:

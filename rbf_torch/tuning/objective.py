@@ -83,11 +83,11 @@ class Objective:
         other.plan = plan
         return other
 
-    def of_first(self, count: int) -> "Objective":
+    def of_first(self, counts: np.ndarray) -> "Objective":
         """The same for each member's first points, with the same units and columns."""
-        rows = torch.arange(count, device=self.problem.x.device).expand(len(self.problem), -1)
-        other = self._on(self.problem.rows(rows))
-        other._with_all_columns = self._with_all_columns and self._with_all_columns.of_first(count)
+        rows = torch.arange(counts.max(), device=self.problem.x.device).expand(len(counts), -1)
+        other = self._on(self.problem.rows(rows, rows < rows.new_tensor(counts)[:, None]))
+        other._with_all_columns = self._with_all_columns and self._with_all_columns.of_first(counts)
         return other
 
     def _on(self, problem: Problem) -> "Objective":
@@ -119,7 +119,7 @@ class Objective:
 
     def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """The leave-one-out score, and each point's share (rows, n) of its square."""
-        scores, residuals, shares = self._column_scores("loo_rms", candidates)
+        scores, residuals, shares = self._column_scores("shares", candidates)
         return self._combined(scores, residuals, candidates), shares
 
     def jitter_residuals(self, candidates: Candidates) -> np.ndarray:

@@ -33,3 +33,8 @@ class Plan:
     def has_choices(self) -> bool:
         has_shape = self.tune_epsilon and not self.kernels[0].scale_free
         return has_shape or self.tune_smoothing or self.tune_scales or len(self.kernels) > 1
+
+    @property
+    def races(self) -> bool:
+        """A spline has no choices. But unless its ε is given too, its race still looks for noise."""
+        return self.has_choices or (self.tune_epsilon and self.diagnosed)

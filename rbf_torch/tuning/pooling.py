@@ -13,6 +13,7 @@ from .candidates import Candidates
 from .objective import Objective
 from .plan import Plan
 
+_OUTVOTING = 30.0  # times; a score that is further below the worst counts as this far
 _ROUNDING = 1e-12  # of the spread of y; a score below this says nothing
 
 
@@ -23,6 +24,7 @@ class Sample:
     problem: Problem
     factors: np.ndarray  # on each system's ε
     finest: np.ndarray  # whether a system holds all the data around it, and so has real leave-one-out errors
+    known: np.ndarray  # how many of each system's first points its likelihood is conditional on
     deviation: float  # of the member's most varied column
     points: int  # of the member
 
@@ -36,11 +38,12 @@ class Pooled:
 
     contenders_within = 10.0  # smooth systems dominate the likelihood, and rough ones the error
 
-    def __init__(self, samples: Sequence[Sample], plan: Plan, scales: np.ndarray, known: int = 0) -> None:
+    def __init__(self, samples: Sequence[Sample], plan: Plan, scales: np.ndarray) -> None:
         self.plan, self.sizes = plan, np.array([len(sample.factors) for sample in samples])
         self.problem = Problem.joined([sample.problem for sample in samples])
         self.systems = Objective.of(self.problem, plan, scales.repeat(self.sizes, 0))
-        self.known = self.systems.of_first(known) if known else None
+        self.known_counts = np.concatenate([sample.known for sample in samples])
+        self.known = self.systems.of_first(self.known_counts) if self.known_counts.any() else None
         self.factors = np.concatenate([sample.factors for sample in samples])
         self.finest = np.concatenate([sample.finest for sample in samples])
         self.deviation = np.array([sample.deviation for sample in samples])
@@ -59,7 +62,7 @@ class Pooled:
             return np.exp(
                 self._log_likelihood(
                     candidates, lambda o, c: np.log(self._floored(name, o.scores(name, c), c))
-                )
+                )[:, 0]
             )
         each, starts = self._each(candidates, False)
         scores = self._floored(name, self.systems.scores(name, each), each)
@@ -69,13 +72,18 @@ class Pooled:
 
     def column_likelihoods(self, candidates: Candidates) -> np.ndarray:
         return np.exp(
-            self._log_likelihood(candidates, lambda o, c: np.log(o.column_likelihoods(c).clip(_ROUNDING)))
+            self._log_likelihood(
+                candidates, lambda o, c: np.log(o.column_likelihoods(c).clip(_ROUNDING)), True
+            )
         )
 
     @np.errstate(all="ignore")
     def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         each, starts = self._each(candidates, False)
-        scores, within = self.systems.cross_validated(each)
+        if self.known is None:  # many patches stand for a member, and each counts as one error
+            scores, within = self.systems.scores("loo_rms", each), np.ones((len(each), 1))
+        else:
+            scores, within = self.systems.cross_validated(each)
         squares, sizes = self._floored("loo_rms", scores, each) ** 2, np.diff(starts, append=len(each))
         totals, shares = (
             np.add.reduceat(squares, starts),
@@ -106,19 +114,30 @@ class Pooled:
         return other
 
     def _log_likelihood(
-        self, candidates: Candidates, read: Callable[[Objective, Candidates], np.ndarray]
+        self,
+        candidates: Candidates,
+        read: Callable[[Objective, Candidates], np.ndarray],
+        by_column: bool = False,
     ) -> np.ndarray:
         """The mean over the points, of what `read` gives as a mean over those of each system."""
         each, starts = self._each(candidates, True)
         if self.known is None:
-            return _means(read(self.systems, each), starts)
+            return _means(read(self.systems, each).reshape(len(each), -1), starts)
         terms = each.of_kernels(
             self.plan, lambda k: term_count(self.problem.x.shape[2], self.plan.degree_for(k))
         )
-        whole, known = (objective.problem.x.shape[1] - terms for objective in (self.systems, self.known))
-        known[np.r_[starts[1:], 0] - 1] = 0  # the last system is the coarsest
-        sums = read(self.systems, each).T * whole - read(self.known, each).T * known
-        return (_means(sums.T, starts).T / _means(whole - known, starts)).T
+        whole, known = self.problem.x.shape[1] - terms, self.known_counts[each.member] - terms
+        weights = (whole - known)[:, None]
+        logs = [read(objective, each).reshape(len(each), -1) for objective in (self.systems, self.known)]
+        conditional = (logs[0] * whole[:, None] - logs[1] * known[:, None]) / weights
+        if not by_column:
+            # A system that is fitted far better than another must not outvote it: the error lies there.
+            rows = starts.searchsorted(np.arange(len(each)), "right")
+            order = np.lexsort([np.where(self.finest[each.member], conditional[:, 0], -np.inf), rows])
+            floors = conditional[order[np.r_[starts[1:], 0] - 1]][rows - 1]
+            floors[:, 0] -= np.log(_OUTVOTING)
+            conditional = np.where(conditional[:, :1] < floors[:, :1], floors, conditional)
+        return _means(conditional * weights, starts) / _means(weights, starts)
 
     def _each(self, candidates: Candidates, with_coarse: bool) -> tuple[Candidates, np.ndarray]:
         """A row for each system of each row, and where those of each row start."""

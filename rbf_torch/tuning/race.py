@@ -20,6 +20,8 @@ from .stages import Stages
 from .trials import TrialLog
 
 WHOLE_UP_TO = 200  # points; beyond, neighbourhoods cost less than the whole system
+# In log-likelihood, for the smoothest kernel on a sample of noisy data. A rougher one follows the noise.
+_HEAD_START = 10.0
 _CLOSE_CALL = 1.5  # times the best score; a second kernel that is this near is worth finishing too
 
 
@@ -46,10 +48,16 @@ class Race:
             scales, inverse = self._scouted()
             self.start = replace(self.start, scales=scales)
         candidates = self.start.for_kernels(len(plan.kernels))
-        candidates.reason[:] = "this kernel has no ε to search"
+        candidates.reason[:] = "this kernel has no ε to search" if plan.has_choices else "nothing to tune"
         self._pilot.normalise_scale_free(candidates)
         halves = in_two_stages(plan.search) if isinstance(plan.search, BayesSearch) else None
-        if halves and plan.score == "auto" and plan.is_definite and self.problem.centers is None:
+        if (
+            halves
+            and plan.has_choices
+            and plan.score == "auto"
+            and plan.is_definite
+            and self.problem.centers is None
+        ):
             winners = self._in_stages(candidates, usual, inverse, *halves)
         else:
             winners = self._in_one_search(candidates, usual).best(plan.one_kernel)
@@ -108,9 +116,12 @@ class Race:
     def _compare(self, candidates: Candidates) -> None:
         likelihood = candidates.score.copy()
         self._pilot.compare(candidates)
-        if self._is_large:  # only the likelihood sees long distances, so it keeps half the weight
+        if self._is_large:
+            # Only the likelihood sees long distances, so it keeps half the weight.
             candidates.score = np.sqrt(candidates.score * likelihood)
-            candidates.margin = np.sqrt(candidates.margin)
+            noisy, counts = candidates.smoothing > 0, self._pilot.objective.counts[candidates.member]
+            smoothest = noisy & candidates.of_kernels(self.plan, lambda kernel: Traits(kernel).has_flat_limit)
+            candidates.margin = np.exp(-_HEAD_START * smoothest / counts)
         elif self.problem.directions is not None:
             candidates.score = likelihood
 

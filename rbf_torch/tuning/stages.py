@@ -167,6 +167,9 @@ class Stages:
             value = counts[rows] * np.log(trial.score.clip(1e-300)) + penalty.sum(1)
             gradient = counts[rows, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
             gradient[:, 2:] += pull
+            # A flatter kernel costs digits, so on a plateau of the likelihood it must not drift there.
+            value -= NEGLIGIBLE * (point[:, 0] - start[rows, 0])
+            gradient[:, 0] -= NEGLIGIBLE
             better = value < best_value[rows]
             best[rows[better]], best_value[rows[better]] = trial[better], value[better]
             return value, gradient
@@ -197,18 +200,19 @@ class Stages:
         """
         objective, kernels = self.objective, self.objective.plan.kernels
         (rows,) = (candidates.smoothing == 0).nonzero()
-        if not len(rows) or (objective.plan.one_kernel and len(rows) < len(candidates)):
+        as_one = objective.plan.one_kernel and len(kernels) > 1
+        if not len(rows) or (as_one and len(rows) < len(candidates)):
             return
         scores, shares = objective.cross_validated(candidates[rows])
-        poor = scores > NOTABLE_ERROR * objective.deviation[candidates.member[rows]]
-        if not (poor.all() if objective.plan.one_kernel else poor.any()):
+        poor = scores > 2 * NOTABLE_ERROR * objective.deviation[candidates.member[rows]]
+        if not (poor.all() if as_one else poor.any()):
             return
         rows, alternative = rows[poor], candidates[rows[poor]]
         alternative.kernel[:] = np.argmax([Traits(kernel).has_flat_limit for kernel in kernels])
         self.search(alternative, "loo_rms", search)
         smoothed_scores, others = objective.cross_validated(alternative)
         gain = np.log(scores[poor] / smoothed_scores) - standard_error(shares[poor], others)
-        better = (np.full(len(gain), gain.mean()) if objective.plan.one_kernel else gain) > 0
+        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 0
         candidates[rows[better]] = alternative[better]
 
     def _logged(self, candidates: Candidates, name: str) -> np.ndarray:

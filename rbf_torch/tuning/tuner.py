@@ -33,7 +33,7 @@ def tune(
     `reasons` are those of `reasons_to_skip`, if the caller has them already.
     """
     start = starting_candidates(problem, initial, plan)
-    if not plan.has_choices and (problem.centers is None or not plan.tune_epsilon):
+    if not (plan.races or (plan.tune_epsilon and problem.centers is not None)):
         return start
     problem = problem.detach()
     start.reason = reasons_to_skip(problem, plan) if reasons is None else reasons.copy()

@@ -83,7 +83,7 @@ MODELS = {
 @pytest.mark.filterwarnings("ignore:In the gaps")
 def test_every_kind_of_model(name):
     model = MODELS[name]()
-    assert name not in ("layered", "blended") or model._parts[0].kind == name
+    assert name not in ("layered", "blended") or (model._parts[0].gate is None) == (name == "layered")
     site = model.points.reshape(-1, 2)[:1].numpy()
     queries = np.r_[site, QUERIES, QUERIES[:1]]
     assert_is_the_covariance(model, queries)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from rbf_torch.tuning.vecchia import Vecchia
 from reference import central_differences, predict, rms, saddle_matrix, smooth
 
 import rbf_torch as rt
@@ -13,6 +12,7 @@ from rbf_torch.intake import HOST, Options, read_data
 from rbf_torch.ops import in_place
 from rbf_torch.routes import prepare, table
 from rbf_torch.tuning import Candidates
+from rbf_torch.tuning.neighborhoods import neighborhoods
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 5.0, "method": "neighbors"}
 
@@ -64,19 +64,31 @@ def test_gradients_follow_the_taper(rng):
 
 
 @pytest.mark.parametrize(("kernel", "degree"), [("matern_c2", 0), ("thin_plate_spline", 1)])
-def test_the_likelihood_is_that_of_each_last_point_given_the_others(kernel, degree, rng):
+def test_the_likelihood_is_that_of_the_fine_points_given_the_coarse(kernel, degree, rng):
     x = rng.random((300, 3))
     options = Options(kernel=kernel, epsilon=2.0, smoothing=0.1, score="likelihood")
-    job = prepare(read_data(x, rng.random((300, 2)), options, HOST), options)
+    job = prepare(read_data(x, rng.random(300), options, HOST), options)
     runs = Candidates.starting_at(job.initial)
-    objective = Vecchia(job.problem, job.plan, runs.scales, runs.scales, 12)
-    errors, variances = [], []
-    for sites, values in zip(objective.problem.x.numpy(), objective.problem.y.numpy()[..., :2], strict=True):
-        errors.append(values[-1] - predict(sites[:-1], values[:-1], sites[-1:], kernel, 2.0, degree, 0.1)[0])
-        variances.append(1 / np.linalg.inv(saddle_matrix(sites, kernel, 2.0, degree, 0.1))[12, 12])
-    scale = np.mean(np.square(errors).T / variances, 1)
-    expected = np.exp((np.log(scale).mean() + np.log(variances).mean()) / 2) * objective.unit
-    assert objective.scores("likelihood", runs) == pytest.approx(expected)
+    objective = neighborhoods(job.problem, job.plan, runs.scales)
+    terms, known = 1 + 3 * degree, objective.known.problem.x.shape[1]
+
+    def cost(sites, values):
+        """The negative log of the restricted likelihood, with the variance profiled out, and its freedom."""
+        matrix, freedom = saddle_matrix(sites, kernel, 2.0, degree, 0.1), len(sites) - terms
+        tail = matrix[: len(sites), len(sites) :]
+        contrasts = np.linalg.svd(tail)[0][:, terms:]
+        covariance, values = (
+            contrasts.T @ matrix[: len(sites), : len(sites)] @ contrasts,
+            contrasts.T @ values,
+        )
+        variance = values @ np.linalg.solve(covariance, values) / freedom
+        return np.array([(freedom * np.log(variance) + np.linalg.slogdet(covariance)[1]) / 2, freedom])
+
+    systems = list(zip(objective.problem.x.numpy(), objective.problem.y.numpy()[..., 0], strict=True))
+    total = sum(cost(*system) for system in systems) - sum(
+        cost(x[:known], y[:known]) for x, y in systems[:-1]
+    )
+    assert objective.scores("likelihood", runs) == pytest.approx(np.exp(total[0] / total[1]))
 
     def log_score(logs):
         trial = runs[:]
@@ -84,7 +96,7 @@ def test_the_likelihood_is_that_of_each_last_point_given_the_others(kernel, degr
         return np.log(objective.scores("likelihood", trial)[0])
 
     assert_allclose(
-        np.append(*objective.likelihood_gradient(runs)[1:]),
+        objective.likelihood_gradient(runs)[1][0],
         central_differences(log_score, np.zeros(4)),
         atol=1e-7,
     )

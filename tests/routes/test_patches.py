@@ -79,9 +79,9 @@ def test_terrain_is_as_good_as_scipys_neighbours(rng):
 
 
 def test_patches_grow_under_noise(rng):
-    x = rng.random((6000, 2))
-    clean = rt.fit(x, franke(x), kernel="matern_c4")
-    noisy = rt.fit(x, franke(x) + 0.05 * rng.standard_normal(6000), kernel="matern_c4", smoothing="auto")
+    x, options = rng.random((4000, 2)), {"kernel": "matern_c4", "method": "patches"}  # too few for levels
+    clean = rt.fit(x, franke(x), **options)
+    noisy = rt.fit(x, franke(x) + 0.05 * rng.standard_normal(4000), smoothing="auto", **options)
     assert (clean.report.method, noisy.report.method) == ("patches", "patches")
     assert noisy.centers.shape[1] > 2 * clean.centers.shape[1]
     assert rms(noisy(x) - franke(x)) < 0.01

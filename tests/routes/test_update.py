@@ -23,6 +23,11 @@ def assert_same_model(found, expected, tolerance=1e-8):
     assert found.points.shape == expected.points.shape
 
 
+def kind_of(model):
+    surface = model._parts[0]
+    return surface.kind if surface.kind != "composite" else "layered" if surface.gate is None else "blended"
+
+
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
 @pytest.mark.parametrize(
     "options", [{"method": m} for m in ("dense", "patches", "neighbors", "iterative")] + [{"centers": X[:20]}]
@@ -93,7 +98,7 @@ def test_tuned_models_keep_their_parts_and_meet_the_new_points(job, rng):
     with warnings.catch_warnings(action="ignore"):
         model = rt.fit(np.r_[x[:1], x], franke(np.r_[x[:1], x]))
     updated, new = model.update(X[50:70], franke(X[50:70])), np.r_[x, X[50:70]]
-    assert updated._parts[0].kind == job and len(updated.report.layers) == len(model.report.layers)
+    assert kind_of(updated) == job and len(updated.report.layers) == len(model.report.layers)
     assert set(updated.epsilon.flatten().tolist()) <= set(model.epsilon.flatten().tolist())
     assert_allclose(updated(new), franke(new), atol=1e-4)
     assert rms(updated(QUERIES) - franke(QUERIES)) < 2 * rms(model(QUERIES) - franke(QUERIES))

@@ -79,7 +79,7 @@ def test_a_valley_between_two_starting_trials_is_found():
 
 
 def test_the_search_leaves_the_valley_of_its_sample(rng, monkeypatch):
-    monkeypatch.setattr("rbf_torch.tuning.schedule._PILOT", 80)
+    monkeypatch.setattr("rbf_torch.tuning.neighborhoods.NEIGHBORHOOD", 80)
     x = rng.random((700, 2))
     y = np.tanh(25 * (x[:, 1] - x[:, 0] ** 2 - 0.2))
     best = rt.sweep(x, y, np.geomspace(5, 40, 20), kernel="gaussian").min()
@@ -157,7 +157,14 @@ def test_descent_finds_the_minimum_of_each_member_in_its_box():
         )
 
     upper = np.array([[2.0, 2.0], [0.5, 2.0]])
-    found = descend(rosenbrock, np.full((2, 2), -1.0), np.full((2, 2), -2.0), upper, 200, 1e-12)
+    found = descend(
+        rosenbrock,
+        np.full((2, 2), -1.0),
+        np.full((2, 2), -2.0),
+        upper,
+        lambda values: np.full(2, 1e-12),
+        iterations=200,
+    )[0]
     assert_allclose(found, [[1, 1], [0.5, 0.25]], atol=1e-4)
 
 

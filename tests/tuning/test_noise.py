@@ -85,7 +85,8 @@ def test_slopes_of_the_likelihood_equal_differences(kernel, with_gradients, rng)
         trial.smoothing, trial.scales = 0.1 * np.exp(logs[:1]), np.exp(-logs[None, 1:])
         return np.log(objective.scores("likelihood", trial)[0])
 
-    _, by_smoothing, by_stretch = objective.likelihood_gradient(runs)
     assert_allclose(
-        np.append(by_smoothing, by_stretch), reference.central_differences(log_score, np.zeros(4)), atol=1e-8
+        objective.likelihood_gradient(runs)[1][0],
+        reference.central_differences(log_score, np.zeros(4)),
+        atol=1e-8,
     )

@@ -222,7 +222,7 @@ def _launch(
 def solve_trials(kernel: Kernel, rounding: float, wanted: str, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """The jitter, the log-determinant with the quadratic forms, the coefficients, and what else is `wanted`.
 
-    That is the "gradient" by the shift and the stretch, or each point's variance for "loo_rms". The inputs
+    That is the "gradient" by the shift and the stretch, or each point's variance when left out. The inputs
     are the points, shifts, mask, tail and values.
     """
     inputs = tuple(map(np.ascontiguousarray, inputs))
@@ -230,7 +230,11 @@ def solve_trials(kernel: Kernel, rounding: float, wanted: str, *inputs: np.ndarr
     figures, (coefficients, errors) = np.empty((members, 3 + outputs + axes)), np.empty((2, *inputs[4].shape))
     results = figures, coefficients, np.empty((members, terms, outputs)), errors, np.empty((members, count))
     _launch(
-        kernel, rounding, {"gradient": _GRADIENT, "loo_rms": _LEAVE_OUT}.get(wanted, _SOLVE), inputs, results
+        kernel,
+        rounding,
+        {"gradient": _GRADIENT, "likelihood": _SOLVE}.get(wanted, _LEAVE_OUT),
+        inputs,
+        results,
     )
     more = figures[:, [-1, *range(2 + outputs, 2 + outputs + axes)]] if wanted == "gradient" else results[-1]
     return figures[:, :1], figures[:, 1 : 2 + outputs], coefficients, more

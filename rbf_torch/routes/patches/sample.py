@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...models import value_range
 from ...ops import spread_rows, take_rows
-from ...solvers import Basis, Problem, System, read_factors
-from ...tuning import Candidates, Plan, Sample
+from ...solvers import Basis, Problem
+from ...tuning import Sample
 from .sites import Sites
 
 _SAMPLED_ENTRIES = 2**18  # of all the sampled matrices together
@@ -57,12 +57,6 @@ class PatchSample(Sample):
         emphasis = (1 - relative**2).clamp(min=0) ** 4 + 1e-12
         sample = replace(problem.around(take_rows(rows, index)), emphasis=emphasis)
         usual, finest = float(np.median(sizes := radii.cpu().numpy())), np.ones(len(index), dtype=bool)
-        return cls(sample, usual / sizes, finest, float(problem.deviations.max()), len(rows), usual)
-
-    def fitted_share(self, candidates: Candidates, plan: Plan) -> float:
-        """The fits' degrees of freedom per point: 1 for interpolation, and near 0 where noise dominates."""
-        kernel = plan.kernels[candidates.kernel[0]]
-        parameters = candidates[np.zeros(len(self.problem), dtype=int)].parameters(self.problem.x.device)
-        system = System.of(self.problem, kernel, plan.degree_for(kernel))
-        (variance,) = read_factors(system, parameters, lambda factor, _: factor.leave_one_out()[1:])
-        return 1 - float((self.problem.nuggets(parameters.smoothing) / variance).nanmean())
+        return cls(
+            sample, usual / sizes, finest, 0 * finest, float(problem.deviations.max()), len(rows), usual
+        )

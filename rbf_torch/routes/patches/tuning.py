@@ -16,6 +16,7 @@ from ...tuning import (
     Stages,
     TrialLog,
     choose,
+    fitted_share,
     reasons_to_skip,
     settle,
     tune,
@@ -87,18 +88,18 @@ def tune_patches(job: Job, log: TrialLog, members: list[Member] | None = None) -
     plan, problem = job.plan, job.problem.detach()
     candidates, reasons = Candidates.starting_at(job.initial), np.full(len(problem), "", dtype=object)
     shared = plan.tune_smoothing or plan.tune_scales or candidates.smoothing.any()
-    if plan.has_choices:
+    if plan.races:
         reasons = reasons_to_skip(problem, plan)
     if shared:
         candidates = tune(problem, job.initial, plan, log, sizes_for(2).patch, reasons)
     members = members or members_of(job, candidates.scales)
     for member in members:
         tuned = candidates[[member.position]]
-        if tuned.smoothing[0] > 0 and member.sample().fitted_share(tuned, plan) < _NOISE_DOMINATES:
+        if tuned.smoothing[0] > 0 and fitted_share(member.sample().problem, tuned, plan) < _NOISE_DOMINATES:
             member.size = min(len(member.sites.points), 5 * member.lean_size, _LARGEST)
     exact = [member for member in members if not candidates.smoothing[member.position]]
     local = replace(plan, tune_smoothing=False, tune_scales=False)
-    if local.has_choices:
+    if local.races:
         # A batch has one kernel, which its smoothing members have chosen already.
         kernel = candidates.kernel[0] if plan.one_kernel and len(exact) < len(members) else None
         kernel = _search([m for m in exact if not reasons[m.position]], candidates, local, log, kernel)
