@@ -22,6 +22,7 @@ class Counts(NamedTuple):
 class Card:
     memory: int = 2**34
     capability: tuple[int, int] = (8, 6)
+    processors: int = 84
     interprets: bool = False  # Triton's programs; otherwise they are counted, and the CPU's loops stand in
     used: int = 0
     peak: int = 0

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -27,6 +28,7 @@ _ANSWERS: dict[str, Any] = {
     "get_arch_list": lambda: ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120"],  # PyPI's build
     "get_device_capability": lambda _=None: _card().capability,
     "get_device_name": lambda _=None: "Emulated card",
+    "get_device_properties": lambda _=None: SimpleNamespace(multi_processor_count=_card().processors),
     "mem_get_info": lambda _=None: (_card().memory - _card().used, _card().memory),
     "memory_allocated": lambda _=None: _card().used,
     "memory_reserved": lambda _=None: _card().used,

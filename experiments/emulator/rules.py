@@ -44,11 +44,13 @@ def check(name: str, arguments: tuple[Any, ...]) -> None:
         raise BrokenRule(f"{name} in float32 would round to TF32. Use ops.full_precision.")
     if name == "sort" and first.dtype == torch.bool:
         raise BrokenRule("Sorting a bool tensor has raised on CUDA. Convert it to bytes first.")
+    if name in ("sort", "topk") and first.isnan().any():
+        raise BrokenRule(f"{name} on CUDA may not put NaN last. Use ops.sorted_values, or replace it.")
     if (
         (name in ("median", "nanmedian") and len(arguments) > 1)
         or (name in ("cumsum", "cumsum_") and first.is_floating_point())
         or (name == "bincount" and len(list(tensors_in(arguments))) > 1)
-        or name in ("histc", "put_")
+        or name in ("histc", "put", "put_")
     ):
         raise BrokenRule(f"{name} raises on CUDA under torch.use_deterministic_algorithms(True).")
 

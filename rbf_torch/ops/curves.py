@@ -19,10 +19,19 @@ _FILLED = 0.9876543  # of the cube, so that a regular grid's points do not lie o
 
 def sorted_values(values: Tensor) -> Tensor:
     """Along the last axis, with NaN last. It may overwrite `values`. NumPy's sort is many times faster."""
-    if not values.is_cpu:
+    if values.is_cpu:
+        values.numpy().sort(-1)
+        return values
+    if not values.is_floating_point():
         return values.sort(-1).values
-    values.numpy().sort(-1)
-    return values
+    # CUDA may sort by the bits, which puts a NaN with a minus sign first.
+    numbers = (values == values).sum(-1, keepdim=True)
+    spare = torch.arange(values.shape[-1], device=values.device) >= numbers
+    return nan_as_infinity(values).sort(-1).values.masked_fill_(spare, torch.nan)
+
+
+def nan_as_infinity(values: Tensor) -> Tensor:
+    return values.nan_to_num(torch.inf, torch.inf, -torch.inf)
 
 
 def curve_order(points: Tensor, mask: Tensor | None = None) -> Tensor:

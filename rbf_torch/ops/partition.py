@@ -120,7 +120,7 @@ class PartitionOfUnity:
             self.cover, places if least_share else places.detach(), least_share
         )
         for patches, rows, real in self._blocks(*pairs):
-            weights = (self.cover.weights(take_rows(places, rows), patches) - floors.take(rows)) * real
+            weights = (self.cover.weights(take_rows(places, rows), patches) - take_rows(floors, rows)) * real
             answers = ask(patches, take_rows(points, rows))
             sums = points.new_zeros(len(points), answers.shape[2]) if sums is None else sums
             sums.index_add_(0, rows.flatten(), (weights[..., None] * answers).flatten(0, 1))

@@ -2,10 +2,13 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, cast
+from contextlib import ExitStack, contextmanager
 
 import torch
+
+_BACKENDS = "cuda", "mkldnn"
+# These are behind every `fp32_precision` of `torch.backends`, which has no attribute to set mkldnn's "all".
+_read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 _lock = threading.Lock()
 _users = 0
@@ -31,14 +34,20 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def _switch_off() -> None:
-    backends: list[Any] = [torch.backends.cuda.matmul, cast(Any, torch.backends.mkldnn).matmul]
-    if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
+    if all(_read(backend, "matmul") in ("none", "ieee") for backend in _BACKENDS):
         return
-    for backend in backends:
-        _restoring.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-    # PyTorch has an older switch too, which raises when it is read unless the two agree.
-    with suppress(RuntimeError):
-        _restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.set_float32_matmul_precision("highest")
-    for backend in backends:
-        backend.fp32_precision = "ieee"
+    for backend in _BACKENDS:
+        _restoring.callback(_write, backend, "matmul", _own_setting(backend))
+        _write(backend, "matmul", "ieee")
+    # PyTorch has an older switch too. It can be read only now that the two do not conflict.
+    _restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+
+
+def _own_setting(backend: str) -> str:
+    """A setting of "none" reads as that of the level above. Written back, it would stop following it."""
+    with ExitStack() as levels:
+        for level in ("generic", backend):
+            levels.callback(_write, level, "all", _read(level, "all"))
+            _write(level, "all", "none")
+        return _read(backend, "matmul")

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .backend import fused
 from .batch import take_rows
-from .curves import curve_order, sorted_values
+from .curves import curve_order, nan_as_infinity, sorted_values
 from .interfaces import LEAF
 from .tiling import map_chunks, tile_elements
 
@@ -85,7 +85,7 @@ class PointTree:
         if loop := fused("nearest_points", None, self.points, centres):
             return loop(self, centres, count)
         squares, positions = self._by_beams(centres, count, 2 ** centres.shape[1] * (2 + count // LEAF))
-        return squares.sqrt_(), positions.int()
+        return squares.sqrt_().masked_fill_(centres.isnan().any(1, keepdim=True), torch.nan), positions.int()
 
     def crowded(self, centres: Tensor, radii: Tensor, count: int) -> Tensor:
         """Whether more than `count` points lie strictly inside each ball."""
@@ -121,13 +121,13 @@ class PointTree:
         dropped = centres.new_full((len(centres),), torch.inf)
         for _ in range((tree.leaves // first).bit_length() - 1):
             nodes = _children(nodes)
-            squares, order = tree.squared_distances(centres, nodes).sort(stable=True)
+            squares, order = nan_as_infinity(tree.squared_distances(centres, nodes)).sort(stable=True)
             dropped = dropped.minimum(pad(squares, (0, 1), value=torch.inf)[:, min(width, nodes.shape[1])])
             nodes = sorted_values(nodes.gather(1, order[:, :width]))
         positions = ((nodes - tree.leaves)[..., None] * LEAF + torch.arange(LEAF, device=device)).flatten(1)
         last = len(self.points) - 1
         squares = _sum_of_squares(take_rows(self.points, positions.clamp(max=last)) - centres)
-        squares, order = squares.masked_fill_(positions > last, torch.inf).sort(stable=True)
+        squares, order = nan_as_infinity(squares).masked_fill_(positions > last, torch.inf).sort(stable=True)
         squares, positions = squares[:, :count], positions.gather(1, order[:, :count]).clamp_(max=last)
         return squares, positions, squares[:, -1] <= dropped
 

@@ -11,6 +11,7 @@ import triton.language as tl
 from ..tiling import spans
 
 _MOST_PAIRS = 2**31  # in one launch: under a second, for a card with a display has a watchdog
+_PER_PROCESSOR = 8  # instances, which hide each other's waits for memory
 
 
 def _options() -> dict[str, Any]:
@@ -27,6 +28,11 @@ def program(function: Callable[..., None]) -> Any:
     return triton.jit(
         function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr]
     )
+
+
+def most_pairs_each(device: torch.device) -> int:
+    """The kernel values of an instance, up to which one launch has room for enough to fill the device."""
+    return _MOST_PAIRS // (_PER_PROCESSOR * torch.cuda.get_device_properties(device).multi_processor_count)
 
 
 def launch(compiled: Any, count: int, pairs: int, *arguments: Any, **constants: Any) -> None:

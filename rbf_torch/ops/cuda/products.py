@@ -3,6 +3,8 @@
 # Tuples grow here, and Triton takes an annotation in a body for a constant.
 # mypy: disable-error-code="assignment"
 
+from functools import reduce
+
 import torch
 import triton
 import triton.language as tl
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from ..built_in import BuiltIn
 from .expansion import repeated
-from .launching import launch, program
+from .launching import launch, most_pairs_each, program
 from .radial import radial
 
 _HEIGHT, _STEP = 64, 16
@@ -54,12 +56,20 @@ def _multiply(
 
 
 def multiply(kernel: BuiltIn, rows: Tensor, columns: Tensor, vectors: Tensor) -> Tensor:
-    (count, axes), (width, outputs) = rows.shape, vectors.shape
-    assert columns.shape == (width, axes)
+    """A launch is kept short, so with many columns it would have few rows. The columns are cut instead."""
+    assert columns.shape == (len(vectors), rows.shape[1])
+    width = max(1, most_pairs_each(rows.device) // (_HEIGHT * _STEP)) * _STEP
+    parts = zip(columns.split(width), vectors.split(width), strict=True)
+    by_axis = rows.T.contiguous()
+    return reduce(Tensor.add_, (_part(kernel, by_axis, *part) for part in parts))
+
+
+def _part(kernel: BuiltIn, rows: Tensor, columns: Tensor, vectors: Tensor) -> Tensor:
+    (axes, count), (width, outputs) = rows.shape, vectors.shape
     result, together = rows.new_empty(count, outputs, dtype=torch.float64), _OUTPUTS[outputs > _OUTPUTS[0]]
     launch(
         _multiply, triton.cdiv(count, _HEIGHT) * triton.cdiv(outputs, together), _HEIGHT * width, result,
-        *(tensor.T.contiguous() for tensor in (rows, columns, vectors)), count, width, axes, outputs,
+        rows, columns.T.contiguous(), vectors.T.contiguous(), count, width, axes, outputs,
         RADIAL=radial(kernel.formula, "float32"), OUTPUTS=together, HEIGHT=_HEIGHT, STEP=_STEP, RUN=_RUN,
         num_warps=4,
     )  # fmt: skip
