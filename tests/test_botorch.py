@@ -3,6 +3,7 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound, qLogExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models import ModelList
 from botorch.optim import optimize_acqf
 from numpy.testing import assert_allclose
 
@@ -62,3 +63,34 @@ def test_bad_input():
             surrogate.posterior(points)
     with pytest.raises(rt.InputError, match="no fantasies"):
         surrogate.condition_on_observations(X[None], Y[None, :, None])
+
+
+@pytest.mark.parametrize(("count", "kernel"), [(1, "auto"), (3, "thin_plate_spline")])
+def test_too_few_sites_for_error_bars_give_a_broad_posterior_and_say_so(count, kernel):
+    surrogate, queries = RBFModel(rt.fit(X[:count], Y[:count], kernel=kernel)), X[:, None].clone()
+    with pytest.warns(rt.FitWarning, match="too few"):
+        posterior = surrogate.posterior(queries.requires_grad_())
+    assert_allclose(posterior.mean.detach()[:count].flatten(), Y[:count])
+    assert posterior.variance[:count].max() < 1e-3 * posterior.variance[count:].min()
+    LogExpectedImprovement(surrogate, Y.max())(queries[count:]).sum().backward()
+    assert queries.grad.isfinite().all() and queries.grad.any()
+
+
+def test_lists_of_models_and_subsets_of_outputs():
+    values, noise = torch.stack([Y, X[:, 0].sin(), X[:, 1].exp()], 1), Y.new_tensor([[0.1, 0.2, 0.3]])
+    one, two = (rt.fit(X, y, kernel="cubic") for y in (Y, values[:, 1:]))
+    both, queries = ModelList(RBFModel(one), RBFModel(two)), X[:4] / 2
+    means = torch.column_stack([one(queries), two(queries)])
+    variances = torch.column_stack([one.std(queries, False), two.std(queries, False)]) ** 2 + noise
+    posterior = both.posterior(queries, observation_noise=noise)
+    assert_allclose(posterior.mean, means)
+    assert_allclose(posterior.variance, variances)
+    assert_allclose(RBFModel(two).posterior(queries, [1], noise[:, 2:]).variance, variances[:, 2:])
+    assert_allclose(both.subset_output([0, 2]).posterior(queries).mean, means[:, ::2])
+    last = RBFModel(two).subset_output([1, 0]).subset_output([0])
+    assert last.num_outputs == 1
+    assert_allclose(last.posterior(queries, observation_noise=noise[:, 2:]).variance, variances[:, 2:])
+    with pytest.raises(rt.InputError, match="subset"):
+        last.condition_on_observations(queries, means[:, 2:])
+    with pytest.raises(rt.InputError, match="2 outputs"):
+        RBFModel(two).subset_output([2])
