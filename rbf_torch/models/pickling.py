@@ -5,11 +5,12 @@ from typing import Any
 import torch
 
 from ..ops import KERNELS
-from ..support import InputError
+from ..support import InputError, listing
 from .attributes import Attributes, contents_of
 from .composite import unnest_blend
 from .contents import VERSION, Contents, check_version
 from .frame import Frame
+from .surface import Surface
 
 _ENCODED = ("_notes", "report")
 
@@ -43,9 +44,14 @@ class Picklable(Attributes):
         transform += f", periods={self.periods}" * bool(self.periods)
         return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}{transform}"
 
+    @property
+    def _layer_forms(self) -> list[str]:
+        surfaces = (module for module in self.modules() if isinstance(module, Surface))
+        return [f"{surface.kernel.name} {surface.degree}" for surface in surfaces]
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         if hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["form"] = self._form
+            destination._metadata[prefix[:-1]] |= {"form": self._form, "layers": self._layer_forms}
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
         if (form := metadata.get("form", self._form)) != self._form:
@@ -61,5 +67,28 @@ class Picklable(Attributes):
                 del state[name]
         for position in range(len(self._parts)):
             unnest_blend(state, f"{prefix}_surfaces.{position}")
+        if difference := self._difference(state, prefix, metadata):
+            # PyTorch would copy whatever fits before it raised, and leave a mixture of two models.
+            raise RuntimeError(
+                f"The state is that of a model with other layers or data: {difference}. Nothing was loaded "
+                "into this one. Use model.save and rt.load, which carry a whole model."
+            )
         super()._load_from_state_dict(state, prefix, metadata, *args)
         contents_of(self).forget_errors()
+
+    def _difference(self, state: Any, prefix: str, metadata: Any) -> str:
+        """With `strict=False`, a state that lacks the data may hold any few of the tensors."""
+        owners = f"{prefix}_surfaces.", f"{prefix}_frame."
+        own, given = (
+            {
+                name: getattr(value, "shape", None)
+                for name, value in tensors.items()
+                if name.startswith(owners)
+            }
+            for tensors in (self.state_dict(prefix=prefix), state)
+        )
+        names = given | own if f"{prefix}_surfaces.0.y" in given else given
+        if unlike := [name for name in names if given.get(name) != own.get(name)]:
+            return f"there is a missing or unexpected key, or a size mismatch, for {listing(unlike, 3)}"
+        layers = metadata.get("layers", self._layer_forms)
+        return "" if layers == self._layer_forms else f"its kernels and degrees are {listing(layers, 10)}"

@@ -15,6 +15,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import rbf_torch as rt
+from rbf_torch.ops import KERNELS
 
 RELEASED = Path(__file__).parent / "model_files"
 FIGURES = ("method", "cv_rmse", "cv_max_error", "residual", "jitter", "stop_reason", "seconds", "trials")
@@ -58,6 +59,25 @@ def test_copies_predict_the_same(duplicate, rng, route):
     model = rt.fit(x, torch.tensor(smooth(x), requires_grad=True), kernel="matern_c2", **route)
     model(x)
     assert_same(duplicate(model), model, x / 2)
+
+
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize("change", ["more layers", "no blend", "another kernel"])
+def test_a_state_with_other_layers_is_refused_whole(change, strict):
+    source, target = (rt.load(RELEASED.with_name("released") / "format_3" / "blended.rbf") for _ in range(2))
+    composite, queries = source._parts[0], target.points[:5] * 0.9
+    for value in source.buffers():
+        value *= 2 if value.is_floating_point() else 1
+    if change == "more layers":
+        composite.parts.insert(0, composite.parts[0])
+    elif change == "no blend":
+        del composite.blend[:]
+    else:
+        composite.smooth.kernel = KERNELS["quintic"]
+    before = target(queries)
+    with pytest.raises(RuntimeError, match=r"model\.save"):
+        target.load_state_dict(source.state_dict(), strict)
+    assert_array_equal(target(queries), before)
 
 
 def test_a_model_keeps_nothing_n_by_n(rng, route):
