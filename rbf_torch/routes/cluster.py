@@ -2,6 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from itertools import starmap
 from typing import Any, TypeVar
@@ -12,8 +14,13 @@ from torch import Tensor
 from ..intake import HOST, Job, Options, choose_device
 from ..ops import in_turns, within_memory
 from ..support import showing
+from .parcels import Parcel
 
 T = TypeVar("T")
+
+_WORTH_SCATTERING = 2**20  # bytes; fewer travel inside the task, which saves two round trips
+_PATIENCE = 2  # seconds to wait for a worker that is paused or gone
+_RETRIES = 3  # as many as Dask itself allows a task whose workers die
 
 
 @dataclass(frozen=True)
@@ -39,26 +46,24 @@ def run_all(
 ) -> Iterator[T]:
     """`function(*arguments)` for each piece of `work`, in order, with the results on `device`.
 
-    The arguments travel inside each task rather than being scattered, so that Dask can rerun the tasks of a
-    worker that is lost. Only a few tasks per worker are under way at a time, which bounds memory.
-    Without a cluster, `threaded` gives each core a piece of its own.
+    Only a few tasks per worker are under way at a time, which bounds memory. Without a cluster, `threaded`
+    gives each core a piece of its own.
     """
     if client is None:
         yield from (in_turns if threaded and device.type == "cpu" else starmap)(function, work)
         return
     client, wanted = client.client, client.device
     ahead = 3 * max(1, sum(client.nthreads().values()))
-    running: deque[Any] = deque()
+    running: deque[_Task] = deque()
     try:
-        for arguments in work:
-            task = _Task(function, moved(arguments, HOST), wanted)
-            running.append(client.submit(_Task.run, task, pure=False))
+        for turn, arguments in enumerate(work):
+            running.append(_Task(client, Parcel((function, moved(arguments, HOST), wanted)), turn))
             if len(running) >= ahead:
                 yield moved(running.popleft().result(), device)
         while running:
             yield moved(running.popleft().result(), device)
     finally:
-        client.cancel(list(running))
+        client.cancel([task.future for task in running])
 
 
 def worker_count(workers: Any) -> int:
@@ -66,16 +71,46 @@ def worker_count(workers: Any) -> int:
 
 
 class _Task:
-    """A plain object, which Dask neither searches for futures nor rebuilds."""
+    """Large arguments are scattered. Dask cannot rerun a task whose worker took them with it, so we do."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...], device: str | None) -> None:
-        self.function, self.arguments, self.device = function, arguments, device
+    def __init__(self, client: Any, parcel: Parcel, turn: int) -> None:
+        self.client, self.parcel = client, parcel
+        # A scheduler in this process would relay every byte at our cost. Where it reaches a worker, so do we.
+        is_here = hasattr(getattr(client.cluster, "scheduler", None), "stream_comms")
+        self.direct = True if is_here and client.direct_to_workers is None else None
+        self._submit(turn)
 
-    def run(self) -> Any:
-        """Only host tensors travel, because either end may lack a GPU."""
-        with showing(False), torch.no_grad(), within_memory():
-            result = self.function(*moved(self.arguments, choose_device(self.device)))
-        return moved(result, HOST)
+    def _submit(self, turn: int) -> None:
+        self.sent: Any = self.parcel
+        if self.parcel.nbytes > _WORTH_SCATTERING and (workers := self.client.nthreads()):
+            threads = [worker for worker, count in workers.items() for _ in range(count)]
+            with suppress(OSError, KeyError):  # that worker has just gone, so the task carries its arguments
+                self.sent = self.client.scatter(
+                    self.parcel,
+                    [threads[turn % len(threads)]],
+                    direct=self.direct,
+                    hash=False,
+                    timeout=_PATIENCE,
+                )
+        self.future = self.client.submit(_run, self.sent, pure=False)
+
+    def result(self) -> Any:
+        for turn in range(_RETRIES):
+            try:
+                return self.client.gather(self.future, direct=self.direct).opened()
+            except CancelledError:
+                if self.sent is self.parcel or self.sent.status == "finished":  # nothing was lost
+                    raise
+                self._submit(turn)
+        return self.future.result().opened()
+
+
+def _run(parcel: Parcel) -> Parcel:
+    """Only host tensors travel, because either end may lack a GPU."""
+    function, arguments, device = parcel.opened()
+    with showing(False), torch.no_grad(), within_memory():
+        result = function(*moved(arguments, choose_device(device)))
+    return Parcel(moved(result, HOST))
 
 
 def moved(value: Any, device: torch.device) -> Any:

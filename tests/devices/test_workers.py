@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from reference import smooth
 
 import rbf_torch as rt
-from rbf_torch.routes import cluster
+from rbf_torch.routes.parcels import Parcel
 
 X = np.random.default_rng(0).random((240, 2))
 GIVEN = {"kernel": "matern_c2", "epsilon": 8.0}
@@ -63,7 +63,7 @@ def client_and_machine():
 def test_any_mix_of_devices(emulator, client_and_machine, monkeypatch, work, here, there, device):
     client, machine = client_and_machine
     machine.emulator, machine.card = emulator, emulator.Card() if there else None
-    expected, travelled, run = [model(X / 2) for model in work(device="cpu")], [], cluster._Task.run
+    expected, travelled, pack = [model(X / 2) for model in work(device="cpu")], [], Parcel.__init__
 
     class Wire(pickle.Pickler):
         def reducer_override(self, value):
@@ -71,13 +71,11 @@ def test_any_mix_of_devices(emulator, client_and_machine, monkeypatch, work, her
                 travelled.append(emulator.is_on_card(value))
             return NotImplemented
 
-    def submit(function, task, **options):
-        Wire(io.BytesIO()).dump(task)
-        future = Client.submit(client, run, task, **options)
-        Wire(io.BytesIO()).dump(future.result())
-        return future
+    def packed(parcel, value):
+        Wire(io.BytesIO()).dump(value)
+        pack(parcel, value)
 
-    monkeypatch.setattr(client, "submit", submit)
+    monkeypatch.setattr(Parcel, "__init__", packed)
     with emulator.plugged_in(emulator.Card()) if here else nullcontext():
         models = work(client=client, device=device)
         assert {model.points.device.type for model in models} == {device or "cpu"}

@@ -2,6 +2,7 @@ import pickle
 import threading
 import time
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -36,6 +37,14 @@ def test_a_spread_fit_equals_the_local_one(count, options, client, rng):
     spread, local = (rt.fit(x, franke(x), client=own, **options) for own in (client, None))
     assert tasks_done(client) > before + 1
     assert_allclose(spread(queries), local(queries), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_data_stays_out_of_the_graph(client, rng):
+    x = rng.random((3000, 2))
+    y, options = franke(x)[:, None] * np.arange(60), {"method": "patches", "kernel": "cubic"}
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1.2 MB"}):
+        assert_allclose(rt.fit(x, y, client=client, **options)(x), y, atol=1e-6)
 
 
 def test_fit_many_equals_the_local_one_and_brings_its_warnings(client, rng):
