@@ -8,7 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, Traits, assemble, kernel_product, product, solve_triangular, spans, threads_for
+from ..ops import (
+    Kernel,
+    Traits,
+    assemble,
+    kernel_product,
+    product,
+    solve_triangular,
+    spans,
+    threads_for,
+    tile_elements,
+)
 from ..support import bar
 
 _PIVOTS = 128  # that are drawn at once
@@ -16,6 +26,7 @@ _ROUNDING = 20  # times the machine epsilon: the relative error that is allowed 
 # This share of the mean residual diagonal joins the nugget. Adding it entry by entry converges more slowly.
 _LEFT_OVER = 0.3
 _MOST_ENTRIES = 4 * 10**8  # of the factor
+_RUN = 128  # terms; added one after another in float32, even equal ones stay within `_ROUNDING`
 
 
 def preconditioner_rank(count: int) -> int:
@@ -70,7 +81,7 @@ class Preconditioner:
             return scaled * self.weights
         units = scaled.abs().amax(1, keepdim=True).clamp(min=1e-300)
         with threads_for(factor.numel()):
-            inner = ((scaled / units).mT.flatten(0, 1).to(factor.dtype) @ factor.T).double()
+            inner = _inner_products((scaled / units).mT.flatten(0, 1).to(factor.dtype), factor).double()
             inner = solve_triangular(self.lower, inner.unflatten(0, (2, -1)).mT, upper=False)
             inner = solve_triangular(self.lower.mT, inner, upper=True)
             explained = product(inner.mT.flatten(0, 1).to(factor.dtype), factor).unflatten(0, (2, -1)).mT
@@ -114,5 +125,22 @@ def _lower_gram(factor: Tensor) -> Tensor:
     gram = factor.new_zeros(len(factor), len(factor), dtype=torch.float64)
     with threads_for(factor.numel()):
         for band in spans(len(factor), 2 * _PIVOTS):
-            gram[band, : band.stop] = factor[band] @ factor[: band.stop].T
+            gram[band, : band.stop] = _inner_products(factor[band], factor[: band.stop])
     return gram
+
+
+def _inner_products(some: Tensor, others: Tensor) -> Tensor:
+    """Between rows that have an entry for each point.
+
+    A CPU's BLAS sums in blocks. A GPU adds term after term, so there short runs are added in float64.
+    """
+    if some.is_cpu or some.dtype == torch.float64:
+        return some @ others.T
+    whole = some.shape[1] // _RUN * _RUN
+    left, right = (
+        rows[:, :whole].unflatten(1, (whole // _RUN, _RUN)).transpose(0, 1) for rows in (some, others)
+    )
+    total = product(some[:, whole:], others[:, whole:].T).double()
+    for runs in spans(len(left), tile_elements(some.device) // total.numel()):
+        total += (left[runs] @ right[runs].mT).sum(0, dtype=torch.float64)
+    return total
