@@ -38,6 +38,7 @@ class Job:
     sources: Sources | None = None  # None if each of the user's rows is the same row of the problem
     rotation: Tensor | None = None  # (members, d, d), by which the sites have been turned
     why: str = ""  # as in `Choice`
+    robust: bool = False  # whether gross errors are sought between fits, so that none warns of them
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
         """The first row of the user's arrays behind each of these rows of the problem."""
@@ -142,7 +143,7 @@ class Draft:
             plan = replace(plan, one_kernel=False)
         return Job(
             problem, initial, plan, choice.route, layout, notices, device, choice.if_better, sources,
-            self.rotation, choice.why,
+            self.rotation, choice.why, options.robust,
         )  # fmt: skip
 
     def _without_repeats(self, plan: Plan, local: bool) -> tuple[Problem, Sources | None, Tensor | None]:

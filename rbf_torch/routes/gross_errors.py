@@ -4,6 +4,7 @@ Held-out errors name the suspects. Their neighbours alone judge them, since a gr
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -32,16 +33,17 @@ _GLARING = 8.0  # times the next largest error nearby; the random jobs then give
 _AROUND = 24  # points in a neighbourhood, which are too few to judge by if under half of this
 _SUSPECT = 5.0  # times the median error of a neighbourhood; normal noise seldom passes it
 _LISTED = 8  # rows that a warning names
+_JUDGED = 4 * _LISTED  # suspects of each member, for a warning
 
 
 def check_gross_errors(
     job: Job, members: np.ndarray, suspects: np.ndarray | None, explained: dict[int, np.ndarray]
 ) -> None:
     """Warn of the worst. In a small sample, or within the others' range, a value must stand out further."""
-    if not len(members):
+    if job.robust or not len(members):
         return
     problem = job.problem.detach().values_alone()
-    factors = standing_out(job, job.problem.y, members, _GLARING, 4 * _LISTED, suspects)
+    factors = standing_out(job, job.problem.y, members, _GLARING, _JUDGED, suspects)
     for member, rows in explained.items():
         factors[member, rows] = 0
     if not len((at := (factors > _GLARING).nonzero())[0]):
@@ -61,11 +63,26 @@ def check_gross_errors(
     )
     needed = _GLARING * (3 - 2 * beyond) * (_AROUND / problem.counts[owners]).clamp(min=1) ** 2
     glaring = factors[at] > needed.where(alone, torch.inf).cpu().numpy()
+    markers: dict[int, tuple[int, float]] = {}
+    found = list(zip(at[0].tolist(), at[2].tolist(), values.tolist(), strict=True))
+    for member, column, value in dict.fromkeys(compress(found, (~alone).tolist())):
+        of_member = values[(owners == member) & (columns == column)]
+        if count := _marked_rows(job, problem, member, column, value, of_member):
+            markers.setdefault(member, (count, value))
+            glaring |= [each == (member, column, value) for each in found]
     named, rows_named = at[0][glaring], at[1][glaring]
 
     def message(member: int) -> str:
         rows = job.input_rows(member, np.unique(rows_named[named == member]))
         several = len(rows) > 1
+        if member in markers:
+            count, value = markers[member]
+            return (
+                f"{count:,} rows hold {float(job.layout.values.backward(values.new_tensor(value))):g}, which "
+                f"differs grossly from what the neighbours bear out, as in row{'s' * several} "
+                f"{listing(rows[:_LISTED], _LISTED)}. If it marks missing data, make it NaN and pass "
+                "nan_policy='omit'."
+            )
         return (
             f"Row{'s' * several} {listing(rows, _LISTED)} differ{'s' * (not several)} grossly from what the "
             "neighbours bear out, and may be mistyped. Check the data, or pass robust=True to fit without "
@@ -75,6 +92,23 @@ def check_gross_errors(
     for kind in ("noise", "residual", "columns"):  # a gross error explains these warnings better
         job.notices.drop(kind, named)
     job.notices.add("gross", np.unique(named), message)
+
+
+def _marked_rows(job: Job, problem: Problem, member: int, column: int, value: float, suspect: Tensor) -> int:
+    """How many rows hold a value that recurs, if it is a marker such as −9999; otherwise 0.
+
+    A marker is foreign to the other values, and stands out in many of its rows, unlike the level of a step.
+    """
+    y = problem.y[member, : int(problem.counts[member]), column].cpu().numpy()
+    rows, levels = np.flatnonzero(y == value), np.unique(y[~np.isin(y, suspect.cpu().numpy())])
+    if len(levels) < 2:
+        return 0
+    if len(levels) < _AROUND and max(levels[0] - value, value - levels[-1]) <= 2 * np.ptp(levels):
+        return 0
+    some = rows[:: 1 + len(rows) // _JUDGED]
+    suspects = np.c_[np.full_like(some, member), some, np.full_like(some, column)]
+    factors = standing_out(job, job.problem.y, np.array([member]), _GLARING, None, suspects)
+    return len(rows) * bool((factors[member, some, column] > _GLARING).mean() > 1 / 4)
 
 
 @torch.no_grad()

@@ -35,7 +35,7 @@ def fit_robustly(sets: list[Data], options: Options, fit: Fit) -> tuple[list[Con
         fitted, new_notices = fit([judges[at].kept() for at in waiting], waiting)
         models |= dict(zip(waiting, fitted, strict=True))
         earlier = [entry for entry in notices.entries if entry[1] not in waiting and len(sets) > 1]
-        notices = Notices(earlier + [entry for entry in new_notices.entries if entry[0] != "gross"])
+        notices = Notices(earlier + new_notices.entries)
         waiting = [
             at
             for at in waiting

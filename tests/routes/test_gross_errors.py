@@ -43,6 +43,21 @@ def test_the_warning_on_many_points(rng):
     assert any("Rows 123, 20000 differ grossly" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize(("markers", "marker"), [(33, -9999), (150, -9999), (60, -1)])
+def test_many_equal_markers_are_named(markers, marker, rng):
+    x = rng.random((1000, 2))
+    y = np.where(np.arange(1000) < markers, marker, franke(x))
+    with pytest.warns(rt.FitWarning) as caught:
+        rt.fit(x, y, kernel="thin_plate_spline")
+    assert any(f"{markers} rows hold {marker}" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("mean", [0.05, 0.3])
+def test_sparse_counts_are_no_markers(mean, rng, recwarn):
+    rt.fit(rng.random((1000, 2)), rng.poisson(mean, 1000), kernel="thin_plate_spline")
+    assert not any("grossly" in str(warning.message) for warning in recwarn)
+
+
 @pytest.mark.parametrize(
     "feature",
     [
@@ -104,6 +119,14 @@ def test_the_marks_are_stored_and_outlast_a_refit(rng, tmp_path):
     for model in (rt.load(tmp_path / "model"), pickle.loads(pickle.dumps(regressor)).model_):
         assert_array_equal(model.report.outliers, wrong)
         assert_array_equal(model.refit(np.c_[y, clean]).report.outliers, np.c_[wrong, wrong])
+
+
+def test_a_robust_fit_has_the_warnings_of_the_rows_that_it_keeps(rng, monkeypatch):
+    monkeypatch.setattr("rbf_torch.routes.robust._SUSPICIOUS", np.inf)  # so that it keeps a glaring value
+    x, y, _, _ = table(rng)
+    y[7] += 3
+    with pytest.warns(rt.FitWarning, match="misses"):
+        rt.fit(x, y, kernel="gaussian", epsilon=0.5, robust=True)
 
 
 def test_bad_input():
