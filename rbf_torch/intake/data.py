@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .options import Options, is_auto
 from .sources import Sources
 
 _LARGEST = 1e150
+_MOST_DIMENSIONS = 15_000  # of a fit that has d × d matrices, each of which then takes 1.8 GB
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         check_same_order(x, getattr(options, name), name)
     check_same_order(x, y, "y")
     *batch, count, dimensions = points.shape
+    _check_dimensions(dimensions, options)
     sets, y_shape, names = prod(batch), values.shape, (column_names("x", x), column_names("y", y))
     separate = values.shape[-1] if options.separate and y_shape != rows else 0
     maps: Any = (
@@ -79,6 +82,19 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
             read_gradient_data(options.gradients, y_shape, dimensions).reshape(sets, count, -1, dimensions)
         )
     return Data(points, values, present, layout, device, weights, gradient_data)
+
+
+def _check_dimensions(count: int, options: Options) -> None:
+    """A linear tail, tuned scales and patches all cost the square of the dimension, or more."""
+    if count <= _MOST_DIMENSIONS:
+        return
+    plan = options.plan(smooths=isinstance(options.smoothing, Real) and float(options.smoothing) > 0)
+    if plan.tune_scales or options.method == "patches" or max(map(plan.degree_for, plan.kernels)) > 0:
+        raise InputError(
+            f"x has {count:,} coordinates for each point, and the limit is {_MOST_DIMENSIONS:,}. Check that "
+            "each row is a point, and keep only the columns that matter. Beyond the limit, name a kernel "
+            "with a constant tail, such as 'gaussian', and leave out degree=, scales=, rotation= and method=."
+        )
 
 
 def _stays_on(device: torch.device, x: Any, options: Options) -> bool:

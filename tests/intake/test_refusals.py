@@ -77,3 +77,11 @@ def test_each_route_says_what_memory_it_lacks(options, message, rng, monkeypatch
     x = rng.random((2_000_000, 2))
     with pytest.raises(rt.InputError, match=f"{message}.* 0.1 GB free"):
         rt.fit(x, x[:, 0], **options)
+
+
+def test_too_many_dimensions_are_refused_unless_the_cost_is_linear_in_them(rng):
+    x, y = rng.random((3, 15_001)), [0.0, 1.0, 3.0]
+    for options in ({}, {"kernel": "cubic"}, {"kernel": "gaussian", "scales": "auto"}):
+        with pytest.raises(rt.InputError, match="limit is 15,000"):
+            rt.fit(x, y, **options)
+    assert rt.fit(x, y, kernel="gaussian", epsilon=0.02)(x) == pytest.approx(y, abs=1e-9)
