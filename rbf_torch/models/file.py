@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..ops import KERNELS
 from ..support import InputError, bar, replacing
+from .coherence import check_contents, check_description
 from .contents import VERSION, Contents, check_version
 
 _FORMAT = "rbf-torch"
@@ -75,9 +76,11 @@ def _blocks(tensors: Iterable[tuple[str, Tensor]], activity: str) -> Iterator[tu
 def read_model(path: str | os.PathLike[str]) -> Contents:
     text, tensors = _read(path)
     try:
-        return Contents.decode(text, tensors)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+        check_description(json.loads(text), tensors)
+        check_contents(contents := Contents.decode(text, tensors))
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         raise InputError(f"{path} is not a whole model ({error!r}). Save the model again.") from error
+    return contents
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Tensor]]:
@@ -97,7 +100,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Tensor]]:
         raise InputError(
             f"{path} is damaged: its checksum does not match. Copy it again, or save the model anew."
         )
-    return metadata["model"], tensors
+    return metadata.get("model", ""), tensors
 
 
 def _streamed(path: str | os.PathLike[str]) -> dict[str, Tensor]:

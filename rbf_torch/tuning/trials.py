@@ -86,6 +86,14 @@ class TrialLog:
     def table(self) -> np.ndarray:
         return np.concatenate(self.parts) if self.parts else np.empty((0, _SCALES))
 
+    def is_whole(self) -> bool:
+        """Whether the rows of a stored log name only labels that exist."""
+        (table,) = self.parts
+        if table.dtype != float or table.ndim != 2 or table.shape[1] < _SCALES:
+            return False
+        named = table[:, [_KERNEL, _SCORE_NAME, _STAGE]]
+        return bool(((named >= 0) & (named < len(self.labels))).all())
+
     def split(self, members: int, together: int = 1) -> "list[TrialLog]":
         """A log for each member, or for each run of them that belong `together`, in which it is member 0."""
         table = self.table
