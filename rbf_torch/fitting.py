@@ -129,7 +129,7 @@ def fit(
     x : array_like, shape (*batch, n, d)
         The n sites in d dimensions, or shape (n,) in one dimension. Leading axes make a batch of data
         sets, each with its own parameters. Tensors, arrays, lists and DataFrames are accepted. Masked rows
-        are dropped, and times count as days since 1970.
+        are dropped, and times count as days since 1970. As a rule d may be at most 15,000.
     y : array_like, shape (*batch, n) or (*batch, n, k)
         The values at the sites. Its k columns share their parameters unless `separate` is set.
     kernel : str or Kernel, default "auto"

@@ -11,6 +11,7 @@ from .vectors import WIDE, Doubles, Rows, as_wides, if_positive, no_wide, total
 
 MEMO = 3
 _REUSED = 256  # leaves; to scan more would cost more than to walk again
+_SPARE_HITS = 2**18  # room that costs next to nothing, and spares a few large balls a second run
 _STACK = 128  # entries: a node and its squared distance for each level
 _GUESS = 1.4  # times the previous centre's squared reach, which most often holds enough points
 
@@ -105,7 +106,7 @@ def touching(tree: BoxTreeLike, centres: Tensor, radii: Tensor) -> tuple[Tensor,
     """It runs again if some ball touches more leaves than it had room for."""
     axes, counts = tree.boxes.shape[2], torch.empty_like(radii, dtype=torch.int32)
     assert centres.shape == (len(radii), axes)
-    room, most = 0, 4 * 2**axes
+    room, most = 0, max(4 * 2**axes, min(tree.leaves, _SPARE_HITS // max(1, len(radii))))
     while most >= room:
         hits = counts.new_empty(len(radii), room := most + 1)
         touching_loop(
