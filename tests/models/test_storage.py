@@ -122,7 +122,7 @@ def test_cut_damaged_and_foreign_files_are_refused(path, tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(path, tmp_path):
     with safe_open(path, "pt") as file:
-        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "4"})
+        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "99"})
     with pytest.raises(rt.InputError, match="Upgrade"):
         rt.load(tmp_path / "newer")
 
