@@ -15,6 +15,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import rbf_torch as rt
+from rbf_torch.ops import KERNELS
 
 RELEASED = Path(__file__).parent / "model_files"
 FIGURES = ("method", "cv_rmse", "cv_max_error", "residual", "jitter", "stop_reason", "seconds", "trials")
@@ -60,6 +61,25 @@ def test_copies_predict_the_same(duplicate, rng, route):
     assert_same(duplicate(model), model, x / 2)
 
 
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize("change", ["more layers", "no blend", "another kernel"])
+def test_a_state_with_other_layers_is_refused_whole(change, strict):
+    source, target = (rt.load(RELEASED.with_name("released") / "format_3" / "blended.rbf") for _ in range(2))
+    composite, queries = source._parts[0], target.points[:5] * 0.9
+    for value in source.buffers():
+        value *= 2 if value.is_floating_point() else 1
+    if change == "more layers":
+        composite.parts.insert(0, composite.parts[0])
+    elif change == "no blend":
+        del composite.blend[:]
+    else:
+        composite.smooth.kernel = KERNELS["quintic"]
+    before = target(queries)
+    with pytest.raises(RuntimeError, match=r"model\.save"):
+        target.load_state_dict(source.state_dict(), strict)
+    assert_array_equal(target(queries), before)
+
+
 def test_a_model_keeps_nothing_n_by_n(rng, route):
     x = rng.random((1200, 2))
     model = rt.fit(x, smooth(x), kernel="matern_c0", epsilon=2.0, **route)
@@ -102,7 +122,7 @@ def test_cut_damaged_and_foreign_files_are_refused(path, tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(path, tmp_path):
     with safe_open(path, "pt") as file:
-        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "5"})
+        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "99"})
     with pytest.raises(rt.InputError, match="Upgrade"):
         rt.load(tmp_path / "newer")
 
