@@ -83,7 +83,7 @@ def test_the_errors_fall_with_the_points(method):
 
 def test_a_spot_gets_finer_levels_and_honest_bars(model):
     near = 0.4 + 0.1 * (QUERIES - 0.5)
-    assert model.report.layers and rms(model(near) - spotted(near)) < 0.02
+    assert model.report.layers and rms(model(near) - spotted(near)) < NOISE / 2
     errors, std = model(QUERIES) - spotted(QUERIES), model.std(QUERIES, noise=False)
     assert rms(errors) < 0.005 and np.mean(np.abs(errors) <= 2 * std) > 0.85 and rms(std) < 3 * rms(errors)
     assert rms(model.std(QUERIES)) == pytest.approx(NOISE, rel=0.05)
