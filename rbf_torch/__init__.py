@@ -9,6 +9,7 @@ from .support.version import __version__ as __version__
 if TYPE_CHECKING:
     from .fitting import fit, fit_many, sweep
     from .model import Model, load
+    from .operators import Operator, stencils
     from .ops import Kernel
     from .search import BayesSearch, GridSearch, LocalSearch
 
@@ -22,9 +23,11 @@ __all__ = [
     "Kernel",
     "LocalSearch",
     "Model",
+    "Operator",
     "fit",
     "fit_many",
     "load",
+    "stencils",
     "sweep",
 ]
 
@@ -35,9 +38,11 @@ _HOMES = {
     "Kernel": "ops",
     "LocalSearch": "search",
     "Model": "model",
+    "Operator": "operators",
     "fit": "fitting",
     "fit_many": "fitting",
     "load": "model",
+    "stencils": "operators",
     "sweep": "fitting",
 }
 _MODULES = ("botorch", "datasets", "paper", "plot", "sklearn")

@@ -13,21 +13,28 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .intake import choose_device, plain_array, read_query
+from .intake import choose_device, plain_array, read_query, to_tensor
 from .models import (
+    Derivative,
     Frame,
     Picklable,
     Report,
     Surface,
+    averages,
     contents_of,
     covariances,
+    derivative_std,
+    derivatives,
+    model_map,
     predictive_std,
+    read_derivative,
     read_model,
     refitted,
     samples,
     write_model,
 )
-from .ops import sparing, within_memory
+from .operators import Operator, operator_of
+from .ops import Functional, sparing, uncompiled, within_memory
 from .search import check_count
 from .support import InputError, public
 
@@ -83,16 +90,20 @@ class Model(Picklable):
         self.report = report
 
     @overload
-    def forward(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def forward(self, x: Tensor, derivative: Derivative | None = None) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
-    def forward(self, x: ArrayLike) -> np.ndarray: ...
-    def forward(self, x: ArrayLike) -> Tensor | np.ndarray:
-        """Predict the values at the queries. ``model(x)`` calls this.
+    def forward(self, x: ArrayLike, derivative: Derivative | None = None) -> np.ndarray: ...
+    def forward(self, x: ArrayLike, derivative: Derivative | None = None) -> Tensor | np.ndarray:
+        """Predict the values, or a derivative, at the queries. ``model(x)`` calls this.
 
         Parameters
         ----------
         x : array_like, shape (q, d) or (*batch, q, d)
             The queries.
+        derivative : tuple of int, "laplacian" or dict, optional
+            An order for each axis, such as ``(1, 0)``, up to the second in all. A dict is a sum, such as
+            ``{(2, 0): 1.0, (0, 1): speed}``, whose coefficients are numbers or one for each query. The units
+            are those of `gradient`.
 
         Returns
         -------
@@ -101,8 +112,13 @@ class Model(Picklable):
         Raises
         ------
         InputError
-            If the queries' shape or column names do not match the sites'.
+            If the queries' shape or column names do not match the sites', or the kernel is too rough for
+            the derivative.
         """
+        if derivative is not None:
+            return self._answer(
+                x, lambda points: derivatives(contents_of(self), self._asked(points, derivative))
+            )
         if (values := self._few_values(x)) is not None:
             return values
         return self._answer(
@@ -128,21 +144,21 @@ class Model(Picklable):
         """
 
         def gradients(points: Tensor) -> Tensor:
-            derivatives = contents_of(self).ask(lambda surface, queries: surface.gradients(queries), points)
-            derivatives, layout = self._frame.coordinates.pulled_back(derivatives, points), self._layout
+            slopes = contents_of(self).ask(lambda surface, queries: surface.gradients(queries), points)
+            slopes, layout = self._frame.coordinates.pulled_back(slopes, points), self._layout
             if layout.transform or layout.limits:
-                return (
-                    derivatives * layout.values.derivative(contents_of(self).fitted_values(points))[..., None]
-                )
-            return derivatives
+                return slopes * layout.values.derivative(contents_of(self).fitted_values(points))[..., None]
+            return slopes
 
         return self._answer(x, gradients)
 
     @overload
-    def std(self, x: Tensor, noise: bool = True) -> Tensor: ...  # type: ignore[overload-overlap]
+    def std(self, x: Tensor, noise: bool = True, derivative: Derivative | None = None) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
-    def std(self, x: ArrayLike, noise: bool = True) -> np.ndarray: ...
-    def std(self, x: ArrayLike, noise: bool = True) -> Tensor | np.ndarray:
+    def std(self, x: ArrayLike, noise: bool = True, derivative: Derivative | None = None) -> np.ndarray: ...
+    def std(
+        self, x: ArrayLike, noise: bool = True, derivative: Derivative | None = None
+    ) -> Tensor | np.ndarray:
         """Estimate the standard deviation of the error at the queries.
 
         It is the kriging deviation, scaled by the held-out errors near each query. The first call factorises,
@@ -154,6 +170,9 @@ class Model(Picklable):
             The queries.
         noise : bool, default True
             Whether the error is against a new measurement, or against the true function alone.
+        derivative : tuple of int, "laplacian" or dict, optional
+            As in `forward`. The error of a derivative is always against the true function. It needs a kernel
+            with twice as many derivatives.
 
         Returns
         -------
@@ -161,9 +180,76 @@ class Model(Picklable):
             In the units of y. It is NaN if the data is too small for any site to be left out.
         """
         _check_switch("noise", noise)
-        return self._answer(
-            x, lambda points: predictive_std(contents_of(self), points)[..., int(noise)].contiguous()
-        )
+
+        def deviations(points: Tensor) -> Tensor:
+            if (asked := self._asked(points, derivative)).terms is not None:
+                return derivative_std(contents_of(self), asked)
+            return predictive_std(contents_of(self), points)[..., int(noise)].contiguous()
+
+        return self._answer(x, deviations)
+
+    @overload
+    def average(self, x: Tensor, weights: ArrayLike | None = None) -> tuple[Tensor, Tensor]: ...  # type: ignore[overload-overlap]
+    @overload
+    def average(self, x: ArrayLike, weights: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]: ...
+    def average(self, x: ArrayLike, weights: ArrayLike | None = None) -> tuple[Any, Any]:
+        """Estimate the mean of the surface over a region, with its standard error (block kriging).
+
+        Parameters
+        ----------
+        x : array_like, shape (q, d) or (*batch, q, d)
+            Points that fill the region. The memory is linear in their number.
+        weights : array_like, shape (q,) or (*batch, q), optional
+            The area of each, say. They are divided by their sum: for an integral, multiply the results by it.
+
+        Returns
+        -------
+        mean, std : ndarray or Tensor, shape (*batch,) or (*batch, k)
+
+        Raises
+        ------
+        InputError
+            If there are no points, or the weights add up to 0.
+        """
+        with _asking(x):
+            points = read_query(x, self._layout, contents_of(self).device)
+            given = None if weights is None else to_tensor("weights", weights, points.device)
+            both = self._layout.like_y(averages(contents_of(self), points, given))
+        mean, std = (_like(x, part) for part in both.unbind(len(self._layout.batch_shape)))
+        return mean, std
+
+    @uncompiled
+    def operator(self, x: ArrayLike, derivative: Derivative | None = None) -> Operator:
+        """Give the fit as a linear map from values at its sites to answers at the queries.
+
+        The parameters and the blend of layers stay as they were tuned, and `limits` and `transform` are left
+        out. With a `degree` of at least 0 it maps a constant to itself, so its transpose conserves sums.
+
+        Parameters
+        ----------
+        x : array_like, shape (q, d)
+            The queries.
+        derivative : tuple of int, "laplacian" or dict, optional
+            As in `forward`.
+
+        Returns
+        -------
+        Operator
+            On the model's device, with a column for each row of the first fit.
+
+        Raises
+        ------
+        InputError
+            If the model is a batch, has separate columns or holds `gradients`, or if memory is short.
+
+        Warns
+        -----
+        FitWarning
+            If the columns of y are blended differently, so that no single matrix gives the model's answers.
+        """
+        with fitting_context():
+            points = read_query(x, self._layout, contents_of(self).device)
+            return operator_of(model_map(contents_of(self), self._asked(points, derivative)))
 
     @overload
     def covariance(self, x: Tensor, noise: bool = False) -> Tensor: ...  # type: ignore[overload-overlap]
@@ -194,7 +280,9 @@ class Model(Picklable):
             x, lambda points: covariances(contents_of(self), points[:, None], noise)[:, 0].transpose(1, 2)
         )
         rows = rows.swapaxes(-3, -2) if self._layout.has_output_axis else rows
-        return (rows + rows.swapaxes(-1, -2)) / 2  # which also gives a query with NaN its column of NaN
+        rows = rows + rows.swapaxes(-1, -2)  # which also gives a query with NaN its column of NaN
+        rows /= 2
+        return rows
 
     @overload
     def sample(self, x: Tensor, count: int, seed: int = 0) -> Tensor: ...  # type: ignore[overload-overlap]
@@ -228,6 +316,7 @@ class Model(Picklable):
         draws = self._answer(x, lambda points: samples(contents_of(self), points, int(count), int(seed)))
         return draws[None].swapaxes(0, -1)[..., 0]
 
+    @uncompiled
     def update(self, x: ArrayLike, y: ArrayLike) -> Model:
         """Add points to the data, and keep the kernel and its parameters.
 
@@ -260,6 +349,7 @@ class Model(Picklable):
         with fitting_context():
             return Model(**vars(updated(contents_of(self), x, y)))
 
+    @uncompiled
     def refit(self, y: ArrayLike) -> Model:
         """Fit new values at the same sites, and keep the kernel and its parameters.
 
@@ -316,14 +406,14 @@ class Model(Picklable):
         values = direct(points) if layout.has_output_axis else direct(points)[:, 0]
         return torch.from_numpy(values) if type(query) is Tensor else values
 
+    def _asked(self, points: Tensor, derivative: Derivative | None) -> Functional:
+        return read_derivative(derivative, points, self._layout.batch_shape)
+
     def _answer(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Any:
         if torch.compiler.is_compiling() and isinstance(query, Tensor):  # it cannot follow the contexts
             return self._in_a_tensor(query, ask).to(query.device)
-        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
-            answer = self._in_a_tensor(query, ask)
-        if not isinstance(query, Tensor):
-            return answer.cpu().numpy()
-        return (answer.float() if query.device.type == "mps" else answer).to(query.device)
+        with _asking(query):
+            return _like(query, self._in_a_tensor(query, ask))
 
     def _in_a_tensor(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Tensor:
         points = read_query(query, self._layout, self._parts[0].state["y"].device)
@@ -334,6 +424,18 @@ class Model(Picklable):
         answer = ask(points.masked_fill(invalid[..., None], 0.0))
         invalid = invalid.reshape(*invalid.shape, *[1] * (answer.ndim - 2))
         return self._layout.like_y(answer.masked_fill(invalid, torch.nan))
+
+
+@contextmanager
+def _asking(query: Any) -> Iterator[None]:
+    with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
+        yield
+
+
+def _like(query: Any, answer: Tensor) -> Any:
+    if not isinstance(query, Tensor):
+        return answer.cpu().numpy()
+    return (answer.float() if query.device.type == "mps" else answer).to(query.device)
 
 
 @contextmanager

@@ -5,20 +5,24 @@ from .composite import Composite
 from .contents import Contents
 from .file import read_model, write_model
 from .frame import Frame, joined
+from .functionals import Derivative, derivative_std, derivatives, read_derivative
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
+from .mapping import model_map
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
 from .pickling import Picklable
 from .refitting import notable_residual, refitted
 from .report import Report
+from .stencils import stencil_map
 from .surface import NOTABLE_RESIDUAL, Surface, notable_residuals, rms, value_range
-from .uncertainty import covariances, predictive_std, samples
+from .uncertainty import averages, covariances, predictive_std, samples
 
 __all__ = [
     "NOTABLE_RESIDUAL",
     "Composite",
     "Contents",
+    "Derivative",
     "Frame",
     "GlobalSurface",
     "IterativeSurface",
@@ -27,18 +31,24 @@ __all__ = [
     "Picklable",
     "Report",
     "Surface",
+    "averages",
     "contents_of",
     "covariances",
+    "derivative_std",
+    "derivatives",
     "describe_anisotropy",
     "joined",
+    "model_map",
     "notable_residual",
     "notable_residuals",
     "predictive_std",
+    "read_derivative",
     "read_model",
     "refitted",
     "rms",
     "samples",
     "solved_or_mean",
+    "stencil_map",
     "value_range",
     "write_model",
 ]

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ..ops import is_recorded
+from ..ops import is_recorded, is_traced
 
 T = TypeVar("T")
 
@@ -28,14 +28,14 @@ class Buffers(torch.nn.Module):
         if is_recorded():
             return derive()
         buffers: list[Any] = list(self.buffers() if self._modules else self._buffers.values())
+        if not constant and is_traced(*buffers):
+            return derive()
         try:
             stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
         except RuntimeError:  # tensors made in inference mode do not count their changes
             return derive()
         kept = vars(self).setdefault("_kept", {})
         if name not in kept or kept[name][0] != stamp:
-            if not constant and any(value.requires_grad for value in buffers):
-                return derive()
             with torch.inference_mode(False), torch.no_grad():
                 kept[name] = stamp, derive(), buffers  # while they live, no other takes their addresses
         return kept[name][1]

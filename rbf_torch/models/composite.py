@@ -12,9 +12,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import Kernel, Manifold, nearest_others, square_root
+from ..ops import (
+    Asked,
+    Functional,
+    Kernel,
+    LinearMap,
+    Manifold,
+    Sparse,
+    is_traced,
+    jet_product,
+    jet_through,
+    nearest_others,
+    square_root,
+    without_gradient,
+)
 from ..solvers import Problem
-from .surface import Surface, normalised, rms
+from ..support import warn
+from .surface import Surface, normalised, on_both_sides, rms, with_seams
 
 Ask = Callable[[Surface], Tensor]
 
@@ -110,12 +124,46 @@ class Composite(Surface):
         return self._mixed(points, lambda fit: fit.values(points))
 
     def gradients(self, points: Tensor) -> Tensor:
-        gradients = self._mixed(points, lambda fit: fit.gradients(points))
+        return (
+            super().gradients(points) if self.gate else self._mixed(points, lambda fit: fit.gradients(points))
+        )
+
+    def jets(self, points: Tensor, order: int) -> Tensor:
         if self.gate is None:
-            return gradients
-        weight = self.gate.values(points).sigmoid()
-        apart = self.blend[0].values(points) - self._sum(lambda fit: fit.values(points))
-        return gradients + (apart * weight * (1 - weight))[..., None] * self.gate.gradients(points)
+            return self._mixed(points, lambda fit: fit.jets(points, order))
+        fits = self.blend[0].jets(points, order), self._sum(lambda fit: fit.jets(points, order))
+        shares = _shares(self.gate.jets(points, order), points.shape[2])
+        smooth, safe = (jet_product(*pair, points.shape[2]) for pair in zip(shares, fits, strict=True))
+        return smooth + safe
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        fits = self.blend if self.smooth is not None and self.gate is None else [*self.parts, *self.blend[:1]]
+        return [kernel for fit in fits for kernel in fit.kernels]
+
+    def linear_map(self, asked: Functional) -> LinearMap:
+        """With the weights and the gate held as they are."""
+        if self.gate is None:
+            return self._safe_map(asked) if self.smooth is None else self.smooth.linear_map(asked)
+        odds = _for_all_columns(self.gate.jets(asked.points, asked.order), 2)
+        smooth, safe = map(asked.times, _shares(odds, asked.axes))
+        return self.blend[0].linear_map(smooth) + self._safe_map(safe)
+
+    def _safe_map(self, asked: Functional) -> LinearMap:
+        """The spline of what the trend leaves, plus the trend."""
+        x, total = self.problem.x, self.spline.linear_map(asked)
+        if not self.trend:
+            return total
+        count, weights = x.shape[1], _for_all_columns(self.state["weights"], 1)
+
+        def picking(rows: Tensor, weight: Tensor) -> LinearMap:
+            return Sparse.by_rows(rows[:, None], weight.repeat(len(rows), 1), count)
+
+        left, trends = picking(torch.arange(count, device=x.device), x.new_ones(())), []
+        for weight, (_, layer, rows) in zip(weights, self._trend, strict=True):
+            left = left + layer.linear_map(Functional(x)) @ picking(rows, -weight)
+            trends.append(layer.linear_map(asked) @ picking(rows, weight))
+        return sum(trends, total @ left)
 
     def _sum(self, ask: Ask) -> Tensor:
         """The safe fit's answer (1, q, k, ...), where that is linear in the parts."""
@@ -135,49 +183,64 @@ class Composite(Surface):
         odds = odds.view(*odds.shape, *[1] * (answer.ndim - 3))
         return odds.sigmoid() * ask(self.blend[0]) + (-odds).sigmoid() * answer
 
-    def variances(self, points: Tensor, manifold: Manifold) -> tuple[Tensor, Tensor]:
+    def variances(self, asked: Asked, manifold: Manifold) -> tuple[Tensor, Tensor]:
         """The weighted mean of the two fits' variances.
 
         Averaging the standard deviations would give less, and would trust a smooth fit's small variance
         twice.
         """
+        asked = Functional.of(asked)
         both = self._mixed(
-            points,
-            lambda fit: torch.stack(fit.variances(points, manifold), -1),
-            lambda: torch.stack(self._safe_variances(points, manifold), -1),
+            asked.points,
+            lambda fit: torch.stack(fit.variances(asked, manifold), -1),
+            lambda: torch.stack(self._safe_variances(asked, manifold), -1),
         )
+        if asked.order and self.gate is not None:
+            both = with_seams(
+                both, self.answer(asked) - self._mixed(asked.points, lambda fit: fit.answer(asked))
+            )
         return both[..., 0], both[..., 1]
 
     def correlations(self, groups: Tensor, manifold: Manifold) -> Tensor:
         """Each fit's share of the variance has that fit's correlation."""
         if self.gate is None:
             return (self.smooth or self.last).correlations(groups, manifold)
-        points, smooth = groups.flatten(1, 2), self.blend[0]
-        odds = self.gate.values(points)
-
-        def share(fit: Surface, variance: Tensor) -> Tensor:
-            std = square_root(variance).unflatten(1, groups.shape[1:3]).mT
-            return std[..., None] * fit.correlations(groups, manifold) * std[..., None, :]
-
-        return normalised(
-            share(smooth, odds.sigmoid() * smooth.variances(points, manifold)[0])
-            + share(self.last, (-odds).sigmoid() * self._safe_variances(points, manifold)[0])
+        smooth, safe = (
+            on_both_sides(fit.correlations(groups, manifold), std.unflatten(1, groups.shape[1:3]).mT)
+            for fit, std in self._deviations(groups.flatten(1, 2), manifold)
         )
+        return normalised(smooth + safe if is_traced(smooth, safe) else smooth.add_(safe))
 
-    def calibrated(self, points: Tensor) -> Tensor:
+    def summed_variance(self, points: Tensor, weights: Tensor, manifold: Manifold) -> Tensor:
+        if self.gate is None:
+            return (self.smooth or self.last).summed_variance(points, weights, manifold)
+        shares = self._deviations(points, manifold)
+        weights = weights * (shares[0][1].square() + shares[1][1].square()).clamp(min=1e-200).rsqrt()
+        smooth, safe = (fit.summed_variance(points, weights * std, manifold) for fit, std in shares)
+        return smooth + safe
+
+    def _deviations(self, points: Tensor, manifold: Manifold) -> list[tuple[Surface, Tensor]]:
+        """The two fits of a blend, each with the root of its share of the variance."""
+        smooth, odds = self.blend[0], self.blend[1].values(points)
+        return [
+            (smooth, square_root(odds.sigmoid() * smooth.variances(points, manifold)[0])),
+            (self.last, square_root((-odds).sigmoid() * self._safe_variances(points, manifold)[0])),
+        ]
+
+    def calibrated(self, asked: Asked) -> Tensor:
         """The standard deviations of the spline alone and of each layer, mixed by the layers' weights.
 
         A layer's variance is capped at the spline's. Layers on the same points share their error, so only one
         of them may narrow the mixture.
         """
-        alone, noise = self._derived("alone", self._alone, True).calibrated(points).unbind(-1)
+        alone, noise = self._derived("alone", self._alone).calibrated(asked).unbind(-1)
         deviation = spline = square_root(alone)
         for weight, layer in {len(rows): (weight, layer) for weight, layer, rows in self._trend}.values():
-            of_layer = layer.calibrated(points)[..., 0].fmin(alone)
+            of_layer = layer.calibrated(asked)[..., 0].fmin(alone)
             deviation = deviation + weight * (square_root(of_layer) - spline)
         return torch.stack([deviation.clamp(min=0).square(), noise], -1)
 
-    def _safe_variances(self, points: Tensor, manifold: Manifold) -> tuple[Tensor, Tensor]:
+    def _safe_variances(self, asked: Asked, manifold: Manifold) -> tuple[Tensor, Tensor]:
         """With a further floor for data whose neighbours repeat their values, as on contour lines.
 
         There the coarsest layer alone is a plausible fit too. Its disagreement with the model is measured at
@@ -185,33 +248,39 @@ class Composite(Surface):
         """
 
         def disagreement_per_variance() -> Tensor:
-            probes, (x, y) = self.gaps(manifold).probes.to(points.device), (self.problem.x, self.state["y"])
+            probes, (x, y) = (
+                self.gaps(manifold).probes.to(self.state["y"].device),
+                (self.problem.x, self.state["y"]),
+            )
             rows = self.state["rows"][: self.parts[0].problem.x.shape[1]]
             beside = nearest_others(x / self.last.state["scales"], None, rows)[0]
             repeats = (y[:, rows] == y[:, beside]).to(y.dtype).mean(1, keepdim=True)
             apart = rms(self.parts[0].values(probes) - self._sum(lambda fit: fit.values(probes)))
             return repeats * apart.square() / self.kriging_variance(probes).mean()
 
-        surface, noise = super().variances(points, manifold)
+        surface, noise = super().variances(asked, manifold)
         if (factor := self._derived("coarse", disagreement_per_variance, True)).any():
-            surface = surface.maximum(factor * self.kriging_variance(points)[..., None])
+            message = (
+                "The error bars of this fit in layers cannot be differentiated in its data or parameters, "
+                "because neighbours repeat their values. Detach those inputs, or give the kernel and epsilon."
+            )
+            factor = without_gradient(factor, message, *self.buffers())
+            surface = surface.maximum(factor * self.kriging_variance(asked)[..., None])
         return surface, noise
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._derived("alone", self._alone, True).kriging_variance(points)
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        return self._derived("alone", self._alone).kriging_variance(asked)
 
-    def disagreement(self, points: Tensor) -> Tensor:
+    def disagreement(self, asked: Asked) -> Tensor:
         """The spline's disagreement, since that of the layers vanishes where they happen to be one fit."""
-        return self.spline.disagreement(points) if len(self.parts) > 2 else super().disagreement(points)
+        return self.spline.disagreement(asked) if len(self.parts) > 2 else super().disagreement(asked)
 
     def _alternative(self) -> Surface:
         *layers, spline = (part._alternative() for part in self.parts)
-        return Composite.of(
-            self.state["y"].detach(), layers, self.state["rows"], self.state["weights"], spline
-        )
+        return Composite.of(self.state["y"], layers, self.state["rows"], self.state["weights"], spline)
 
     def _alone(self) -> Surface:
-        return self.spline.refitted(self.state["y"].detach())
+        return self.spline.refitted(self.state["y"])
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
         return self._mixed(
@@ -251,6 +320,23 @@ class Composite(Surface):
     def _trend(self) -> list[tuple[Tensor, Surface, Tensor]]:
         rows, pairs = self.state["rows"], zip(self.state["weights"], self.trend, strict=True)
         return [(weight, layer, rows[: layer.state["y"].shape[1]]) for weight, layer in pairs]
+
+
+def _shares(odds: Tensor, axes: int) -> list[Tensor]:
+    """The jets of the smooth fit's weight and of the safe fit's, from those of the log odds."""
+    smooth, safe = odds[..., 0].sigmoid(), (-odds[..., 0]).sigmoid()
+    slope, bend = smooth * safe, smooth * safe * (safe - smooth)
+    return [jet_through(odds, axes, smooth, slope, bend), jet_through(odds, axes, safe, -slope, -bend)]
+
+
+def _for_all_columns(blend: Tensor, columns: int) -> Tensor:
+    """An operator is one matrix, so it takes the mean over that axis, as a refit with other columns does."""
+    if (blend != blend.narrow(columns, 0, 1)).any():
+        warn(
+            "This model blends its layers differently for each column of y. The operator has their mean "
+            "blend, so its answers differ from the model's. For the same answers, fit each column alone."
+        )
+    return blend.mean(columns)
 
 
 def _without_layers(y: Tensor) -> dict[str, Tensor]:

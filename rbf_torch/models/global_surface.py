@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Expansion, is_traced, may_fuse
+from ..ops import Asked, Dense, Expansion, Functional, LinearMap, free_bytes, has_room, is_traced, may_fuse
 from ..solvers import Alternative, Extension, Factor, Factors, Parameters, Problem, Solution, System, solve
+from ..support import InputError
 from .surface import Surface
 
 
@@ -61,11 +62,23 @@ class GlobalSurface(Surface):
     def gradients(self, points: Tensor) -> Tensor:
         return self._expansion.gradients(points)
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._factors.at(lambda factor, queries: factor.kriging_variance(queries), points)
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        return self._expansion.jets(points, order)
+
+    def linear_map(self, asked: Functional) -> LinearMap:
+        check_room(self.problem, asked)
+        return dense_map(self._traced_factors() or self._factors, asked)
+
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        return (self._traced_factors() or self._factors).at(lambda f, part: f.kriging_variance(part), asked)
 
     def kriging_covariance(self, groups: Tensor) -> Tensor:
-        return self._factors.at(lambda factor, queries: factor.kriging_covariance(queries), groups)
+        return (self._traced_factors() or self._factors).at(
+            lambda f, part: f.kriging_covariance(part), groups
+        )
+
+    def kriging_sum(self, points: Tensor, weights: Tensor) -> Tensor:
+        return (self._traced_factors() or self._factors).summed_variance(points, weights)
 
     def extended(self, problem: Problem) -> "GlobalSurface | None":
         """The fit to a problem that begins with these rows, from their factor. None if it needs its own."""
@@ -87,8 +100,9 @@ class GlobalSurface(Surface):
             surface._derived("extension", lambda: extension, True)
         return surface
 
-    def calibrated(self, points: Tensor) -> Tensor:
-        return self._derived("ordered", self._ordered_factors, True).at(Factor.predictive, points)
+    def calibrated(self, asked: Asked) -> Tensor:
+        factors = self._traced_factors() or self._derived("ordered", self._ordered_factors, True)
+        return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
         kept = self._factors if "factors" in vars(self).get("_kept", ()) else None
@@ -106,7 +120,7 @@ class GlobalSurface(Surface):
         return surface
 
     def with_kernel(self, alternative: Alternative) -> Surface:
-        problem, tuned = self.problem.detach(), self.kernel_parameters.detach()
+        problem, tuned = self.problem, self.kernel_parameters
         smoothing = tuned.smoothing**alternative.exponent if problem.centers is None else tuned.smoothing
         parameters = Parameters(tuned.epsilon * alternative.narrowing, smoothing, tuned.scales)
         return GlobalSurface.of(solve(System.of(problem, alternative.kernel, alternative.degree), parameters))
@@ -114,6 +128,12 @@ class GlobalSurface(Surface):
     @property
     def _factors(self) -> Factors:
         return self._derived("factors", lambda: self.solution.factors(), True)
+
+    def _traced_factors(self) -> Factors | None:
+        """Where autograd follows the data or the parameters. A graph serves once, so they are not kept."""
+        if not is_traced(*self.state.values()):
+            return None
+        return Factors(self.problem, self.kernel, self.degree, self.kernel_parameters)
 
     def _ordered_factors(self) -> Factors:
         """A refit shares a factor, in which repeated sites stand in the order of the old values."""
@@ -125,6 +145,27 @@ class GlobalSurface(Surface):
 
     def shown(self, name: str) -> Tensor:
         return self.problem.kernel_centers if name == "centers" else self.state[name]
+
+
+def check_room(problem: Problem, asked: Functional, factorised: int = 0) -> None:
+    """For a dense operator, and for a factor of that many rows."""
+    (_, count, _), width, device = problem.x.shape, problem.kernel_centers.shape[1], problem.x.device
+    needed = 8 * (2 * width * (asked.points.shape[1] + count * (problem.centers is not None)) + factorised**2)
+    if not has_room(needed, device):
+        raise InputError(
+            f"This model's operator is dense, and needs about {needed / 1e9:,.1f} GB of memory, where "
+            f"{device} has {free_bytes(device) / 1e9:,.1f} GB free. Ask for fewer queries, or use refit or "
+            "rt.stencils."
+        )
+
+
+def dense_map(factors: Factors, asked: Functional) -> LinearMap:
+    """The weights of a single member."""
+    weights = factors.at(lambda factor, part: factor.weights(part), asked)[0]
+    if factors.order is not None:
+        return Dense(weights.index_select(1, factors.order[0].argsort()))
+    (summary,) = factors.read(lambda factor, _: () if factor.summary is None else (factor.summary,))
+    return Dense(weights) @ Dense(summary[0])
 
 
 def _each_cut(members: Sequence[Tensor], rows: np.ndarray | None) -> list[Tensor]:

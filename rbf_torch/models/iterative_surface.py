@@ -5,9 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import Expansion, kernel_multiplier, product, take_rows
-from ..solvers import Alternative, ConjugateGradients, Convergence, HeldOut, MakeMultiplier, System
+from ..ops import (
+    Asked,
+    Expansion,
+    Functional,
+    LinearMap,
+    kernel_multiplier,
+    product,
+    take_rows,
+    without_gradient,
+)
+from ..solvers import Alternative, ConjugateGradients, Convergence, Factors, HeldOut, MakeMultiplier, System
 from ..support import warn
+from .global_surface import check_room, dense_map
 from .neighbor_surface import NeighborSurface
 from .surface import Surface
 
@@ -47,8 +57,28 @@ class IterativeSurface(NeighborSurface):
     def gradients(self, points: Tensor) -> Tensor:
         return self._expansion.gradients(points)
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._narrowed(super().kriging_variance(points))
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        return self._expansion.jets(points, order)
+
+    def linear_map(self, asked: Functional) -> LinearMap:
+        """From a dense factor, since each product would otherwise be a whole iterative solve."""
+        check_room(self.problem, asked, factorised=self.state["x"].shape[1])
+        return dense_map(
+            Factors(self.problem.detach(), self.kernel, self.degree, self.kernel_parameters), asked
+        )
+
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        variance = super().kriging_variance(asked)
+        message = (
+            "The error bars of an iterative fit cannot be differentiated in y. Detach y, or fit with "
+            "method='dense' or 'neighbors'."
+        )
+        narrowed = self._narrowed(variance) if Functional.of(asked).terms is None else variance
+        return without_gradient(narrowed, message, self.state["y"])
+
+    def _seams(self, asked: Functional) -> Tensor:
+        """One sum of kernels has none."""
+        return asked.points.new_zeros(*asked.points.shape[:2], 1)
 
     @property
     def checked_rows(self) -> Any:

@@ -14,22 +14,37 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..ops import make_tree, map_chunks, nearest_rows, take_rows
+from ..ops import (
+    Asked,
+    Functional,
+    LinearMap,
+    Sparse,
+    jet_of,
+    jet_product,
+    jet_size,
+    jet_through,
+    make_tree,
+    map_chunks,
+    nearest_rows,
+    product,
+    take_rows,
+)
 from ..solvers import (
     Alternative,
     Calibration,
+    Factor,
     HeldOut,
     Parameters,
     Problem,
     Solution,
     System,
     last_given_others,
-    read_factors,
     solve,
+    whole_factor,
     with_unit_column,
 )
 from ..support import bar
-from .surface import Surface
+from .surface import Surface, with_seams
 
 _ENTRIES = 2**19  # of the rows and values of the queries that are solved at once
 _VOTING = 4000  # points whose held-out errors calibrate the variance
@@ -46,24 +61,70 @@ class NeighborSurface(Surface):
             points, lambda queries: self._solved(self._around(queries)[0]).values(queries)[:, 0]
         )
 
-    def gradients(self, points: Tensor) -> Tensor:
-        def gradients(queries: Tensor) -> Tensor:
-            problem, nugget_gradients = self._around(queries, with_gradients=True)
-            solution = self._solved(problem)
-            # A change in a point's nugget acts like a change in its value, of minus its coefficient.
-            changes = -(solution.coefficients[..., None] * nugget_gradients[:, :, None])
-            by_noise = self._solved(replace(problem, y=changes.flatten(2))).values(queries)
-            return (solution.gradients(queries) + by_noise.unflatten(2, changes.shape[2:]))[:, 0]
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        def jets(queries: Tensor) -> Tensor:
+            problem, _, weights = self._weights(queries, order)
+            return product(problem.y.mT, weights)
 
-        return self._each(points, gradients)
+        return self._each(points, jets) if order else self.values(points)[..., None]
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._each(points, lambda queries: self._conditional(queries)[1])[..., 0].abs()
+    def linear_map(self, asked: Functional) -> LinearMap:
+        def rows_and_weights(table: Tensor) -> Tensor:
+            part = asked.like(table)
+            _, rows, weights = self._weights(part.points, part.order)
+            return torch.stack([rows.to(weights.dtype), part.applied(weights[:, None])[:, 0]], -1)
 
-    def calibrated(self, points: Tensor) -> Tensor:
-        calibration = self._derived("calibration", self._calibration, True)
-        return calibration.predictive(points, self.kriging_variance(points))
+        rows, weights = self._each(asked.table, rows_and_weights)[0].unbind(-1)
+        return Sparse.by_rows(rows.long(), weights, self.state["x"].shape[1])
 
+    def _weights(self, points: Tensor, order: int) -> tuple[Problem, Tensor, Tensor]:
+        """Each point's neighbourhood, its rows (q, m), and the jets (q, m, jet) of their weights."""
+        (problem, rows, nuggets), axes = self._around(points, order=order), points.shape[2]
+        factor = self._factor(problem)
+        units = torch.eye(jet_size(axes, order), dtype=points.dtype, device=points.device)
+        if order > 1:
+            mixed = units[1 + axes :].unflatten(0, (axes, axes))
+            units = torch.cat([units[: 1 + axes], (mixed + mixed.transpose(0, 1)).flatten(0, 1) / 2])
+        asked = Functional(
+            points.expand(-1, len(units), -1), units.expand(len(points), -1, -1) if order else None
+        )
+        kernels, tail = factor.system.kernel_at(asked, factor.parameters).mT, factor.system.tail_at(asked).mT
+        weights = kernels[..., :0]
+        for size in (jet_size(axes, each) for each in range(order + 1)):
+            # The nuggets move with the query, and so the weights of lower orders drive those of this one.
+            new, sides = slice(weights.shape[2], size), kernels[..., :size]
+            if size > 1:
+                sides = sides - jet_product(nuggets[..., :size], pad(weights, (0, size - new.start)), axes)
+            weights = torch.cat([weights, factor.solved_for(sides[..., new], tail[..., new])[0]], 2)
+        return problem, rows, weights
+
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        whole = Functional.of(asked)
+        if whole.terms is None:
+            return self._each(whole.points, lambda queries: self._conditional(queries)[1])[..., 0].abs()
+
+        def variance(table: Tensor) -> Tensor:
+            part = whole.like(table)
+            return self._factor(self._around(part.points)[0]).kriging_variance(part)[:, 0]
+
+        return self._each(whole.table, variance)
+
+    def calibrated(self, asked: Asked) -> Tensor:
+        calibration, asked = self._derived("calibration", self._calibration), Functional.of(asked)
+        derived = None if asked.terms is None else self.kriging_variance(asked)
+        variances = calibration.predictive(asked.points, self.kriging_variance(asked.points), 0.0, derived)
+        return with_seams(variances, self._seams(asked)) if asked.order else variances
+
+    def _seams(self, asked: Functional) -> Tensor:
+        def with_fixed_nuggets(table: Tensor) -> Tensor:
+            part = asked.like(table)
+            return part.applied(
+                self._solved(self._around(part.points)[0]).expansion.jets(part.points, part.order)
+            )[:, 0]
+
+        return self.answer(asked) - self._each(asked.table, with_fixed_nuggets)
+
+    @torch.no_grad()
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
         return self._held_out(rows)[0]
 
@@ -101,9 +162,9 @@ class NeighborSurface(Surface):
         return torch.cat(parts)[None]
 
     def _around(
-        self, points: Tensor, without: Tensor | None = None, with_gradients: bool = False
-    ) -> tuple[Problem, Any]:
-        """The neighbourhood of each point (q, 1, d), with tapered nuggets, and their gradient if wanted."""
+        self, points: Tensor, without: Tensor | None = None, order: int = 0
+    ) -> tuple[Problem, Tensor, Any]:
+        """The neighbourhood of each point (q, 1, d) with tapered nuggets, its rows, and the tapers' jets."""
         state, (rows, rims, band) = self.state, self._neighbors(points, without)
         problem, per_square = self.problem.around(rows), state["scales"][0] ** -2
         offsets, to_rim = points - problem.x, points - take_rows(state["x"][0], rims.clamp(min=0))
@@ -118,12 +179,15 @@ class NeighborSurface(Surface):
         if without is not None:  # if a band gives all its points, a huge nugget removes the left-out one
             taper = torch.where(rows == without, 1e30 * state["variances"].amax(), taper)
         problem = replace(problem, relative_nugget=nugget + taper)
-        if not with_gradients:
-            return problem, None
-        by_log = taper * (growth * late + 2 / (1 - late)) * (late < 1 - 1e-9) * state["sharpness"]
-        by_log = by_log * (squared > 1e-30 * rim[:, band])
-        direction = offsets / squared[..., None] - (to_rim / rim[..., None])[:, band]
-        return problem, 2 * by_log[..., None] * direction * per_square
+        if not order:
+            return problem, rows, None
+        # The taper is a function of the log of `late`. These are its logarithm's first two derivatives.
+        slope, bend = growth * late + 2 / (1 - late), growth * late + 2 * late / (1 - late).square()
+        moving = (late < 1 - 1e-9) & (squared > 1e-30 * rim[:, band]) & (late > 0)
+        logs = [_log_jet(part, size, per_square, order) for part, size in ((offsets, squared), (to_rim, rim))]
+        log_late = (logs[0] - logs[1][:, band]).where(moving[..., None], 0.0) * state["sharpness"]
+        changes = taper * slope, taper * (slope.square() + bend)
+        return problem, rows, jet_through(log_late, points.shape[2], taper, *changes)
 
     def _neighbors(self, points: Tensor, without: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Rows (q, m); each band's next row, or −1 (q, bands); and each column's band (m,)."""
@@ -146,6 +210,9 @@ class NeighborSurface(Surface):
     def _solved(self, problem: Problem) -> Solution:
         return solve(System.of(problem, self.kernel, self.degree), self._repeated(len(problem)))
 
+    def _factor(self, problem: Problem) -> Factor:
+        return whole_factor(System.of(problem, self.kernel, self.degree), self._repeated(len(problem)))
+
     def _conditional(self, points: Tensor, without: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The prediction (q, k), and its unscaled variance (q, 1)."""
         problem = self._around(points, without)[0]
@@ -159,7 +226,6 @@ class NeighborSurface(Surface):
         errors, variance = last_given_others(self._solved(with_unit_column(problem)).coefficients)
         return -errors, variance
 
-    @torch.no_grad()
     def _held_out(self, rows: Any) -> HeldOut:
         problem = self.problem
 
@@ -180,13 +246,15 @@ class NeighborSurface(Surface):
 
     def _calibration(self) -> Calibration:
         """From a sample of the points. One dense factor gives the prequential errors of the coarsest."""
-        state, problem, rows = self.state, self.problem.detach(), self.state["order"].long()
+        state, problem, rows = self.state, self.problem, self.state["order"].long()
         if len(rows) > _VOTING:  # the order ends in a random sample
             rows = torch.cat([rows[: _VOTING // 4], rows[-3 * _VOTING // 4 :]])
-        rows = rows[problem.rows(rows[None]).maximin_order(state["scales"])[0]]
-        system = System.of(problem.rows(rows[None, : _VOTING // 2]), self.kernel, self.degree)
-        parameters = self.kernel_parameters.detach()
-        errors, variance = read_factors(system, parameters, lambda factor, _: factor.prequential(), keep=True)
+        rows = rows[problem.rows(rows[None]).detach().maximin_order(state["scales"].detach())[0]]
+        parameters = self.kernel_parameters
+        factor = whole_factor(
+            System.of(problem.rows(rows[None, : _VOTING // 2]), self.kernel, self.degree), parameters
+        )
+        errors, variance = factor.prequential()
         rest = len(rows) - variance.shape[1]
         held_out = [self._held_out(rows), (pad(errors, (0, 0, 0, rest)), pad(variance, (0, rest)))]
         return Calibration.of(
@@ -210,3 +278,12 @@ class NeighborSurface(Surface):
             return [(members, make_tree(sites[members])) for members in bands]
 
         return self._derived("trees", trees, True)
+
+
+def _log_jet(offsets: Tensor, squared: Tensor, per_square: Tensor, order: int) -> Tensor:
+    """The jet of the logarithm of a `squared` distance, by the point that it is measured from."""
+    parts = [squared, 2 * offsets * per_square, 2 * torch.diag(per_square)]
+    inverse = 1 / squared.clamp(min=1e-70)
+    return jet_through(
+        jet_of(*parts[: order + 1]), offsets.shape[-1], squared.log(), inverse, -inverse.square()
+    )

@@ -7,10 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import Cover, HermitePartition, PartitionOfUnity, is_traced, selector, spans, take_rows
-from ..solvers import Alternative, Factor, Factors, Parameters, Solution, System, read_factors
+from ..ops import (
+    Asked,
+    Cover,
+    Functional,
+    HermitePartition,
+    LinearMap,
+    PartitionOfUnity,
+    Sparse,
+    is_traced,
+    selector,
+    spans,
+    take_rows,
+)
+from ..solvers import Alternative, Factor, Parameters, Solution, System, has_graph, read_factors, whole_factor
 from ..support import bar
-from .surface import Surface
+from .surface import Surface, with_seams
 
 _LEAST_SHARE = 0.1  # of the heaviest weight; lighter patches would double the cost of error bars, for little
 _REFITTED_POINTS = 2**19  # of the patches that are solved at once, which bounds the memory
@@ -59,30 +71,68 @@ class PatchSurface(Surface):
     def values(self, points: Tensor) -> Tensor:
         return self.partition.values(points[0])[None]
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        variance = self._blended(lambda factor, queries: factor.kriging_variance(queries)[..., None], points)
-        return variance[..., 0]
+    def gradients(self, points: Tensor) -> Tensor:
+        return self.partition.gradients(points[0])[None]
 
-    def calibrated(self, points: Tensor) -> Tensor:
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        return self.partition.jets(points[0], order)[None]
+
+    def linear_map(self, asked: Functional) -> LinearMap:
+        """The patches' weights for what the product rule asks of each."""
+        table, index = asked.table[0], self.state["index"]
+        entries: list[tuple[Tensor, ...]] = [(index[0, :0], index[0, :0], table.new_zeros(0))]
+        for patches, rows, real, shares in self.partition.shares(asked.points[0], asked.order):
+            part = asked.like(take_rows(table, rows)).times(shares)
+            weights = self._read(patches, lambda factor, each: factor.weights(each), part, ordered=False)
+            # A patch that failed gives its mean value.
+            failed = self.state["jitter"][patches].isnan()[:, None, None]
+            weights = torch.where(failed, part.parts[0][..., None] / index.shape[1], weights)
+            places = (rows.to(index.dtype)[..., None], index[patches][:, None], weights)
+            entries.append(tuple(each.expand_as(weights)[real].flatten() for each in places))
+        rows, columns, weights = map(torch.cat, zip(*entries, strict=True))
+        return Sparse.of(rows, columns, weights, (len(table), self.state["x"].shape[1]))
+
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        return self._blended(lambda factor, part: factor.kriging_variance(part)[..., None], asked)[..., 0]
+
+    def calibrated(self, asked: Asked) -> Tensor:
         """Each patch has its own ε, so only its own errors can scale its variance."""
-        variances = self._blended(lambda factor, queries: factor.predictive(queries).flatten(2), points)
-        return variances.unflatten(2, (-1, 2))
+        variances = self._blended(lambda factor, part: factor.predictive(part).flatten(2), asked)
+        variances, asked, partition = variances.unflatten(2, (-1, 2)), Functional.of(asked), self.partition
+        if not asked.order:
+            return variances
 
-    def _blended(self, ask: Callable[[Factor, Tensor], Tensor], points: Tensor) -> Tensor:
-        """The patches that the points meet are factorised anew, which costs less than keeping them would."""
+        def of_patches(patches: Tensor, table: Tensor) -> Tensor:
+            part = asked.like(table)
+            return part.applied(partition.expansion(patches).jets(part.points, part.order))
 
-        def of_patches(patches: Tensor, queries: Tensor) -> Tensor:
-            solution = self._solution(patches).detach()
-            problem, parameters = solution.problem, solution.parameters
-            if is_traced(queries):
-                return Factors(problem, self.kernel, self.degree, parameters).at(ask, queries)
-            system = System.of(
-                problem.rows(problem.maximin_order(parameters.scales)), self.kernel, self.degree
-            )
-            answers = read_factors(system, parameters, lambda f, at: (ask(f, selector(at)(queries)),))
-            return answers[0]
+        return with_seams(variances, self.answer(asked) - partition.mean_of(of_patches, asked.table[0]))
 
-        return self.partition.mean_of(of_patches, points[0], _LEAST_SHARE)[None]
+    def _blended(self, ask: Callable[[Factor, Functional], Tensor], asked: Asked) -> Tensor:
+        whole = Functional.of(asked)
+        return self.partition.mean_of(
+            lambda patches, table: self._read(patches, ask, whole.like(table)), whole.table[0], _LEAST_SHARE
+        )[None]
+
+    def _read(
+        self,
+        patches: Tensor,
+        ask: Callable[[Factor, Functional], Tensor],
+        asked: Functional,
+        ordered: bool = True,
+    ) -> Tensor:
+        """The patches are factorised anew, which costs less than keeping them would."""
+        solution = self._solution(patches)
+        problem, parameters = solution.problem, solution.parameters
+        if ordered:
+            problem = problem.rows(problem.detach().maximin_order(parameters.scales.detach()))
+        system = System.of(problem, self.kernel, self.degree)
+        if has_graph(problem, parameters) or is_traced(asked.table):
+            return ask(whole_factor(system, parameters), asked)
+        keep = asked.terms is not None  # the fused loop knows values alone
+        return read_factors(system, parameters, lambda f, at: (ask(f, asked.map(selector(at))),), keep=keep)[
+            0
+        ]
 
     def refitted(self, y: Tensor) -> Surface:
         index, problem, parts = self.state["index"], replace(self.problem, y=y), []
@@ -95,15 +145,12 @@ class PatchSurface(Surface):
         return PatchSurface(self.kernel, self.degree, self._holding(y) | state)
 
     def with_kernel(self, alternative: Alternative) -> Surface:
-        state = {name: value.detach() for name, value in self.state.items()}
+        state = self.state
         state |= {
             "epsilon": state["epsilon"] * alternative.narrowing,
             "smoothing": state["smoothing"] ** alternative.exponent,
         }
         return PatchSurface(alternative.kernel, alternative.degree, state).refitted(state["y"])
-
-    def gradients(self, points: Tensor) -> Tensor:
-        return self.partition.gradients(points[0])[None]
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
         """Each patch's errors, blended like its values."""

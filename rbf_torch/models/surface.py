@@ -3,23 +3,33 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Gaps, Kernel, Manifold, definite, is_value, masked, ranked, searcher, square_root
-from ..solvers import Alternative, Factors, Parameters, Problem, alternative_to
-from ..support import InputError
+from ..ops import (
+    Asked,
+    Functional,
+    Gaps,
+    Kernel,
+    LinearMap,
+    Manifold,
+    is_traced,
+    is_value,
+    made_definite,
+    masked,
+    square_root,
+)
+from ..solvers import Alternative, Parameters, Problem, alternative_to
 from .buffers import Buffers
+from .nearby import Nearby
 
 NOTABLE_RESIDUAL = 1e-3  # of the range of y
 _ROUNDING = 1e-9  # a range that is smaller than this, beside the values or another column, is noise
 _DISAGREEMENT = 2.0  # the least variance, over the squared distance from the alternative fit
 _CHEAP = 2000  # points up to which a second factorisation costs little
-_NEARBY = 3000, 64, 6  # sites around queries that give their correlation: in all, and most and least for each
 
 
 class Surface(Buffers, ABC):
@@ -39,11 +49,33 @@ class Surface(Buffers, ABC):
     def kernel_parameters(self) -> Parameters:
         return Parameters(*(self.state[name] for name in ("epsilon", "smoothing", "scales")))
 
-    @abstractmethod
-    def values(self, points: Tensor) -> Tensor: ...
+    @property
+    def kernels(self) -> list[Kernel]:
+        """Those whose smoothness limits its derivatives."""
+        return [self.kernel]
 
     @abstractmethod
-    def gradients(self, points: Tensor) -> Tensor: ...
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        """Its values and derivatives (members, q, k, jet), from which it answers every functional."""
+
+    @abstractmethod
+    def linear_map(self, asked: Functional) -> LinearMap:
+        """From the values of its single member to the answers."""
+
+    def answer(self, asked: Asked) -> Tensor:
+        """(members, q, k)."""
+        asked = Functional.of(asked)
+        if asked.terms is None:
+            return self.values(asked.points)
+        return asked.applied(self.jets(asked.points, asked.order))
+
+    def values(self, points: Tensor) -> Tensor:
+        """A part of `jets`. A surface may have a faster way to it."""
+        return self.jets(points, 0)[..., 0]
+
+    def gradients(self, points: Tensor) -> Tensor:
+        """Likewise."""
+        return self.jets(points, 1)[..., 1:]
 
     @abstractmethod
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
@@ -53,51 +85,54 @@ class Surface(Buffers, ABC):
     def refitted(self, y: Tensor) -> "Surface":
         """The same sites and parameters, for values with any number of columns."""
 
-    def variances(self, points: Tensor, manifold: Manifold) -> tuple[Tensor, Tensor]:
-        """The predictive variances (members, q, k) of the surface's error and of a measurement's noise.
+    def variances(self, asked: Asked, manifold: Manifold) -> tuple[Tensor, Tensor]:
+        """The predictive variances (members, q, k) of the answers' errors and of a measurement's noise.
 
         Held-out errors are optimistic where values repeat along curves, as on contours. So the disagreement
         with an alternative fit is a floor. On large data that second fit is made only if the gaps are wide.
         """
-        surface, noise = self.calibrated(points).unbind(-1)
+        surface, noise = self.calibrated(asked).unbind(-1)
         if self.problem.x.shape[1] > _CHEAP and not self.gaps(manifold).wide.any():
             return surface, noise
-        return surface.maximum(_DISAGREEMENT * self.disagreement(points).nan_to_num(0.0).square()), noise
+        return surface.maximum(_DISAGREEMENT * self.disagreement(asked).nan_to_num(0.0).square()), noise
 
     def correlations(self, groups: Tensor, manifold: Manifold) -> Tensor:
         """Of the surface's errors (members, g, k or 1, q, q), within groups of points (members, g, q, d)."""
         return normalised(self.last.kriging_covariance(groups))[:, :, None]
 
+    def summed_variance(self, points: Tensor, weights: Tensor, manifold: Manifold) -> Tensor:
+        """wᵀRw (members, k), of weights (members, q, k) and the `correlations`, in memory linear in q."""
+        return self.last.kriging_sum(points, weights)
+
     def kriging_covariance(self, groups: Tensor) -> Tensor:
         """Unscaled (members, g, q, q). Without a factor of all the data, it is that of the data nearby."""
-        problem = self.problem.detach()
-        parameters = self.kernel_parameters.detach()
-        total, most, least = _NEARBY
-        parameters = replace(parameters, epsilon=ranked(parameters.epsilon)[None])  # patches have one each
+        nearby = self._nearby
+        parts = [
+            nearby.factors(points).at(
+                lambda factor, group: factor.kriging_covariance(group), points[None, None]
+            )
+            for points in groups[0]
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-        def scaled(points: Tensor) -> Tensor:
-            return (points - problem.origin[0]) / parameters.scales
+    def kriging_sum(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`summed_variance` with the correlations of `kriging_covariance`."""
+        blocks = self._nearby.blocks(points[0])
+        return torch.stack([part.summed_variance(points[:, at], weights[:, at]) for at, part in blocks]).sum(
+            0
+        )
 
-        def among_near_sites(points: Tensor) -> Tensor:
-            nearest, count = self._derived("searcher", lambda: searcher(scaled(problem.x[0])), True), most
-            near = nearest(scaled(points), min(count, problem.x.shape[1]))[1]
-            while len(rows := near[:, :count].unique()) > total:
-                if (count := count * 3 // 4) < least:
-                    raise InputError(
-                        f"A local model takes the covariance from the {total:,} sites nearest to the "
-                        f"queries, and these {len(points):,} lie among more. Ask for fewer or closer points "
-                        "at a time, or fit with method='dense' or centers=."
-                    )
-            factors = Factors(problem.rows(rows[None]), self.kernel, self.degree, parameters)
-            return factors.at(lambda factor, group: factor.kriging_covariance(group), points[None, None])
+    @property
+    def _nearby(self) -> Nearby:
+        return self._derived(
+            "nearby", lambda: Nearby(self.problem, self.kernel, self.degree, self.kernel_parameters)
+        )
 
-        return torch.cat([among_near_sites(points) for points in groups[0]], 1)
-
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        """The unscaled variance (members, q) of the surface's error. A blend of two fits has none."""
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        """The unscaled variance (members, q) of the answers' errors. A blend of two fits has none."""
         raise NotImplementedError
 
-    def calibrated(self, points: Tensor) -> Tensor:
+    def calibrated(self, asked: Asked) -> Tensor:
         """The two `variances` (members, q, k, 2) as the held-out errors give them."""
         raise NotImplementedError
 
@@ -105,9 +140,9 @@ class Surface(Buffers, ABC):
         """The same data, fitted with other parameters."""
         raise NotImplementedError
 
-    def disagreement(self, points: Tensor) -> Tensor:
+    def disagreement(self, asked: Asked) -> Tensor:
         """By how much (members, q, k) a fit that is as plausible as this one differs from it."""
-        return self._derived("alternative", self._alternative, True).values(points) - self.values(points)
+        return self._derived("alternative", self._alternative).answer(asked) - self.answer(asked)
 
     def _alternative(self) -> "Surface":
         return self.with_kernel(alternative_to(self.kernel, self.degree, self.problem.directions is not None))
@@ -116,13 +151,15 @@ class Surface(Buffers, ABC):
         """The probe points and the width of the gaps, cached. A fit passes in those that are `known`."""
         problem, scales = self.problem, self.last.state["scales"]
         return self._derived(
-            "gaps", lambda: known or Gaps.of(problem.x, problem.mask, scales, manifold), True
+            "gaps",
+            lambda: known or Gaps.of(problem.x.detach(), problem.mask, scales.detach(), manifold),
+            True,
         )
 
     def detached(self) -> "Surface":
-        """Itself, or a copy without its buffers' graph. Error bars would follow only a part of that graph."""
-        is_traced = any(value.requires_grad for value in self.buffers())
-        return self._derived("detached", lambda: deepcopy(self), True) if is_traced else self
+        """Itself, or a copy without its buffers' graph."""
+        has_graph = any(value.requires_grad for value in self.buffers())
+        return self._derived("detached", lambda: deepcopy(self), True) if has_graph else self
 
     @property
     def last(self) -> "Surface":
@@ -175,10 +212,26 @@ class Surface(Buffers, ABC):
 
 
 def normalised(covariances: Tensor) -> Tensor:
-    """Correlation matrices that are positive definite."""
-    covariances = definite(covariances)[0]
-    units = covariances.diagonal(dim1=-2, dim2=-1).rsqrt()
-    return covariances * units[..., None] * units[..., None, :]
+    """Correlation matrices that are positive definite. The covariances may be overwritten."""
+    covariances = made_definite(covariances)
+    return on_both_sides(covariances, covariances.diagonal(dim1=-2, dim2=-1).rsqrt())
+
+
+def on_both_sides(matrices: Tensor, factors: Tensor) -> Tensor:
+    """Rows and columns times the factors (..., q): in place where it can be, since the matrices are large."""
+    if is_traced(matrices, factors) or matrices.shape[:-1] != factors.shape or not matrices.is_contiguous():
+        matrices = matrices * factors[..., None]
+    else:
+        matrices.mul_(factors[..., None])
+    return matrices * factors[..., None, :] if is_traced(matrices) else matrices.mul_(factors[..., None, :])
+
+
+def with_seams(variances: Tensor, seams: Tensor) -> Tensor:
+    """The two variances (members, q, k, 2) of a derivative, where fits that disagree are blended.
+
+    `seams` (members, q, k) is the part of the derivative that the changing weights make. It is all error.
+    """
+    return variances + torch.stack([seams.square(), torch.zeros_like(seams)], -1)
 
 
 def value_range(problem: Problem) -> Tensor:

@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import definite, free_bytes, has_room, product, square_root
+from ..ops import free_bytes, has_room, is_traced, made_definite, product, square_root
 from ..support import InputError
 from .contents import Contents
-from .surface import Surface
+from .functionals import check_finite, for_each_query
+from .surface import Surface, on_both_sides
 
 
 def predictive_std(contents: Contents, points: Tensor) -> Tensor:
@@ -15,7 +16,6 @@ def predictive_std(contents: Contents, points: Tensor) -> Tensor:
     layout = contents.frame.layout
 
     def of(surface: Surface, queries: Tensor) -> Tensor:
-        surface = surface.detached()
         error, noise = surface.variances(queries, layout.manifold)
         both = torch.stack([square_root(error), surface.with_scatter(square_root(error + noise))], -1)
         return layout.values.std_in_units(
@@ -37,20 +37,39 @@ def covariances(contents: Contents, groups: Tensor, noise: bool) -> Tensor:
         .transpose(2, 3)
         .unbind(-1)
     )
-    matrices = alone[..., None] * correlations * alone[..., None, :]
-    return matrices + torch.diag_embed(measured.square() - alone.square()) if noise else matrices
+    matrices = on_both_sides(correlations, alone)
+    if noise:
+        matrices.diagonal(dim1=-2, dim2=-1).add_(measured.square() - alone.square())
+    return matrices
+
+
+def averages(contents: Contents, points: Tensor, given: Tensor | None) -> Tensor:
+    """The means with the user's weights, and their standard errors, as (members, 2, k)."""
+    layout, weights = contents.layout, torch.ones_like(points[..., 0])
+    if given is not None:
+        weights = for_each_query("weights", given, points, layout.batch_shape)
+    check_finite("The query", points.transpose(0, 1).flatten(1))
+    if not (weights.sum(1).abs() > 1e-12 * weights.abs().sum(1)).all():
+        raise InputError("An average needs at least one point, and weights that do not add up to 0.")
+    weights = weights / weights.sum(1, keepdim=True)
+    mean = (weights[..., None] * layout.values.backward(contents.fitted_values(points))).sum(1)
+    errors = weights[..., None] * predictive_std(contents, points)[..., 0]
+    parts = iter(errors.chunk(len(contents.surfaces)))
+    variance = contents.ask(
+        lambda surface, at: surface.summed_variance(at, next(parts), layout.manifold), points
+    )
+    # No correlation exceeds 1, whatever rounding does to a flat kernel.
+    return torch.stack([mean, square_root(variance).minimum(errors.abs().sum(1))], 1)
 
 
 def samples(contents: Contents, points: Tensor, count: int, seed: int) -> Tensor:
     """Draws (members, q, k, count). They are Gaussian in the values as fitted, and then mapped like those."""
     layout, correlations = contents.frame.layout, _correlations(contents, points[:, None], count)[:, 0]
-    values = contents.ask(lambda surface, queries: surface.detached().values(queries), points)
-    variances = contents.ask(
-        lambda surface, queries: surface.detached().variances(queries, layout.manifold)[0], points
-    )
+    values = contents.fitted_values(points)
+    variances = contents.ask(lambda surface, queries: surface.variances(queries, layout.manifold)[0], points)
     normals = values.new_tensor(np.random.default_rng(seed).standard_normal((count, *values.mT.shape)))
     draws = (
-        product(definite(correlations)[1], normals.movedim(0, -1)).transpose(1, 2)
+        product(made_definite(correlations, factorised=True), normals.movedim(0, -1)).transpose(1, 2)
         if points.shape[1]
         else normals.permute(1, 3, 2, 0)
     )
@@ -61,7 +80,8 @@ def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
     """(members, g, k or 1, q, q), if there is room for them and for what is made of them."""
     (members, count, size, _), problem = groups.shape, contents.surfaces[0].last.problem
     outputs, centers = problem.y.shape[2], min(problem.kernel_centers.shape[1], 20_000)
-    needed = 8 * members * count * size * ((6 + 2 * outputs) * size + 2 * centers + 4 * outputs * draws)
+    copies = 8 + 2 * outputs if is_traced(groups, *contents.surfaces[0].buffers()) else 1 + 2 * outputs
+    needed = 8 * members * count * size * (copies * size + 2 * centers + 4 * outputs * draws)
     if not has_room(needed, groups.device):
         raise InputError(
             f"The joint distribution at {size:,} points needs about {needed / 1e9:,.1f} GB of memory, and "
@@ -72,9 +92,7 @@ def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
         return groups.new_ones(members, count, 1, size, size)
 
     def of(surface: Surface, queries: Tensor) -> Tensor:
-        matrices = surface.detached().correlations(
-            queries.unflatten(1, (count, size)), contents.frame.layout.manifold
-        )
+        matrices = surface.correlations(queries.unflatten(1, (count, size)), contents.frame.layout.manifold)
         # The members of a batch must come in one shape, and a blend has a matrix for each column.
         return matrices.expand(-1, -1, outputs, -1, -1) if len(contents.surfaces) > 1 else matrices
 

@@ -13,17 +13,19 @@ from .curves import bounding_box, curve_order, sorted_values, thinned
 from .distances import by_axis, squared_distances
 from .expansion import Expansion
 from .factored import Factored, Systems
+from .functional import Asked, Functional, is_value
 from .gaps import Gaps, among_the_rest
 from .hermite import (
     HermiteExpansion,
     HermitePartition,
-    hermite_matrix,
     hermite_monomials,
-    is_value,
     takes_gradient_data,
 )
+from .in_place import made_definite
+from .jets import jet_of, jet_parts, jet_product, jet_size, jet_through, outer
 from .kernel import Kernel, Traits
 from .linalg import definite, lu_solve, product, solve_triangular, square_root, triangulate
+from .linear_maps import Dense, LinearMap, Sparse
 from .local_means import local_mean
 from .matrix import assemble
 from .memory import free_bytes, has_room, return_freed_memory, within_memory
@@ -52,10 +54,11 @@ from .precision import full_precision
 from .products import Multiplier, kernel_multiplier, kernel_product
 from .searches import make_tree, nearest_in_members, nearest_others, nearest_rows, searcher
 from .sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
+from .stencils import stencil_weights
 from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
 from .threads import in_turns, sparing, thread_count, threads_for
 from .tiling import chunk_members, map_chunks, spans, tile_elements
-from .tracing import is_recorded, is_traced
+from .tracing import is_recorded, is_traced, only_backward, uncompiled, without_gradient
 from .transfers import FEW_POINTS, Steps, Stepwise, host_if_few, side_by_side, uploaded
 from .trees import PointTree
 
@@ -65,20 +68,25 @@ __all__ = [
     "KERNELS",
     "LANES_UP_TO",
     "SPLINE",
+    "Asked",
     "Batch",
     "Bordered",
     "Cholesky",
     "Cover",
+    "Dense",
     "Expansion",
     "Factored",
+    "Functional",
     "Gaps",
     "HermiteExpansion",
     "HermitePartition",
     "Kernel",
+    "LinearMap",
     "Manifold",
     "Multiplier",
     "PartitionOfUnity",
     "PointTree",
+    "Sparse",
     "Sphere",
     "Steps",
     "Stepwise",
@@ -102,7 +110,6 @@ __all__ = [
     "full_precision",
     "gather_rows",
     "has_room",
-    "hermite_matrix",
     "hermite_monomials",
     "host_if_few",
     "in_lanes",
@@ -110,10 +117,16 @@ __all__ = [
     "is_recorded",
     "is_traced",
     "is_value",
+    "jet_of",
+    "jet_parts",
+    "jet_product",
+    "jet_size",
+    "jet_through",
     "kernel_multiplier",
     "kernel_product",
     "local_mean",
     "lu_solve",
+    "made_definite",
     "make_tree",
     "map_chunks",
     "masked",
@@ -128,7 +141,9 @@ __all__ = [
     "nearest_rows",
     "on_circle",
     "on_sphere",
+    "only_backward",
     "orthonormalise",
+    "outer",
     "path_name",
     "product",
     "ranked",
@@ -149,6 +164,7 @@ __all__ = [
     "square_root",
     "squared_distances",
     "stable_maximin_order",
+    "stencil_weights",
     "take_rows",
     "takes_gradient_data",
     "term_count",
@@ -160,7 +176,9 @@ __all__ = [
     "trials",
     "trials_in_lanes",
     "triangulate",
+    "uncompiled",
     "uploaded",
     "vecchia_order",
     "within_memory",
+    "without_gradient",
 ]

@@ -53,10 +53,22 @@ class BuiltIn(Kernel):
             else self.formula.radial_derivative.at(squared, _MATH)
         )
 
-    def derived(self, order: int, squared: Tensor) -> Tensor:
-        """φ after `order` applications of (1/r) d/dr, at squared distances above 0."""
-        derivative = reduce(lambda formula, _: formula.radial_derivative, range(order), self.formula)
-        return derivative.at(squared, _MATH)
+    def _derived(self, order: int, squared: Tensor) -> Tensor:
+        if not order:
+            return self._traced(squared) if is_traced(squared) else self.formula.at(squared, _MATH)
+        formula = reduce(lambda formula, _: formula.radial_derivative, range(order), self.formula)
+        if not is_traced(squared):
+            return formula.at(squared, _MATH)
+        at_zero = squared == 0
+        near_zero = formula.at_zero + formula.radial_derivative.at_zero / 2 * squared
+        return torch.where(at_zero, near_zero, formula.at(squared.masked_fill(at_zero, 1.0), _MATH))
+
+    @property
+    def _smoothness(self) -> int:
+        first = self.formula.radial_derivative
+        if first.is_bounded:
+            return 4 if first.radial_derivative.is_bounded else 2
+        return int(all(power >= 0 for _, power, _ in first.terms))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return resolve_kernel, (self.name,)

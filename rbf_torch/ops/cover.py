@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from .batch import take_rows
 from .curves import curve_order, sorted_values
 from .interfaces import WEIGHT
+from .jets import jet_of, jet_through, outer
+from .linalg import product
 from .tracing import is_traced
 from .trees import BoxTree
 
@@ -36,13 +38,21 @@ class Cover:
         squared = self._relative(places, patches).square().sum(-1)
         return WEIGHT._traced(squared) if is_traced(squared) else WEIGHT._fill(squared)
 
-    def weight_gradients(self, places: Tensor, patches: Tensor) -> Tensor:
-        relative = self._relative(places, patches)
-        return (
-            WEIGHT._derivative_at(relative.square().sum(-1, keepdim=True))
-            * relative
-            / self.radii[patches, None, None]
-        )
+    def weight_jets(self, offsets: Tensor, patches: Tensor, order: int) -> Tensor:
+        """The jets (patches, q, jet) of those weights, by the coordinates of the offsets (patches, q, d)."""
+        places, shrink = self.place(offsets)
+        relative, radii = self._relative(places, patches), self.radii[patches, None, None]
+        squared, across = relative.square().sum(-1), self.projection.T
+        # Half of `squared` goes through the weight, whose derivatives by it are the radial ones.
+        parts = [squared / 2, product(relative * shrink / radii, across)]
+        if order > 1:
+            beyond = (places - torch.clamp(places, self.box[0], self.box[1])) / self.box[2].square()
+            bends = shrink * (shrink / radii - 2 * beyond * relative) / radii
+            parts.append(
+                product(bends, outer(across, across).flatten(1)).unflatten(-1, [offsets.shape[-1]] * 2)
+            )
+        weights = [WEIGHT._derived(min(each, order), squared) for each in range(3)]
+        return jet_through(jet_of(*parts[: order + 1]), offsets.shape[-1], *weights)
 
     def _relative(self, places: Tensor, patches: Tensor) -> Tensor:
         return (places - take_rows(self.balls, patches)[:, None]) / self.radii.take(patches)[:, None, None]

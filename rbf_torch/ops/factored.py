@@ -22,7 +22,7 @@ class Systems(Batch):
     values: Tensor  # (members, n, k)
     shift: Tensor  # (members, n) or (members, 1)
     mask: Tensor | None  # False on padding, where `tail` and `values` are zero
-    rounding: float  # the jitter, over the number of points and the size of the entries
+    rounding: Tensor | float  # the jitter, over the number of points and the size of the entries
     directions: Tensor | None = None  # (members, n, d), stretched, where there is gradient data
 
     def diagonal(self, size: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,4 +84,5 @@ def prequential_errors(white_tail: Tensor, white: Tensor, pivots: Tensor) -> tup
         widening = (1 + gain * term).sqrt()
         columns, growth = (columns - gain * sums)[..., 1:] / widening, growth * widening
     deviation = (pivots * growth).where(growth < NEEDED_BY_TAIL**-0.25, torch.nan)
-    return columns * deviation, deviation[..., 0].square()
+    # No NaN reaches the columns' gradient through the rows that are filled.
+    return columns.masked_fill(deviation.isnan(), 0.0) * deviation, deviation[..., 0].square()

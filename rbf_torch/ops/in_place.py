@@ -1,13 +1,16 @@
 """Cholesky in the matrix's own memory. A large one goes panel by panel, to show progress and hear Ctrl-C."""
 
+import math
 from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from ..support import bar
+from .linalg import definite
 from .threads import threads_for
 from .tiling import spans
+from .tracing import is_traced
 
 _IN_ONE_CALL = 5000  # rows, on the CPU
 _PANEL = 512
@@ -45,9 +48,38 @@ def _factorise_panel(matrix: Tensor, panel: slice) -> bool:
     return bool(failed)
 
 
+def made_definite(matrices: Tensor, factorised: bool = False) -> Tensor:
+    """One of the two results of `definite`. Large matrices are overwritten with it."""
+    count = matrices.shape[-1]
+    if count <= _PANEL or is_traced(matrices):
+        return definite(matrices)[factorised]
+    matrices, panels = matrices.contiguous(), list(spans(count, _PANEL))
+    for matrix in matrices.view(-1, count, count):
+        jitter = 1e-16 * count * float(matrix.amax().maximum(-matrix.amin())) + 1e-300
+        corners, failed = [matrix[panel, panel].clone() for panel in panels], True
+        while failed and math.isfinite(jitter):
+            matrix.diagonal().add_(jitter)
+            with threads_for(count**3 / 60):
+                failed = any(_factorise_panel(matrix, panel) for panel in panels)
+            # The factor took the lower triangle, and the upper one still holds the matrix.
+            for panel, corner in zip(panels, corners, strict=True) if failed or not factorised else ():
+                matrix[panel, panel], matrix[panel.stop :, panel] = corner, matrix[panel, panel.stop :].T
+            jitter *= 10 if failed else 1
+        if failed:
+            matrix.fill_(torch.nan)
+        elif factorised:
+            matrix.tril_()
+        else:
+            matrix.diagonal().add_(jitter)
+    return matrices
+
+
 def inverse_diagonal(lower: Tensor) -> Tensor:
     """The diagonal of (LLᵀ)⁻¹. Blocks of columns skip the zeros of L⁻¹, which halves the work."""
     members, count, _ = lower.shape
+    if is_traced(lower):
+        identity = torch.eye(count, dtype=lower.dtype, device=lower.device)
+        return torch.linalg.solve_triangular(lower, identity, upper=False).square().sum(1)
     blocks = 1 if count < 200 else 3 if count < 600 else 5 if count < 2000 else max(8, count // 1024)
     diagonal = lower.new_empty(members, count)
     with bar("cross-validating", count, "points") if count > _IN_ONE_CALL else nullcontext(int) as advance:

@@ -115,6 +115,21 @@ class Kernel:
         at_zero, r = self._guard(squared)
         return torch.where(at_zero, self._curvature, self._derivative(r))
 
+    def _derived(self, order: int, squared: Tensor) -> Tensor:
+        """φ after `order` applications of (1/r) d/dr. At r = 0 it is the limit, or 0 where none is known."""
+        if order < 2:
+            return self._derivative_at(squared) if order else self._traced(squared)
+        assert order == 2
+        at_zero, r = self._guard(squared)
+        return (torch.func.grad(lambda r: self._derivative(r).sum())(r) / r).masked_fill(at_zero, 0.0)
+
+    @cached_property
+    def _smoothness(self) -> int:
+        near, nearer = self._derivative(
+            torch.tensor([1e-7, 1e-8], dtype=torch.float64, device="cpu")
+        ).tolist()
+        return 2 if abs(nearer) <= 1.001 * abs(near) else int(abs(nearer) < 5 * abs(near))
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -126,6 +141,11 @@ class Traits:
     def peak(self) -> float:
         """φ(0)."""
         return self.kernel._peak
+
+    @property
+    def smoothness(self) -> int:
+        """How many derivatives it is known to have at r = 0: none, 1, 2 or 4."""
+        return self.kernel._smoothness
 
     @property
     def half_width(self) -> float:

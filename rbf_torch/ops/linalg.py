@@ -89,6 +89,10 @@ def triangulate(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]
     """R of the matrix's QR, Qᵀ times the values, and the sum of squares (members, k) that Q leaves."""
     members, rows, columns = matrix.shape
     size = min(rows, columns)
+    if is_traced(matrix, values):  # `geqrf` has no derivative
+        q, upper = torch.linalg.qr(matrix)
+        rotated = product(q.mT, values)
+        return upper, rotated, (values - product(q, rotated)).square().sum(1)
     if matrix.is_cpu or members == 1 or values.shape[2] > max(columns, _BATCHED_ROWS // 8):
         packed, reflectors = torch.geqrf(matrix)
         upper, rotated = packed[:, :size].triu(), torch.ormqr(packed, reflectors, values, transpose=True)

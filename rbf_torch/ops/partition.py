@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..support import bar
 from .backend import fused, gpu_program
@@ -14,6 +13,7 @@ from .batch import take_rows
 from .cover import Cover, Lookup
 from .curves import curve_order
 from .expansion import FUSED_OUTPUTS, Expansion, unrolls
+from .jets import jet_of, jet_product, jet_reciprocal, jet_size
 from .kernel import Kernel
 from .polynomials import term_count
 from .tiling import map_chunks, spans, tile_elements
@@ -40,6 +40,26 @@ class PartitionOfUnity:
     def gradients(self, points: Tensor) -> Tensor:
         return self._at(points, True)
 
+    def jets(self, points: Tensor, order: int) -> Tensor:
+        """(q, k, jet). The fused loops blend up to the first order, and give each patch's second."""
+        if order < 2:
+            return jet_of(*(part(points) for part in (self.values, self.gradients)[: order + 1]))
+        return self._in_slabs(points, partial(self._jets, order))
+
+    def shares(self, points: Tensor, order: int) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """`_blocks`, each with the jets (p, g, jet) of its patches' weights, which add up to 1 at a point."""
+        axes, offsets = points.shape[1], points - self.origin
+        blocks = list(
+            self._blocks(*self.lookup.pairs(self.cover, self.cover.place(offsets.detach())[0], 0.0)[:2])
+        )
+        totals, weights = points.new_zeros(len(points), jet_size(axes, order)), []
+        for patches, rows, real in blocks:
+            weights.append(self.cover.weight_jets(take_rows(offsets, rows), patches, order) * real[..., None])
+            totals.index_add_(0, rows.flatten(), weights[-1].flatten(0, 1))
+        inverse = jet_reciprocal(totals, axes)
+        for (patches, rows, real), weight in zip(blocks, weights, strict=True):
+            yield patches, rows, real, jet_product(weight, take_rows(inverse, rows), axes)
+
     def _at(self, points: Tensor, gradients: bool) -> Tensor:
         tensors = points, self.x, self.stretch, self.coefficients, self.tail
         (axes, rank), outputs = self.cover.projection.shape, self.coefficients.shape[2]
@@ -54,8 +74,8 @@ class PartitionOfUnity:
     def by_blocks(self, points: Tensor, gradients: bool) -> Tensor:
         """The reference."""
         if gradients:
-            return self._in_slabs(points, self._gradients)
-        return self.mean_of(lambda patches, queries: self._expansion(patches).values(queries), points)
+            return self._in_slabs(points, partial(self._jets, 1))[..., 1:]
+        return self.mean_of(lambda patches, queries: self.expansion(patches).values(queries), points)
 
     def mean_of(
         self, ask: Callable[[Tensor, Tensor], Tensor], points: Tensor, least_share: float = 0.0
@@ -63,7 +83,7 @@ class PartitionOfUnity:
         """Blend any answers (p, g, k) that patches (p,) give at their points (p, g, d).
 
         `least_share` of a point's largest weight is subtracted from each of its weights. That drops the
-        lightest patches and keeps the result continuous.
+        lightest patches and keeps the result continuous. Further columns of `points` are passed on.
         """
         return self._in_slabs(points, partial(self._mean, ask, least_share))
 
@@ -92,7 +112,7 @@ class PartitionOfUnity:
             raise IndexError("A patch names a row that the data does not have.")
         return Lookup.of(self.cover)
 
-    def _expansion(self, patches: Tensor) -> Expansion:
+    def expansion(self, patches: Tensor) -> Expansion:
         parts = self.index, self.stretch, self.width, self.coefficients, self.tail
         index, *solved = (part.index_select(0, patches) for part in parts)
         centers = take_rows(self.x, index)
@@ -105,7 +125,7 @@ class PartitionOfUnity:
             return torch.cat(
                 map_chunks(lambda slab: blend(points[slab]), len(points), size) or [blend(points)]
             )
-        order = curve_order(points[None])[0]
+        order = curve_order(points[None, :, : self.x.shape[1]].detach())[0]
         with bar("evaluating", len(points), "points") as advance:
             slabs = map_chunks(
                 lambda slab: blend(take_rows(points, order[slab])), len(points), size, points.is_cpu, advance
@@ -114,7 +134,7 @@ class PartitionOfUnity:
         return take_rows(torch.cat(slabs), ranks)
 
     def _mean(self, ask: Callable[[Tensor, Tensor], Tensor], least_share: float, points: Tensor) -> Tensor:
-        places = self.cover.place(points - self.origin)[0]
+        places = self.cover.place(points[:, : self.x.shape[1]] - self.origin)[0]
         sums, totals = None, points.new_zeros(len(points))
         *pairs, floors = self.lookup.pairs(
             self.cover, places if least_share else places.detach(), least_share
@@ -129,27 +149,13 @@ class PartitionOfUnity:
             return ask(torch.zeros_like(self.index[0, :1]), points[None])[0]
         return sums / totals[:, None]
 
-    def _gradients(self, points: Tensor) -> Tensor:
-        cover, columns = self.cover, self.coefficients.shape[2] + 1
-        places, shrink = cover.place(points - self.origin)
-        # Sums over the patches of w·(s, 1) and of its gradient, for the quotient rule.
-        sums = points.new_zeros(len(points), columns)
-        derivatives = points.new_zeros(len(points), columns, points.shape[1])
-        for patches, rows, real in self._blocks(*self.lookup.pairs(cover, places.detach(), 0.0)[:2]):
-            expansion = self._expansion(patches)
-            queries = take_rows(points, rows)
-            query_places = take_rows(places, rows)
-            weights = cover.weights(query_places, patches)[..., None]
-            weight_gradients = (
-                cover.weight_gradients(query_places, patches) * take_rows(shrink, rows)
-            ) @ cover.projection.T
-            values = pad(expansion.values(queries), (0, 1), value=1.0) * real[..., None]
-            gradients = pad(expansion.gradients(queries), (0, 0, 0, 1)) * real[..., None, None]
-            product = weights[..., None] * gradients + values[..., None] * weight_gradients[:, :, None]
-            sums.index_add_(0, rows.flatten(), (weights * values).flatten(0, 1))
-            derivatives.index_add_(0, rows.flatten(), product.flatten(0, 1))
-        total = sums[:, -1:, None]
-        return (derivatives[:, :-1] - sums[:, :-1, None] / total * derivatives[:, -1:]) / total
+    def _jets(self, order: int, points: Tensor) -> Tensor:
+        axes = points.shape[1]
+        sums = points.new_zeros(len(points), self.coefficients.shape[2], jet_size(axes, order))
+        for patches, rows, _, shares in self.shares(points, order):
+            jets = self.expansion(patches).jets(take_rows(points, rows), order)
+            sums.index_add_(0, rows.flatten(), jet_product(shares[:, :, None], jets, axes).flatten(0, 1))
+        return sums
 
     def _blocks(self, pairs: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Patches (p,), the rows (p, g) of the places in each, and which of those are not padding."""

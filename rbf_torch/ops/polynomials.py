@@ -5,6 +5,8 @@ from math import comb
 import torch
 from torch import Tensor
 
+from .tracing import is_traced
+
 
 def term_count(dimensions: int, degree: int) -> int:
     return comb(dimensions + degree, dimensions) if degree >= 0 else 0
@@ -33,12 +35,15 @@ def monomials(points: Tensor, degree: int) -> Tensor:
     return torch.stack(columns, -1) if columns else points[..., :0]
 
 
-def monomial_derivatives(points: Tensor, degree: int, axis: int) -> Tensor:
-    """The derivative of `monomials` along one axis."""
+def monomial_derivatives(points: Tensor, degree: int, *axes: int) -> Tensor:
+    """The derivative of `monomials` along each of these axes in turn."""
     columns = []
     for term in terms_of(points.shape[-1], degree):
-        at = term.index(axis) if axis in term else 0
-        columns.append(term.count(axis) * _product(points, term[:at] + term[at + 1 :]))
+        factor = 1
+        for axis in axes:
+            at = term.index(axis) if axis in term else 0
+            factor, term = factor * term.count(axis), term[:at] + term[at + 1 :]
+        columns.append(factor * _product(points, term))
     return torch.stack(columns, -1) if columns else points[..., :0]
 
 
@@ -52,6 +57,8 @@ def orthonormalise(columns: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Ten
         length = columns.norm(dim=1, keepdim=True)
         r = length.masked_fill(length == 0, 1.0)
         return columns / r, r, length[:, 0] > 0
+    if count and is_traced(columns):
+        return _with_graph(columns, *orthonormalise(columns.detach(), tolerance))
     q = columns.mT.clone(memory_format=torch.contiguous_format)
     r = columns.new_zeros(members, count, count)
     independent = columns.new_zeros(members, count, dtype=torch.bool)
@@ -67,3 +74,11 @@ def orthonormalise(columns: Tensor, tolerance: float = 0.0) -> tuple[Tensor, Ten
         r[:, j, j] = torch.where(independent[:, j], length, 1.0)
         column *= (independent[:, j] / r[:, j, j])[:, None, None]
     return q.mT, r, independent
+
+
+def _with_graph(columns: Tensor, q: Tensor, r: Tensor, independent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The columns are nearly orthonormal once R is divided out, so a Cholesky factor finishes the work."""
+    moved = torch.linalg.solve_triangular(r, columns - columns.detach(), upper=True, left=False)
+    q = q + moved * independent[:, None]
+    upper = torch.linalg.cholesky_ex(q.mT @ q + torch.diag_embed(~independent), upper=True)[0]
+    return torch.linalg.solve_triangular(upper, q, upper=True, left=False), upper @ r, independent

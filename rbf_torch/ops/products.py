@@ -28,9 +28,7 @@ def kernel_product(kernel: Kernel, rows: Tensor, columns: Tensor, vectors: Tenso
     Its memory is linear in n and m.
     """
     if rows.dtype == torch.float64:
-        origin, tail = torch.zeros_like(rows[None, :1]), vectors[None, :0]
-        sums = Expansion(kernel, -1, columns[None], origin, origin + 1, origin + 1, vectors[None], tail)
-        return sums.values(rows[None])[0]
+        return Expansion.bare(kernel, columns[None], vectors[None]).values(rows[None])[0]
     vectors, units = _in_float32(vectors)
     if multiply := _fused_product(kernel, rows, vectors.shape[1]):
         return multiply(kernel, rows, columns, vectors) * units

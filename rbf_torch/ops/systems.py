@@ -12,7 +12,8 @@ from torch import Tensor
 from .backend import fused
 from .batch import Batch, masked
 from .factored import Factored, Systems, prequential_errors
-from .hermite import hermite_derivatives, hermite_matrix
+from .functional import Asked, Functional
+from .hermite import hermite_derivatives
 from .in_place import cholesky_in_place, inverse_diagonal
 from .interfaces import NEEDED_BY_TAIL
 from .kernel import Kernel
@@ -58,18 +59,22 @@ class Cholesky(Batch):
         self.systems, tail = systems, systems.tail
         definite = systems.kernel.min_degree < 0
         points, directions = systems.points, systems.directions
+        traced = is_traced(*systems.tensors().values())
         if directions is None:
-            matrix = assemble(systems.kernel, points, points, upper_only=definite).contiguous()
+            matrix = assemble(systems.kernel, points, points, upper_only=definite and not traced).contiguous()
         else:
-            matrix = hermite_matrix(systems.kernel, points, directions, points, directions)
-        size = matrix[:, 0, 0].abs() if definite and directions is None else entry_size(matrix)
+            matrix = Functional.measured(points, directions).of_kernels(systems.kernel, points, directions)
+        size = (matrix[:, 0, 0].abs() if definite and directions is None else entry_size(matrix)).detach()
         self.correction = None if definite else _make_definite(matrix, tail, size)
         self.jitter, shift = systems.diagonal(size)
         matrix.diagonal(dim1=1, dim2=2).add_(shift)
 
-        # The transposed view is in LAPACK's layout, so the factor overwrites the matrix.
-        self.lower = matrix.mT
-        info = cholesky_in_place(self.lower)
+        if traced:
+            with threads_for(matrix.shape[1] ** 3 / 60):
+                self.lower, info = torch.linalg.cholesky_ex(matrix.mT)
+        else:  # the transposed view is in LAPACK's layout, so the factor overwrites the matrix
+            self.lower = matrix.mT
+            info = cholesky_in_place(self.lower)
 
         white = solve_triangular(self.lower, torch.cat([tail, systems.values], -1), upper=False)
         terms = tail.shape[-1]
@@ -103,6 +108,12 @@ class Cholesky(Batch):
             tail = tail + product(self.correction.mT, coefficients)
         return coefficients, tail
 
+    def solved_for(self, columns: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
+        """c and t for the values `columns` (members, n, k), where Qᵀc is to be `tail`, and not zero."""
+        white, missed = self.whiten(columns, tail)
+        with threads_for(columns[0].numel() * columns.shape[1] / 30):
+            return self.solved(white + product(self.white_tail, missed), -missed)
+
     @cached_property
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
         pivots = masked(self.lower.diagonal(dim1=1, dim2=2).log(), self.systems.mask, 0.0)
@@ -114,7 +125,7 @@ class Cholesky(Batch):
         with threads_for(self._cost):
             unprojected = inverse_diagonal(self.lower)
         diagonal = unprojected - self._back(self.white_tail).square().sum(-1)
-        return torch.where(diagonal > NEEDED_BY_TAIL * unprojected, 1 / diagonal, torch.nan)
+        return 1 / diagonal.where(diagonal > NEEDED_BY_TAIL * unprojected, torch.nan)
 
     @property
     def sequential_errors(self) -> Tensor:
@@ -145,17 +156,23 @@ class Cholesky(Batch):
     def prequential(self) -> tuple[Tensor, Tensor]:
         return prequential_errors(self.white_tail, self.white, self.lower.diagonal(dim1=1, dim2=2)[..., None])
 
-    def kriging_variance(self, points: Tensor, tail: Tensor) -> Tensor:
+    def kriging_variance(self, points: Asked, tail: Tensor) -> Tensor:
         white, missed = self.whitened(points, tail)
         explained = (white.square() if is_traced(white) else white.square_()).sum(1)
-        return (self.systems.kernel._peak - explained + missed.square().sum(1)).clamp(min=0)
+        prior = Functional.of(points).prior_variance(self.systems.kernel)
+        return (prior - explained + missed.square().sum(1)).clamp(min=0)
 
-    def whitened(self, points: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
+    def whitened(self, points: Asked, tail: Tensor) -> tuple[Tensor, Tensor]:
         """W (members, n, q) and M (members, terms, q) at stretched points, where Q's polynomials are `tail`.
 
         The kriging covariance there is the kernel matrix − WᵀW + MᵀM.
         """
-        columns, tail = _kernel_at(self.systems, points).mT, tail.mT
+        systems = self.systems
+        rows = Functional.of(points).of_kernels(systems.kernel, systems.points, systems.directions)
+        return self.whiten(rows.mT, tail.mT)
+
+    def whiten(self, columns: Tensor, tail: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, from the kernels (members, n, q) and the polynomials (members, terms, q)."""
         if self.correction is not None:
             columns = columns + product(self.correction, tail)
         with threads_for(columns[0].numel() * columns.shape[1] / 30):
@@ -171,21 +188,13 @@ class Cholesky(Batch):
         return solve_triangular(self.lower.mT, white, upper=True)
 
 
-def _kernel_at(systems: Systems, points: Tensor) -> Tensor:
-    """Between values at stretched points and the rows."""
-    if systems.directions is None:
-        return assemble(systems.kernel, points, systems.points)
-    return hermite_matrix(
-        systems.kernel, points, torch.zeros_like(points), systems.points, systems.directions
-    )
-
-
 def _make_definite(matrix: Tensor, tail: Tensor, size: Tensor) -> Tensor:
     """Project the polynomials out of a conditionally positive definite matrix, in place.
 
     The result, A + QGᵀ + GQᵀ, is positive definite and gives the same kernel coefficients. Returns G.
     """
-    image = product(matrix, tail)
-    correction = product(tail, product(tail.mT, image)) / 2 + size[:, None, None] / 2 * tail - image
+    fixed = tail.detach()  # any G gives the same solution, so it needs no graph
+    image = product(matrix.detach(), fixed)
+    correction = product(fixed, product(fixed.mT, image)) / 2 + size[:, None, None] / 2 * fixed - image
     matrix.baddbmm_(torch.cat([tail, correction], -1), torch.cat([correction, tail], -1).mT)
     return correction

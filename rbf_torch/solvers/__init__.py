@@ -15,6 +15,7 @@ from .problem import Parameters, Problem
 from .scores import SCORES, score_from, score_sums, weighted_squares
 from .solution import Solution, solve
 from .system import Factor, System
+from .traced import has_graph, whole_factor
 from .trials import HostSystems, jitter_residual, trial_figures
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "alternative_to",
     "block_rows",
     "candidates_for",
+    "has_graph",
     "jitter_residual",
     "last_given_others",
     "merge",
@@ -54,5 +56,6 @@ __all__ = [
     "trial_figures",
     "usual_nugget",
     "weighted_squares",
+    "whole_factor",
     "with_unit_column",
 ]

@@ -17,7 +17,7 @@ from .system import Factor, System
 
 Reader = Callable[[Factor, np.ndarray], tuple[Tensor, ...]]
 
-_BOOSTS = (1.0, 4.0, 16.0, 1e2, 1e3, 1e5)
+BOOSTS = (1.0, 4.0, 16.0, 1e2, 1e3, 1e5)
 _ONE_THREAD = 700  # rows; LAPACK gains nothing from threads below this
 _SIDE_BY_SIDE = 2000  # up to here, a thread for each member is better still, if there are enough members
 _LANE_POINTS = 2**18  # of all the members in one call of the fused loop
@@ -28,7 +28,9 @@ def candidates_for(rows: int) -> int:
     return 4 if rows <= LANES_UP_TO else 2 if rows <= _SIDE_BY_SIDE else 1
 
 
-def factorise(system: System, parameters: Parameters, boost: float = 1.0, keep: bool = False) -> Factor:
+def factorise(
+    system: System, parameters: Parameters, boost: Tensor | float = 1.0, keep: bool = False
+) -> Factor:
     if system.problem.centers is not None:
         return LeastSquares(system, parameters, boost)
     if system.basis.degree < system.kernel.min_degree:
@@ -52,7 +54,7 @@ def read_factors(
     """
     pending = np.arange(len(parameters))
     results: list[Tensor] = []
-    for boost in _BOOSTS:
+    for boost in BOOSTS:
         soundness, *readings = _attempt(system, parameters, read, members, pending, boost, keep)
         results = _replaced(results, pending, readings) if results else readings
         pending = pending[~np.isfinite((yield soundness)[:, 0])]
@@ -68,9 +70,9 @@ def read_table(
 ) -> Steps[np.ndarray]:
     """The same for columns (members, count) of figures, which come to the host in one transfer."""
     pending = np.arange(len(parameters))
-    for boost in _BOOSTS:
+    for boost in BOOSTS:
         rows = yield torch.cat(_attempt(system, parameters, read, members, pending, boost, False), 1)
-        if boost == _BOOSTS[0]:
+        if boost == BOOSTS[0]:
             table = rows
         table[pending] = rows
         pending = pending[~np.isfinite(rows[:, 0])]

@@ -38,10 +38,9 @@ class Calibration(Batch):
     def of(cls, problem: Problem, scales: Tensor, nugget: Tensor, held_out: list[HeldOut]) -> "Calibration":
         """`nugget` (members, 1) is that of a point whose relative nugget is 1."""
         errors, variances = (torch.stack(parts, 1) for parts in zip(*held_out, strict=True))
-        squares = errors.square() / variances[..., None]
-        counted = squares.isfinite().all(-1) & (variances > 0)
+        counted = (errors.square() / variances[..., None]).isfinite().all(-1) & (variances > 0)
         counted = counted if problem.mask is None else counted & problem.mask[:, None]
-        squares = squares.where(counted[..., None], 0.0)
+        squares = errors.where(counted[..., None], 0.0).square() / variances.where(counted, 1.0)[..., None]
         return cls(
             problem.origin,
             scales[:, None],
@@ -64,20 +63,32 @@ class Calibration(Batch):
         )
         return mean * (1 + _FEW_ALIKE / alike + _FEW_NEAR / near)[..., None]
 
-    def predictive(self, points: Tensor, variance: Tensor, unresolved: Tensor | float = 0.0) -> Tensor:
+    def predictive(
+        self,
+        points: Tensor,
+        variance: Tensor,
+        unresolved: Tensor | float = 0.0,
+        derived: Tensor | None = None,
+    ) -> Tensor:
         """The variances (members, q, k, 2) of the surface's error and of a measurement's noise.
 
-        `unresolved` is the share of the nugget that is really the surface's error.
+        `unresolved` is the share of the nugget that is really the surface's error. With the unscaled variance
+        of a `derived` quantity, they are of that. It has the values' scale, and is not measured.
         """
         noise = ((1 - unresolved) * self.nugget).expand_as(variance)
         parts = torch.stack([variance + unresolved * self.nugget, noise], -1)
+        if derived is not None:
+            lack_of_fit = unresolved * self.nugget / variance.clamp(min=1e-150)
+            parts = torch.stack([derived * (1 + lack_of_fit), torch.zeros_like(derived)], -1)
         return self.scale(points, variance)[..., None] * parts[:, :, None]
 
 
 def _votes(squares: Tensor, count: Tensor) -> Tensor:
     """How many votes to average. A high kurtosis shows that the errors' scale varies from place to place."""
-    shares = squares / squares.sum(1, keepdim=True)  # NaN in a column that is fitted exactly
-    kurtosis = (count * shares.square().sum(1).nanmean(1)).nan_to_num(3.0)
+    totals = squares.sum(1, keepdim=True)
+    varying = totals > 0  # a column that is fitted exactly does not count
+    shares, columns = squares / totals.where(varying, 1.0), varying.sum((1, 2))
+    kurtosis = (count * shares.square().sum((1, 2)) / columns.clamp(min=1)).where(columns > 0, 3.0)
     excess = (kurtosis - 3).clamp(min=0) + _KURTOSIS_ERROR / count.clamp(min=1).sqrt()
     return _FEWEST_VOTES + _EVEN_VOTES / excess.square()
 

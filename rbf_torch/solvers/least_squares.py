@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ..ops import (
+    Asked,
     gather_rows,
+    is_traced,
     masked,
     mean_point,
     nearest_others,
@@ -106,14 +108,18 @@ class LeastSquares(Factor):
     """Minimises Σ (s(xᵢ) − yᵢ)² / noiseᵢ + smoothing · ‖c‖². A cluster passes in the `reduced` rows."""
 
     def __init__(
-        self, system: System, parameters: Parameters, boost: float, reduced: Reduced | None = None
+        self, system: System, parameters: Parameters, boost: Tensor | float, reduced: Reduced | None = None
     ) -> None:
         self.system, self.parameters = system, parameters
         self.trend, self.rest = system.trend, system.rest
         self.terms = self.trend.shape[1]
-        if reduced is None and self.rest.shape[1] <= block_rows(system.problem.kernel_centers.shape[1]):
-            # A single block goes through one QR together with the ridge.
-            ((_, matrix, values),) = _blocks(system, parameters)
+        traced = is_traced(*system.problem.tensors().values(), *parameters.tensors().values())
+        if reduced is None and (
+            traced or self.rest.shape[1] <= block_rows(system.problem.kernel_centers.shape[1])
+        ):
+            # These rows go through one QR together with the ridge. Without it, a QR may have no derivative.
+            _, matrices, columns = zip(*_blocks(system, parameters), strict=True)
+            matrix, values = (torch.cat(parts, 1) if parts[1:] else parts[0] for parts in (matrices, columns))
             left = values.new_zeros(())
         else:
             matrix, values, left = reduced or reduce_rows(system, parameters)
@@ -147,6 +153,7 @@ class LeastSquares(Factor):
         residuals, free = self._residuals_and_coleverages(self.system.problem.picked is not None)
         # A point that decides a coefficient alone has no fit without it to be compared with.
         free = torch.where(free > _LEAST_FREE, free, torch.nan)
+        residuals = masked(residuals, ~free.isnan(), 0.0)  # which keeps NaN from their gradient
         return residuals / free[..., None], 1 / (free * row_weights(self.system)[..., 0] ** 2)
 
     def steady_errors(self) -> Tensor:
@@ -183,16 +190,31 @@ class LeastSquares(Factor):
             free.append(left)
         return torch.cat(residuals, 1), torch.cat(free, 1)
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        return self._whitened_at(points).square().sum(-1)
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        return self._whitened_at(asked).square().sum(-1)
 
     def kriging_covariance(self, groups: Tensor) -> Tensor:
         return gram_matrices(self._whitened_at(groups.flatten(1, 2)), groups)
 
-    def _whitened_at(self, points: Tensor) -> Tensor:
+    def summed_variance(self, points: Tensor, weights: Tensor) -> Tensor:
+        kernels, tail = self._summed_rows(points, weights)
+        return self._whitened(design(self.system, tail, kernels)).square().sum(-1)
+
+    def weights(self, asked: Asked) -> Tensor:
+        # The last columns put right what rounding does to the sums that the tail should conserve.
+        white, sums = self._whitened_at(asked), self.summary[:, : self.upper.shape[1]]
+        kept = product(white, product(sums, self.system.basis.values))
+        return torch.cat([white, self.system.tail_at(asked) - kept], 2)
+
+    @cached_property
+    def summary(self) -> Tensor:
+        blocks = _blocks(self.system, self.parameters)
+        white = [self._whitened(matrix) * row_weights(self.system, rows) for rows, matrix, _ in blocks]
+        return torch.cat([torch.cat(white, 1), self.system.basis.values], 2).mT
+
+    def _whitened_at(self, asked: Asked) -> Tensor:
         system = self.system
-        tail = system.basis.at(points - system.problem.origin)
-        return self._whitened(design(system, tail, system.kernel_at(points, self.parameters)))
+        return self._whitened(design(system, system.tail_at(asked), system.kernel_at(asked, self.parameters)))
 
     @property
     def noise_variance(self) -> Tensor:
@@ -211,7 +233,10 @@ class LeastSquares(Factor):
         errors = masked(left_out / variance[..., None].sqrt(), problem.mask, 0.0).nan_to_num(0.0)
         total = errors.square().sum(1).clamp(min=1e-300)
         errors = errors / total[:, None].sqrt()
-        sampled, beside = errors[:, rows], gather_rows(errors, nearest_others(sites, problem.mask, rows))
+        sampled, beside = (
+            errors[:, rows],
+            gather_rows(errors, nearest_others(sites.detach(), problem.mask, rows)),
+        )
         together = (sampled * beside).sum((1, 2)) / (sampled.norm(dim=(1, 2)) * beside.norm(dim=(1, 2)))
         spare = (problem.counts - self.upper.shape[1]).clamp(min=1)
         explained = (self.misfit / total).mean(1) * problem.counts / spare
@@ -226,7 +251,7 @@ class LeastSquares(Factor):
 def _centers_at_sites(problem: Problem) -> tuple[Tensor, Tensor]:
     """For each point (members, n), the centre that lies on it, and whether there is one."""
     centers = problem.kernel_centers
-    offsets = torch.cat([centers, problem.x], 1) - problem.origin
+    offsets = torch.cat([centers, problem.x], 1).detach() - problem.origin
     offsets = offsets / offsets.abs().amax(1, keepdim=True).clamp(min=1e-300)
     keys = (offsets * offsets.new_tensor(np.sqrt(np.arange(2, offsets.shape[2] + 2) ** 1.5))).sum(-1)
     ranked, order = masked(keys[:, : centers.shape[1]], problem.center_mask, torch.inf).sort(1)

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops import Traits, entry_size, lu_solve, masked, threads_for
+from ..ops import Asked, Functional, entry_size, lu_solve, masked, threads_for
 from .problem import Parameters
 from .system import Factor, System
 
@@ -25,11 +25,11 @@ def lu_factor(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class Saddle(Factor):
-    def __init__(self, system: System, parameters: Parameters, boost: float) -> None:
+    def __init__(self, system: System, parameters: Parameters, boost: Tensor | float) -> None:
         self.system, self.parameters = system, parameters
         matrix = system.kernel_at(system.problem.x, parameters)
         self.count = matrix.shape[1]
-        self._jitter, shift = system.shifted(parameters, boost).diagonal(entry_size(matrix))
+        self._jitter, shift = system.shifted(parameters, boost).diagonal(entry_size(matrix.detach()))
         matrix.diagonal(dim1=1, dim2=2).add_(shift)
         saddle = bordered(matrix, system.basis.values, system.basis.determined)
         self.factor, self.pivots, self.info = lu_factor(saddle)
@@ -45,19 +45,28 @@ class Saddle(Factor):
     @cached_property
     def solution(self) -> tuple[Tensor, Tensor]:
         trend, rest = self.system.trend, self.system.rest
-        both = self._solve(torch.cat([rest, torch.zeros_like(trend)], 1))
-        return masked(both[:, : self.count], self.system.problem.mask, 0.0), both[:, self.count :] + trend
+        coefficients, tail = self.solved_for(rest, torch.zeros_like(trend))
+        return coefficients, tail + trend
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         identity = torch.eye(self.factor.shape[1], dtype=self.factor.dtype, device=self.factor.device)
         variance = 1 / self._solve(identity.expand_as(self.factor)).diagonal(dim1=1, dim2=2)[:, : self.count]
         return self.solution[0] * variance[..., None], variance.abs()
 
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        system = self.system
-        tail = system.basis.at(points - system.problem.origin)
-        columns = torch.cat([system.kernel_at(points, self.parameters), tail], -1).mT
-        return (Traits(system.kernel).peak - (columns * self._solve(columns)).sum(1)).abs()
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        stretched = Functional.of(asked).scaled(self.system.problem.origin, self.parameters.stretch)
+        columns = self._columns(asked)
+        return (stretched.prior_variance(self.system.kernel) - (columns * self._solve(columns)).sum(1)).abs()
+
+    def weights(self, asked: Asked) -> Tensor:
+        return self.solved_for(*self._columns(asked).tensor_split([self.count], 1))[0].mT
+
+    def solved_for(self, values: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+        both = self._solve(torch.cat([values, moments], 1))
+        return masked(both[:, : self.count], self.system.problem.mask, 0.0), both[:, self.count :]
+
+    def _columns(self, asked: Asked) -> Tensor:
+        return torch.cat([self.system.kernel_at(asked, self.parameters), self.system.tail_at(asked)], -1).mT
 
     def likelihood_terms(self) -> tuple[Tensor, Tensor]:
         raise AssertionError("an indefinite system has no likelihood; the options refuse this score")

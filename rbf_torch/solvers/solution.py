@@ -8,19 +8,19 @@ from torch import Tensor
 from ..ops import (
     Batch,
     Expansion,
+    Functional,
     HermiteExpansion,
     Kernel,
     Steps,
     Stepwise,
-    is_value,
     masked,
     product,
 )
 from .batched import read_factors
 from .factors import Factors
 from .problem import Parameters, Problem
-from .system import System
-from .traced import with_graph
+from .system import Factor, System
+from .traced import has_graph, with_graph
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,17 @@ class Solution(Batch):
 
     @classmethod
     def of(
-        cls, system: System, parameters: Parameters, coefficients: Tensor, tail: Tensor, jitter: Tensor
+        cls,
+        system: System,
+        parameters: Parameters,
+        coefficients: Tensor,
+        tail: Tensor,
+        jitter: Tensor,
+        kept: Factor | None = None,
     ) -> "Solution":
         """From a factor's `solution`, whose tail is in the orthonormal basis."""
         basis = system.basis
-        coefficients, tail = with_graph(system, parameters, jitter, coefficients, tail)
+        coefficients, tail = with_graph(system, parameters, coefficients, tail, kept)
         tail = product(basis.transform, tail)
         return cls(
             system.kernel, basis.degree, system.problem, parameters, coefficients, tail, basis.width, jitter
@@ -62,8 +68,7 @@ class Solution(Batch):
         problem = self.problem
         if problem.directions is None:
             return self.values(problem.x)
-        derivatives = (self.gradients(problem.x) * problem.directions[:, :, None]).sum(-1)
-        return derivatives + self.values(problem.x) * is_value(problem.directions)[..., None]
+        return Functional.measured(problem.x, problem.directions).applied(self.expansion.jets(problem.x, 1))
 
     def values(self, points: Tensor) -> Tensor:
         return self.expansion.values(points)
@@ -95,5 +100,13 @@ class Solution(Batch):
 
 @Stepwise
 def solve(system: System, parameters: Parameters) -> Steps[Solution]:
-    solved = yield from read_factors.steps(system, parameters, lambda f, _: (*f.solution, f.jitter))
-    return Solution.of(system, parameters, *solved)
+    # The backward pass of a single system reuses its factor. A batch's would have to be kept in pieces.
+    keep = len(parameters) == 1 and has_graph(system.problem, parameters)
+    kept: list[Factor | None] = [None]
+
+    def read(factor: Factor, _: object) -> tuple[Tensor, ...]:
+        kept[0] = factor if keep else None
+        return *factor.solution, factor.jitter
+
+    coefficients, tail, jitter = yield from read_factors.steps(system, parameters, read, keep=keep)
+    return Solution.of(system, parameters, coefficients, tail, jitter, kept[0])

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
-from ..ops import Batch, Kernel, Systems, assemble, product
+from ..ops import Asked, Batch, Functional, Kernel, Systems, product, tile_elements
 from ..support import InputError
 from .basis import Basis
 from .calibration import Calibration
@@ -35,12 +35,23 @@ class System(Batch):
     def stretched(self, points: Tensor, parameters: Parameters) -> Tensor:
         return (points - self.problem.origin) * parameters.stretch
 
-    def kernel_at(self, points: Tensor, parameters: Parameters) -> Tensor:
-        """The kernel between points and the centres."""
-        centers = self.stretched(self.problem.kernel_centers, parameters)
-        return assemble(self.kernel, self.stretched(points, parameters), centers)
+    def kernel_at(self, asked: Asked, parameters: Parameters) -> Tensor:
+        """What is asked (members, q, m), of the kernel at each centre."""
+        problem, stretch = self.problem, parameters.stretch
+        directions = None if problem.directions is None else problem.directions * stretch
+        centers = self.stretched(problem.kernel_centers, parameters)
+        return (
+            Functional.of(asked).scaled(problem.origin, stretch).of_kernels(self.kernel, centers, directions)
+        )
 
-    def shifted(self, parameters: Parameters, boost: float) -> Systems:
+    def tail_at(self, asked: Asked) -> Tensor:
+        """The same (members, q, terms), of the orthonormal polynomials."""
+        asked, basis, origin = Functional.of(asked), self.basis, self.problem.origin
+        if asked.terms is None:
+            return basis.at(asked.points - origin)
+        return product(asked.scaled(origin, 1 / basis.width).of_monomials(basis.degree), basis.transform)
+
+    def shifted(self, parameters: Parameters, boost: Tensor | float) -> Systems:
         """The interpolation systems, with the smoothing and `boost` times the least jitter."""
         problem, shift = self.problem, self.problem.nuggets(parameters.smoothing)
         points = self.stretched(problem.x, parameters)
@@ -89,15 +100,44 @@ class Factor(Batch, ABC):
         """The error (members, n, k) at each point of the fit without it, and its unscaled variance."""
 
     @abstractmethod
-    def kriging_variance(self, points: Tensor) -> Tensor:
-        """The unscaled variance (members, q) of the surface's error."""
+    def kriging_variance(self, asked: Asked) -> Tensor:
+        """The unscaled variance (members, q) of the error in what is asked."""
+
+    @abstractmethod
+    def weights(self, asked: Asked) -> Tensor:
+        """What is asked, as weights (members, q, any) on the values, or on their `summary`."""
+
+    def solved_for(self, values: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """An interpolation's c and t for other values (members, n, k), with Qᵀc = `moments`."""
+        raise NotImplementedError
+
+    @property
+    def summary(self) -> Tensor | None:
+        """The weights (members, any, n) of fewer sums of the values, if the fit depends on those alone."""
+        return None
 
     def kriging_covariance(self, groups: Tensor) -> Tensor:
-        """The same (members, g, q, q) within groups of points (members, g, q, d)."""
-        raise InputError(
+        """The errors' unscaled covariance (members, g, q, q) in groups of points (members, g, q, d)."""
+        raise self._no_field()
+
+    def summed_variance(self, points: Tensor, weights: Tensor) -> Tensor:
+        """The unscaled variances (members, k) of the errors' sums with these weights (members, q, k)."""
+        raise self._no_field()
+
+    def _no_field(self) -> InputError:
+        return InputError(
             f"With degree={self.system.basis.degree}, {self.system.kernel.name} describes no random field, "
             f"and so has no covariance. Fit with degree={self.system.kernel.min_degree} or more."
         )
+
+    def _summed_rows(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted sums (members, k, ...) of `kernel_at` and `tail_at`, in memory linear in the points."""
+        system = self.system
+        centers = system.problem.kernel_centers
+        size = max(1, 4 * tile_elements(points.device) // centers[..., 0].numel())
+        bands = zip(points.split(size, 1), weights.split(size, 1), strict=True)
+        kernels = reduce(torch.add, (product(w.mT, system.kernel_at(p, self.parameters)) for p, w in bands))
+        return kernels, product(weights.mT, system.tail_at(points))
 
     def prequential(self) -> tuple[Tensor, Tensor]:
         """As `leave_one_out`, from the points before each. All NaN, unless this is a Cholesky factor."""
@@ -127,10 +167,12 @@ class Factor(Batch, ABC):
         """Points less polynomial terms."""
         return self.system.basis.freedom
 
-    def predictive(self, points: Tensor) -> Tensor:
-        """The calibrated variances (members, q, k, 2) of the surface's error and of a measurement's noise."""
-        variance = self.kriging_variance(points)  # first, since the fused loop then gives the rest too
-        return self.calibration.predictive(points, variance, self.unresolved)
+    def predictive(self, asked: Asked) -> Tensor:
+        """The calibrated variances (members, q, k, 2) of the error and of a measurement's noise."""
+        asked = Functional.of(asked)
+        variance = self.kriging_variance(asked.points)  # first, since the fused loop then gives the rest too
+        derived = None if asked.terms is None else self.kriging_variance(asked)
+        return self.calibration.predictive(asked.points, variance, self.unresolved, derived)
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -1,69 +1,84 @@
-"""Derivatives of a solution with respect to the data and the parameters.
+"""Derivatives of a solution, and of a factor, with respect to the data and the parameters.
 
-The fast solvers work in place. When a gradient is wanted, the same system is solved once more with plain
-operations, and lends its graph to the numbers that they gave.
+The backward pass of an interpolation is one more solve with the same factor. All else that needs a graph is
+factorised again with plain operations.
 """
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops import (
-    assemble,
-    entry_size,
-    hermite_matrix,
-    is_traced,
-    lu_solve,
-    product,
-    solve_triangular,
-    threads_for,
-)
-from .least_squares import design, ridge_diagonal, row_weights
-from .problem import Parameters
-from .saddle import bordered, lu_factor
-from .system import System
+from ..ops import KERNELS, Expansion, is_traced, only_backward, product
+from .batched import BOOSTS, factorise
+from .problem import Parameters, Problem
+from .system import Factor, System
+
+
+def has_graph(problem: Problem, parameters: Parameters) -> bool:
+    return is_traced(*problem.tensors().values(), *parameters.tensors().values())
+
+
+def whole_factor(system: System, parameters: Parameters) -> Factor:
+    """One kept factor of all the members, which autograd can follow. Those that fail get more jitter."""
+    problem = system.problem
+    if is_traced(problem.x, problem.y):
+        basis = replace(system.basis, values=system.basis.traced(problem))
+        system = replace(system, basis=basis, rest=problem.y - product(basis.values, system.trend))
+    boost = torch.ones_like(parameters.epsilon)
+    for larger in BOOSTS[1:]:
+        factor = factorise(system, parameters, boost, keep=True)
+        if not (failed := ~factor.soundness[:, 0].isfinite()).any():
+            return factor
+        boost = boost.masked_fill(failed, larger)
+    return factorise(system, parameters, boost, keep=True)
 
 
 def with_graph(
-    system: System, parameters: Parameters, jitter: Tensor, coefficients: Tensor, tail: Tensor
+    system: System, parameters: Parameters, coefficients: Tensor, tail: Tensor, kept: Factor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """`coefficients` and the orthonormal `tail`, differentiable if any input is."""
-    problem = system.problem
-    inputs = [*problem.tensors().values(), *parameters.tensors().values()]
-    if not is_traced(*inputs):
+    """`coefficients` and the orthonormal `tail`, differentiable if any input is. `kept` is their factor."""
+    problem, kernel = system.problem, system.kernel
+    if not has_graph(problem, parameters):
         return coefficients, tail
-    points, centers = (system.stretched(x, parameters) for x in (problem.x, problem.kernel_centers))
-    if problem.directions is None:
-        matrix = assemble(system.kernel, points, centers)
-    else:
-        directions = problem.directions * parameters.stretch
-        matrix = hermite_matrix(system.kernel, points, directions, points, directions)
+    plain = problem.centers is None and problem.directions is None and kernel.name in KERNELS
+    if not (plain and system.basis.degree >= kernel.min_degree and only_backward()):
+        traced, traced_tail = whole_factor(system, parameters).solution
+        return coefficients + (traced - traced.detach()), tail + (traced_tail - traced_tail.detach())
+    constant = system.detach(), parameters.detach()
+    factor = cache(lambda: kept or whole_factor(*constant))
+    matrix = system.stretched(problem.x, parameters), problem.nuggets(parameters.smoothing)
     polynomials = system.basis.traced(problem)
-    solver = _interpolate if problem.centers is None else _least_squares
-    traced, traced_tail = solver(system, parameters, jitter, matrix, polynomials)
-    return coefficients + (traced - traced.detach()), tail + (traced_tail - traced_tail.detach())
+    return _Solved.apply(
+        factor, (coefficients, tail), *matrix, polynomials, problem.y, torch.zeros_like(tail)
+    )
 
 
-def _interpolate(
-    system: System, parameters: Parameters, jitter: Tensor, matrix: Tensor, polynomials: Tensor
-) -> tuple[Tensor, Tensor]:
-    y = system.problem.y
-    count, terms = polynomials.shape[1:]
-    shift = (
-        system.shifted(parameters, 0.0).diagonal(entry_size(matrix.detach()))[1] + jitter[:, None]
-    ).expand(-1, count)
-    saddle = bordered(matrix + torch.diag_embed(shift), polynomials, system.basis.determined)
-    factor, pivots, _ = lu_factor(saddle)
-    both = lu_solve(factor, pivots, torch.cat([y, y.new_zeros(len(y), terms, y.shape[-1])], 1))
-    return both[:, :count], both[:, count:]
+class _Solved(torch.autograd.Function):
+    """c and t with (A + diag(shift)) c + Q t = values and Qᵀc = moments. Its backward pass is itself."""
 
+    @staticmethod
+    def forward(
+        context: Any, factor: Callable[[], Factor], known: tuple[Tensor, Tensor] | None,
+        points: Tensor, shift: Tensor, polynomials: Tensor, values: Tensor, moments: Tensor,
+    ) -> tuple[Tensor, Tensor]:  # fmt: skip
+        coefficients, tail = map(Tensor.clone, known) if known else factor().solved_for(values, moments)
+        context.factor = factor
+        context.save_for_backward(points, shift, polynomials, coefficients, tail)
+        return coefficients, tail
 
-def _least_squares(
-    system: System, parameters: Parameters, jitter: Tensor, matrix: Tensor, polynomials: Tensor
-) -> tuple[Tensor, Tensor]:
-    count, terms = polynomials.shape[1:]
-    weights = row_weights(system)
-    ridge = torch.diag_embed(ridge_diagonal(system, parameters, jitter))
-    with threads_for(count * matrix.shape[2] ** 2 / 10):
-        q, r = torch.linalg.qr(torch.cat([design(system, polynomials, matrix) * weights, ridge], 1))
-    both = solve_triangular(r, product(q[:, :count].mT, system.problem.y * weights), upper=True)
-    return both[:, terms:], both[:, :terms]
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        points, shift, polynomials, coefficients, tail = context.saved_tensors
+        pull, tail_pull = _Solved.apply(context.factor, None, points, shift, polynomials, *gradients)
+        by_points = None
+        if context.needs_input_grad[2]:
+            both = torch.cat([coefficients, pull], 2)
+            slopes = Expansion.bare(context.factor().system.kernel, points, both).gradients(points)
+            by_points = -(slopes * both.roll(pull.shape[2], 2)[..., None]).sum(2)
+        by_shift = -(pull * coefficients).sum(2).sum_to_size(shift.shape)
+        by_polynomials = -(product(pull, tail.mT) + product(coefficients, tail_pull.mT))
+        return None, None, by_points, by_shift, by_polynomials, pull, tail_pull

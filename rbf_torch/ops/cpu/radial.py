@@ -150,6 +150,7 @@ def _switch(formulas: Sequence[Formula]) -> Any:
 
 value_at = _switch([kernel.formula for kernel in BUILT_INS])
 derivative_at = _switch([kernel.formula.radial_derivative for kernel in BUILT_INS])
+second_derivative_at = _switch([kernel.formula.radial_derivative.radial_derivative for kernel in BUILT_INS])
 
 
 @instructions

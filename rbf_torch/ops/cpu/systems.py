@@ -306,7 +306,13 @@ class InLanes:
             kept = [self._at_places, self._white_tail, self._pivots]
         results = self._figures, self._coefficients, self._tail, self._errors, self._variances
         _launch(
-            systems.kernel, systems.rounding, depth, [*map(Tensor.contiguous, inputs)], results, places, kept
+            systems.kernel,
+            float(systems.rounding),
+            depth,
+            [*map(Tensor.contiguous, inputs)],
+            results,
+            places,
+            kept,
         )
         self.depth = depth
         return self

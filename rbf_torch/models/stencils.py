@@ -1,0 +1,121 @@
+"""RBF-FD weights as a sparse matrix: the checks of the input, the defaults, and the search for the sites."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..intake import Layout, read_query, to_tensor
+from ..ops import (
+    Sparse,
+    along_a_line,
+    map_chunks,
+    product,
+    searcher,
+    stencil_weights,
+    take_rows,
+    term_count,
+    tile_elements,
+)
+from ..search import check_count
+from ..support import FitError, InputError, bar, listing, warn
+from .functionals import check_finite, read_derivative
+
+_ROUNDING = 1e-6  # a stencil that misses a monomial by less than this is exact
+_FAR_OFF = 0.25  # of a stencil's radius
+
+
+def stencil_map(
+    x: Any, queries: Any, derivative: Any, size: Any, degree: Any, device: torch.device
+) -> Sparse:
+    sites, points = _read_points(x, queries, device)
+    asked = read_derivative(derivative, points[None])
+    size, degree = _size_and_degree(size, degree, asked.order, *sites.shape)
+    terms = torch.ones_like(points[:, :1]) if asked.terms is None else asked.terms[0]
+    if not len(points):
+        return Sparse.by_rows(
+            points.new_zeros(0, size, dtype=torch.int64), points.new_zeros(0, size), len(sites)
+        )
+    rows = searcher(sites.detach())(points, size)[1]
+
+    def solved(chunk: slice) -> tuple[Tensor, Tensor]:
+        offsets = take_rows(sites, rows[chunk]) - points[chunk, None]
+        weights, missed = stencil_weights(offsets, terms[chunk], degree)
+        if not asked.order and len(flat := (missed > _ROUNDING).nonzero()[:, 0]):
+            again = stencil_weights(_along_principal_axes(offsets[flat]), terms[chunk][flat], degree)
+            return weights.index_copy(0, flat, again[0]), missed.index_copy(0, flat, again[1])
+        return weights, missed
+
+    with bar("solving", len(points), "stencils") as advance:
+        parts = map_chunks(solved, len(points), max(1, 64 * tile_elements(device) // size**2), False, advance)
+    weights, missed = map(torch.cat, zip(*parts, strict=True))
+    _check_solved(missed, asked.order, size, degree)
+    return Sparse.by_rows(rows, weights, len(sites))
+
+
+def _along_principal_axes(offsets: Tensor) -> Tensor:
+    """Widest first, so that the monomials that a flat stencil leaves out are those across it."""
+    spread = offsets.detach() - offsets.detach().mean(1, keepdim=True)
+    return product(offsets, torch.linalg.eigh(product(spread.mT, spread))[1].flip(-1))
+
+
+def _read_points(x: Any, queries: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    sites = to_tensor("x", x, device)
+    sites = sites[:, None] if sites.ndim == 1 else sites
+    if sites.ndim != 2 or not sites.numel():
+        raise InputError(f"x has shape {tuple(sites.shape)}, but must be (n, d), with at least one site.")
+    labels = tuple(getattr(x, "columns", ()))
+    names = labels if labels and all(isinstance(label, str) for label in labels) else None
+    layout = Layout((), sites.shape[1], False, "euclidean", names, None)
+    points = read_query(queries, layout, device, "queries")[0]
+    check_finite("x", sites)
+    check_finite("queries", points)
+    order = along_a_line(sites.detach()).argsort(stable=True)
+    if repeats := listing(order[1:][(sites[order].diff(dim=0) == 0).all(1)].sort()[0].tolist()):
+        raise InputError(
+            f"Rows {repeats} of x repeat earlier sites, so their weights are not determined. "
+            "Merge them first, as numpy.unique(x, axis=0) does."
+        )
+    return sites, points
+
+
+def _size_and_degree(size: Any, degree: Any, order: int, count: int, axes: int) -> tuple[int, int]:
+    if size is not None:
+        check_count("size", size, 1)
+        if size > count:
+            raise InputError(f"size is {size}, but there are only {count} sites. Lower it, or leave it out.")
+    most = count if size is None else int(size)
+    if degree is None:
+        roomy = [each for each in range(order, order + 3) if 2 * term_count(axes, each) <= most]
+        degree = max([order, int(most > axes), *roomy])
+    check_count("degree", degree, 0)
+    if degree < order:
+        raise InputError(f"A derivative of order {order} needs degree={order} or more, not {degree}.")
+    if most < (terms := term_count(axes, int(degree))):
+        raise InputError(
+            f"A polynomial of degree {degree} in {axes} dimensions has {terms} terms, and a stencil has only "
+            f"{most} sites. Give it at least {terms}, or lower the degree."
+        )
+    return min(count, 2 * terms) if size is None else most, int(degree)
+
+
+def _check_solved(missed: Tensor, order: int, size: int, degree: int) -> None:
+    if rows := _where(~missed.isfinite()):
+        raise FitError(
+            f"The stencils of queries {rows} cannot be solved. Merge the sites that nearly coincide."
+        )
+    if order and (rows := _where(missed > _ROUNDING)):
+        raise InputError(
+            f"The {size} sites nearest to queries {rows} do not determine this derivative to degree {degree}: "
+            "they lie on a surface, or on a few lines. Raise size or lower degree, or give x in "
+            "coordinates along that surface."
+        )
+    if rows := _where(missed > _FAR_OFF):
+        warn(
+            f"Queries {rows} lie off the line or surface that holds their {size} nearest sites, and the "
+            "values are taken to be constant across it. Raise size, or check that the points belong together."
+        )
+
+
+def _where(faulty: Tensor) -> str:
+    return listing(faulty.nonzero()[:, 0].tolist())

@@ -1,0 +1,60 @@
+"""The weights of RBF-FD stencils: a polyharmonic spline with a polynomial on the sites around each query.
+
+Flyer, Fornberg, Bayona and Barnett (2016) give the method.
+"""
+
+import torch
+from torch import Tensor
+
+from .backend import fused
+from .built_in import KERNELS
+from .factored import Systems
+from .functional import Functional
+from .interfaces import DEPENDENT, MOST_EXTRAPOLATED, STENCIL_ROUNDING, THIN
+from .kernel import Kernel
+from .polynomials import monomials
+from .systems import Cholesky
+
+
+def stencil_weights(offsets: Tensor, terms: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+    """For sites at `offsets` (q, m, d) from each query, and the terms (q, jet) of the functional there.
+
+    Returns the weights (q, m), and for each query the most by which they miss a monomial that the sites do
+    not determine, relative to the functional. That is NaN where the solve failed.
+    """
+    radius = offsets.detach().square().sum(-1).amax(1).sqrt()[:, None, None]
+    factor = 1 / radius.masked_fill(radius == 0, 1.0)
+    origin = torch.zeros_like(offsets[:, :1])
+    asked = Functional(origin, terms[:, None]).scaled(origin, factor.expand_as(origin))
+    assert asked.terms is not None
+    kernel, points = KERNELS["cubic" if degree else "linear"], offsets * factor
+    sides = asked.of_monomials(degree)[:, 0]
+    if loop := fused("stencil_weights", kernel, points, asked.terms):
+        weights, missed = loop(kernel, degree, points, asked.terms[:, 0], sides)
+    else:
+        weights, missed = _reference(kernel, degree, points, asked, sides)
+    return weights, missed / asked.terms.detach().abs().amax((1, 2)).clamp(min=1e-300)
+
+
+def _reference(
+    kernel: Kernel, degree: int, points: Tensor, asked: Functional, sides: Tensor
+) -> tuple[Tensor, Tensor]:
+    # The functional's answer for each monomial rides along as a last row, and so takes the same steps.
+    columns = torch.cat([monomials(points, degree), sides[:, None]], 1)
+    basis, missed = columns[..., :0], torch.zeros_like(sides[:, 0])
+    for column in columns.unbind(-1):
+        for _ in range(2):
+            column = column - (basis * (basis[:, :-1] * column[:, :-1, None]).sum(1, keepdim=True)).sum(-1)
+        squared, answer = column[:, :-1].square().sum(1), column[:, -1].detach().abs()
+        length = squared.detach().sqrt()
+        kept = length > DEPENDENT
+        if not asked.order:
+            kept = kept & ((length > THIN) | (MOST_EXTRAPOLATED * length > answer))
+        missed = missed.maximum(answer * ~kept)
+        basis = torch.cat(
+            [basis, (column * (kept / squared.where(kept, 1.0).sqrt())[:, None])[..., None]], -1
+        )
+    none = torch.zeros_like(points[..., :1])
+    factor = Cholesky(Systems(kernel, points, basis[:, :-1], none, none[..., 0], None, STENCIL_ROUNDING))
+    weights = factor.solved_for(asked.of_kernels(kernel, points).mT, basis[:, -1:].mT)[0][..., 0]
+    return weights, missed + 0 * factor.soundness.detach()[:, 0]
