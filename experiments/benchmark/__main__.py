@@ -28,6 +28,7 @@ SECTIONS = {
     "gross_errors": "options",
     "update": "surrogates",
     "optimisation": "surrogates",
+    "operators": "operators",
     "growth": "public",
     "eight_axes": "public",
     "iterative_error": "iterative",

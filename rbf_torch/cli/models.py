@@ -117,6 +117,37 @@ def on_sphere(degrees: np.ndarray) -> np.ndarray:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
+def read_orders(text: str, model: "rt.Model") -> tuple[int, ...] | str:
+    """A derivative as `--derivative` names it."""
+    axes, orders = coordinate_names(model), [part.strip() for part in text.split(",")]
+    if text == "laplacian":
+        return text
+    if len(orders) != len(axes) or not all(map(str.isdecimal, orders)) or not 0 < sum(map(int, orders)) < 3:
+        raise rt.InputError(
+            f"--derivative takes laplacian, or an order for each of {', '.join(axes)} that add up to 1 or 2, "
+            f"such as {','.join('1' + '0' * (len(axes) - 1))}. It has {text!r}."
+        )
+    return tuple(map(int, orders))
+
+
+def derivative_columns(model: "rt.Model", derivative: tuple[int, ...] | str, std: bool) -> list[str]:
+    """Their names, which for a first derivative are those of the gradient."""
+    if isinstance(derivative, str):
+        names = [f"{derivative}_{name}" for name in value_names(model)]
+    else:
+        pairs = zip(coordinate_names(model), derivative, strict=True)
+        along = [f"_d_{axis}" for axis, order in pairs for _ in range(order)]
+        names = [f"{'d2' if along[1:] else 'd'}_{name}{''.join(along)}" for name in value_names(model)]
+    return names + [f"{name}_std" for name in names if std]
+
+
+def evaluate_derivative(
+    model: "rt.Model", points: np.ndarray, derivative: tuple[int, ...] | str, std: bool
+) -> np.ndarray:
+    parts = [model(points, derivative), *([model.std(points, derivative=derivative)] if std else [])]
+    return np.hstack([np.reshape(part, (len(points), -1)) for part in parts])
+
+
 def result_names(model: "rt.Model", std: bool, gradient: bool, suffix: str = "") -> list[str]:
     """The names of the columns that `evaluate` returns."""
     values, axes = value_names(model), coordinate_names(model)

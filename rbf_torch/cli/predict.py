@@ -22,6 +22,12 @@ if TYPE_CHECKING:
 @click.argument("points", type=INPUT)
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
 @click.option("--gradient", is_flag=True, help="Add the derivative along each coordinate.")
+@click.option(
+    "--derivative",
+    multiple=True,
+    metavar="ORDERS",
+    help="Add a derivative: an order for each coordinate, such as 2,0, or laplacian. --std applies too.",
+)
 @click.option("--coords", multiple=True, metavar="A,B", help="The coordinates, if named unlike the model's.")
 @click.option("--crs", metavar="CODE", help="The system of the points, if it is not the model's.")
 @device_option
@@ -32,6 +38,7 @@ def predict(
     output: Path,
     std: bool,
     gradient: bool,
+    derivative: tuple[str, ...],
     coords: tuple[str, ...],
     crs: str | None,
     device: str | None,
@@ -55,7 +62,16 @@ def predict(
         write_table,
     )
     from .lines import by_line
-    from .models import coordinate_names, crs_of, evaluate, load_model, result_names
+    from .models import (
+        coordinate_names,
+        crs_of,
+        derivative_columns,
+        evaluate,
+        evaluate_derivative,
+        load_model,
+        read_orders,
+        result_names,
+    )
     from .plausibility import Watch
     from .provenance import protect_source
 
@@ -71,6 +87,8 @@ def predict(
     names = coordinate_names(model)
     table = read_table(points, reading, [name for text in coords for name in text.split(",")] or names)
     added = result_names(model, std, gradient, "_predicted")
+    plain, derivatives = len(added), list(dict.fromkeys(read_orders(text, model) for text in derivative))
+    added += [name for orders in derivatives for name in derivative_columns(model, orders, std)]
     check_table_output(output, len(table.cells), len(table.names) + len(added))
     if (as_mesh := output.suffix.lower() == ".vtu") and table.unit != "point":
         raise InputError(
@@ -94,8 +112,9 @@ def predict(
     watch.report_points()
     results = np.full((len(queries), len(added)), np.nan)
     with by_line(table.unit, table.cells.index[complete]):
-        results[complete] = evaluate(model, queries[complete], std, gradient)
-    watch.see_results(results[complete])
+        derived = [evaluate_derivative(model, queries[complete], orders, std) for orders in derivatives]
+        results[complete] = np.hstack([evaluate(model, queries[complete], std, gradient), *derived])
+    watch.see_results(results[complete, :plain])
     watch.report_results()
     if as_mesh:
         written = write_mesh(table.mesh, _fields(model, added, results, std), output)

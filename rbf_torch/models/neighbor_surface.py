@@ -75,7 +75,8 @@ class NeighborSurface(Surface):
             return torch.stack([rows.to(weights.dtype), part.applied(weights[:, None])[:, 0]], -1)
 
         rows, weights = self._each(asked.table, rows_and_weights)[0].unbind(-1)
-        return Sparse.by_rows(rows.long(), weights, self.state["x"].shape[1])
+        rows, order = rows.long().sort(1)
+        return Sparse.by_rows(rows, weights.gather(1, order), self.state["x"].shape[1])
 
     def _weights(self, points: Tensor, order: int) -> tuple[Problem, Tensor, Tensor]:
         """Each point's neighbourhood, its rows (q, m), and the jets (q, m, jet) of their weights."""

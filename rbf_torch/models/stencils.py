@@ -12,6 +12,7 @@ from ..ops import (
     map_chunks,
     product,
     searcher,
+    sorted_values,
     stencil_weights,
     take_rows,
     term_count,
@@ -36,19 +37,22 @@ def stencil_map(
         return Sparse.by_rows(
             points.new_zeros(0, size, dtype=torch.int64), points.new_zeros(0, size), len(sites)
         )
-    rows = searcher(sites.detach())(points, size)[1]
+    nearest = searcher(sites.detach())
 
-    def solved(chunk: slice) -> tuple[Tensor, Tensor]:
-        offsets = take_rows(sites, rows[chunk]) - points[chunk, None]
-        weights, missed = stencil_weights(offsets, terms[chunk], degree)
+    def solved(chunk: slice) -> tuple[Tensor, Tensor, Tensor]:
+        centres, factors = points[chunk], terms[chunk]
+        distances, rows = nearest(centres, size)
+        rows, radii = sorted_values(rows.int()), distances[:, -1]
+        offsets = take_rows(sites, rows) - centres[:, None]
+        weights, missed = stencil_weights(offsets, radii, factors, degree)
         if not asked.order and len(flat := (missed > _ROUNDING).nonzero()[:, 0]):
-            again = stencil_weights(_along_principal_axes(offsets[flat]), terms[chunk][flat], degree)
-            return weights.index_copy(0, flat, again[0]), missed.index_copy(0, flat, again[1])
-        return weights, missed
+            again = stencil_weights(_along_principal_axes(offsets[flat]), radii[flat], factors[flat], degree)
+            weights, missed = weights.index_copy(0, flat, again[0]), missed.index_copy(0, flat, again[1])
+        return rows, weights, missed
 
     with bar("solving", len(points), "stencils") as advance:
-        parts = map_chunks(solved, len(points), max(1, 64 * tile_elements(device) // size**2), False, advance)
-    weights, missed = map(torch.cat, zip(*parts, strict=True))
+        parts = map_chunks(solved, len(points), max(1, 32 * tile_elements(device) // size**2), False, advance)
+    rows, weights, missed = map(torch.cat, zip(*parts, strict=True))
     _check_solved(missed, asked.order, size, degree)
     return Sparse.by_rows(rows, weights, len(sites))
 
@@ -106,8 +110,8 @@ def _check_solved(missed: Tensor, order: int, size: int, degree: int) -> None:
         )
     if order and (rows := _where(missed > _ROUNDING)):
         raise InputError(
-            f"The {size} sites nearest to queries {rows} do not determine this derivative to degree {degree}: "
-            "they lie on a surface, or on a few lines. Raise size or lower degree, or give x in "
+            f"The {size} sites nearest to queries {rows} do not determine this derivative to degree "
+            f"{degree}: they lie on a surface, or on a few lines. Raise size or lower degree, or give x in "
             "coordinates along that surface."
         )
     if rows := _where(missed > _FAR_OFF):

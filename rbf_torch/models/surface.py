@@ -29,6 +29,7 @@ from .nearby import Nearby
 NOTABLE_RESIDUAL = 1e-3  # of the range of y
 _ROUNDING = 1e-9  # a range that is smaller than this, beside the values or another column, is noise
 _DISAGREEMENT = 2.0  # the least variance, over the squared distance from the alternative fit
+_DERIVED_DISAGREEMENT = 0.5  # the same for a derivative, which the rougher alternative gets much more wrong
 _CHEAP = 2000  # points up to which a second factorisation costs little
 
 
@@ -94,7 +95,8 @@ class Surface(Buffers, ABC):
         surface, noise = self.calibrated(asked).unbind(-1)
         if self.problem.x.shape[1] > _CHEAP and not self.gaps(manifold).wide.any():
             return surface, noise
-        return surface.maximum(_DISAGREEMENT * self.disagreement(asked).nan_to_num(0.0).square()), noise
+        factor = _DERIVED_DISAGREEMENT if Functional.of(asked).order else _DISAGREEMENT
+        return surface.maximum(factor * self.disagreement(asked).nan_to_num(0.0).square()), noise
 
     def correlations(self, groups: Tensor, manifold: Manifold) -> Tensor:
         """Of the surface's errors (members, g, k or 1, q, q), within groups of points (members, g, q, d)."""

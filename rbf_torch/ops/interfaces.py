@@ -13,8 +13,9 @@ NEEDED_BY_TAIL = 1e-13  # a point whose inverse diagonal the tail cuts to this s
 NEWTON_STEPS = 5  # of a local mean; a fixed number makes the result a continuous function of the query
 FARTHEST = 69.0  # the exponent of a local mean's Gaussian stops here, so that some weight always remains
 DEPENDENT = 1e-9  # a monomial that adds this little on a stencil of radius 1 is left out
-# A value's stencil also leaves out one that is THIN, if it is this many times larger at the query.
-THIN, MOST_EXTRAPOLATED = 0.05, 1.0
+# A value's stencil that is FLAT, over its radius, lies on a surface. It leaves out a monomial that is THIN on
+# its sites and larger at the query. Any other stencil leaves out only a thin quadratic that is far larger.
+FLAT, THIN, MOST_EXTRAPOLATED = 0.1, 0.05, 100.0
 STENCIL_ROUNDING = 1e-15  # the jitter of a stencil, over its size
 WEIGHT: Any = KERNELS["wendland_c2"]  # of the partition of unity
 

@@ -86,10 +86,10 @@ class Sparse(LinearMap):
 
     @classmethod
     def by_rows(cls, columns: Tensor, weights: Tensor, width: int) -> "Sparse":
-        """From as many entries (q, m) in each row."""
+        """From as many entries (q, m) in each row, whose columns ascend."""
         kind = torch.int32 if max(columns.numel(), width) < 2**31 else torch.int64
-        rows = torch.arange(len(columns), device=columns.device, dtype=kind)[:, None].expand_as(columns)
-        return cls.of(rows.flatten(), columns.flatten().to(kind), weights.flatten(), (len(columns), width))
+        starts = columns.shape[1] * torch.arange(len(columns) + 1, device=columns.device, dtype=kind)
+        return cls(starts, columns.flatten().to(kind), weights.flatten(), width)
 
     @property
     def shape(self) -> tuple[int, int]:

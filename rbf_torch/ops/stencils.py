@@ -10,19 +10,19 @@ from .backend import fused
 from .built_in import KERNELS
 from .factored import Systems
 from .functional import Functional
-from .interfaces import DEPENDENT, MOST_EXTRAPOLATED, STENCIL_ROUNDING, THIN
+from .interfaces import DEPENDENT, FLAT, MOST_EXTRAPOLATED, STENCIL_ROUNDING, THIN
 from .kernel import Kernel
-from .polynomials import monomials
+from .polynomials import monomials, terms_of
 from .systems import Cholesky
 
 
-def stencil_weights(offsets: Tensor, terms: Tensor, degree: int) -> tuple[Tensor, Tensor]:
-    """For sites at `offsets` (q, m, d) from each query, and the terms (q, jet) of the functional there.
+def stencil_weights(offsets: Tensor, radii: Tensor, terms: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+    """For sites at `offsets` (q, m, d) within `radii` of each query, and a functional's terms (q, jet) there.
 
     Returns the weights (q, m), and for each query the most by which they miss a monomial that the sites do
     not determine, relative to the functional. That is NaN where the solve failed.
     """
-    radius = offsets.detach().square().sum(-1).amax(1).sqrt()[:, None, None]
+    radius = radii[:, None, None]
     factor = 1 / radius.masked_fill(radius == 0, 1.0)
     origin = torch.zeros_like(offsets[:, :1])
     asked = Functional(origin, terms[:, None]).scaled(origin, factor.expand_as(origin))
@@ -42,14 +42,17 @@ def _reference(
     # The functional's answer for each monomial rides along as a last row, and so takes the same steps.
     columns = torch.cat([monomials(points, degree), sides[:, None]], 1)
     basis, missed = columns[..., :0], torch.zeros_like(sides[:, 0])
-    for column in columns.unbind(-1):
+    is_flat = torch.zeros_like(missed, dtype=torch.bool)
+    for column, term in zip(columns.unbind(-1), terms_of(asked.axes, degree), strict=True):
         for _ in range(2):
             column = column - (basis * (basis[:, :-1] * column[:, :-1, None]).sum(1, keepdim=True)).sum(-1)
         squared, answer = column[:, :-1].square().sum(1), column[:, -1].detach().abs()
         length = squared.detach().sqrt()
         kept = length > DEPENDENT
         if not asked.order:
-            kept = kept & ((length > THIN) | (MOST_EXTRAPOLATED * length > answer))
+            is_flat = is_flat | (length < FLAT * (len(term) == 1) * points.shape[1] ** 0.5)
+            limit = MOST_EXTRAPOLATED if len(term) < 3 else 1 / DEPENDENT**2
+            kept = kept & ((length > THIN) | (length.where(is_flat, limit * length) > answer))
         missed = missed.maximum(answer * ~kept)
         basis = torch.cat(
             [basis, (column * (kept / squared.where(kept, 1.0).sqrt())[:, None])[..., None]], -1

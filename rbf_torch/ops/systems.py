@@ -158,7 +158,7 @@ class Cholesky(Batch):
 
     def kriging_variance(self, points: Asked, tail: Tensor) -> Tensor:
         white, missed = self.whitened(points, tail)
-        explained = (white.square() if is_traced(white) else white.square_()).sum(1)
+        explained = (white.square() if is_traced(white, missed) else white.square_()).sum(1)
         prior = Functional.of(points).prior_variance(self.systems.kernel)
         return (prior - explained + missed.square().sum(1)).clamp(min=0)
 

@@ -117,7 +117,7 @@ class Factor(Batch, ABC):
         return None
 
     def kriging_covariance(self, groups: Tensor) -> Tensor:
-        """The errors' unscaled covariance (members, g, q, q) in groups of points (members, g, q, d)."""
+        """The same (members, g, q, q) in groups of points (members, g, q, d)."""
         raise self._no_field()
 
     def summed_variance(self, points: Tensor, weights: Tensor) -> Tensor:

@@ -48,8 +48,7 @@ def test_an_operator_has_a_column_for_each_row_of_the_data(rng, route):
     x = rng.random((90, 2))
     x[7], y = x[3], smooth(x)
     y[7], y[5] = y[3], np.nan
-    with pytest.warns(rt.FitWarning):
-        model = rt.fit(x, y, kernel="matern_c4", epsilon=8.0, nan_policy="omit", **route)
+    model = rt.fit(x, y, kernel="matern_c4", epsilon=8.0, nan_policy="omit", **route)
     assert_is_the_model(model, y, rng.random((11, 2)), None)
 
 
@@ -57,7 +56,9 @@ def test_the_operator_of_an_iterative_fit_and_of_a_low_tail(rng):
     x, queries = rng.random((150, 2)), rng.random((5, 2))
     model = rt.fit(x, smooth(x), method="iterative", **GIVEN)
     assert_allclose(model.operator(queries) @ smooth(x), model(queries), atol=1e-3)
-    assert_is_the_model(rt.fit(x, smooth(x), kernel="cubic", degree=0), smooth(x), queries, (1, 0))
+    with pytest.warns(rt.FitWarning, match="no unique"):
+        model = rt.fit(x, smooth(x), kernel="cubic", degree=0)
+    assert_is_the_model(model, smooth(x), queries, (1, 0))
 
 
 def test_a_flat_kernel_conserves_sums(rng, route):
@@ -109,8 +110,10 @@ def test_stencils_map_between_meshes_of_a_surface(shape, rng):
         return np.stack(points[shape], 1).astype(np.float32), np.sin(3 * u) + v
 
     (x, y), (queries, expected) = mesh(900), mesh(200)
-    operator = rt.stencils(x, queries + 1e-4 * rng.standard_normal((200, 3)))
+    operator, offsets = rt.stencils(x, queries), 1e-4 * rng.standard_normal((200, 3))
     assert_allclose(operator @ y, expected, atol=3e-3)
+    # The nodes of another mesh lie a little off the surface. The slope across it may be f'' / curvature.
+    assert np.std(rt.stencils(x, queries + offsets) @ y - expected) < 9 * 1e-4
     assert (operator.T @ expected).sum() == pytest.approx(expected.sum())
 
 
