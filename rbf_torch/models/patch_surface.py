@@ -19,6 +19,7 @@ from ..ops import (
     selector,
     spans,
     take_rows,
+    without_gradient,
 )
 from ..solvers import Alternative, Factor, Parameters, Solution, System, has_graph, read_factors, whole_factor
 from ..support import bar
@@ -90,7 +91,9 @@ class PatchSurface(Surface):
             places = (rows.to(index.dtype)[..., None], index[patches][:, None], weights)
             entries.append(tuple(each.expand_as(weights)[real].flatten() for each in places))
         rows, columns, weights = map(torch.cat, zip(*entries, strict=True))
-        return Sparse.of(rows, columns, weights, (len(table), self.state["x"].shape[1]))
+        return Sparse.of(
+            rows, columns, self._with_fixed_cover(weights), (len(table), self.state["x"].shape[1])
+        )
 
     def kriging_variance(self, asked: Asked) -> Tensor:
         return self._blended(lambda factor, part: factor.kriging_variance(part)[..., None], asked)[..., 0]
@@ -110,9 +113,18 @@ class PatchSurface(Surface):
 
     def _blended(self, ask: Callable[[Factor, Functional], Tensor], asked: Asked) -> Tensor:
         whole = Functional.of(asked)
-        return self.partition.mean_of(
+        means = self.partition.mean_of(
             lambda patches, table: self._read(patches, ask, whole.like(table)), whole.table[0], _LEAST_SHARE
-        )[None]
+        )
+        return self._with_fixed_cover(means)[None]
+
+    def _with_fixed_cover(self, answers: Tensor) -> Tensor:
+        message = (
+            "The error bars and operators of patches cannot be differentiated in the sites or the scales, "
+            "which also move the patches. Detach those, or fit with method='dense' or centers=."
+        )
+        moving = (self.state["x"], self.state["scales"]) if len(self.state["index"]) > 1 else ()
+        return without_gradient(answers, message, *moving)
 
     def _read(
         self,

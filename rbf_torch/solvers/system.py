@@ -131,7 +131,7 @@ class Factor(Batch, ABC):
         )
 
     def _summed_rows(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted sums (members, k, ...) of `kernel_at` and `tail_at`, in memory linear in the points."""
+        """The weighted sums (members, k, ...) of `kernel_at` and `tail_at`, in memory linear in q."""
         system = self.system
         centers = system.problem.kernel_centers
         size = max(1, 4 * tile_elements(points.device) // centers[..., 0].numel())

@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.models import surface
+from rbf_torch.models import nearby
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 4.0}
 RNG = np.random.default_rng(1)
@@ -101,14 +101,15 @@ def test_every_kind_of_model(name):
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
-def test_std_and_covariance_are_differentiable_in_x_alone(smoothing, route):
+def test_std_and_covariance_are_differentiable(smoothing, route):
     y = torch.tensor(franke(X), requires_grad=True)
     model, points = (
         rt.fit(X, y, smoothing=smoothing, **GIVEN, **route),
         torch.tensor(QUERIES, requires_grad=True),
     )
-    found, by_y = torch.autograd.grad(model.std(points).sum(), [points, y], allow_unused=True)
-    assert by_y is None and not model.std(points.detach()).requires_grad
+    found, by_y = torch.autograd.grad(model.std(points).sum(), [points, y])
+    # Error bars are proportional to the values.
+    assert_allclose(by_y @ y.detach(), model.std(QUERIES).sum(), rtol=1e-4)
     assert_allclose(found, central_differences(model.std, QUERIES, 1e-6), rtol=1e-3, atol=1e-6)
     assert torch.autograd.gradcheck(lambda own: 1e3 * model.covariance(own), points[:3], atol=1e-4, rtol=1e-2)
     sites = torch.tensor(X[:5], requires_grad=True)
@@ -149,7 +150,7 @@ def test_what_cannot_be_done_is_refused_with_a_remedy(monkeypatch):
         model.covariance(QUERIES, "yes")
     with pytest.raises(rt.InputError, match="degree=0 or more"):
         rt.fit(X, smooth(X), kernel="multiquadric", epsilon=5.0, degree=-1).covariance(QUERIES)
-    monkeypatch.setattr(surface, "_NEARBY", (20, 64, 6))
+    monkeypatch.setattr(nearby, "_JOINT", (20, 64, 6))
     with pytest.raises(rt.InputError, match="method='dense'"):
         rt.fit(X, smooth(X), method="patches", **GIVEN).covariance(QUERIES)
 

@@ -51,6 +51,22 @@ def test_a_gradient_that_would_be_partial_is_refused(rng):
         std.backward()
 
 
+@pytest.mark.parametrize(("method", "followed"), [("patches", (1, 2)), ("neighbors", (1,))])
+def test_local_error_bars_refuse_the_inputs_that_move_their_layout(method, followed, rng):
+    x, queries = rng.random((150, 2)), torch.tensor(rng.random((3, 2)))
+    inputs = [torch.tensor(value) for value in (x, np.sin(9 * x).sum(1), np.array(6.0), np.array([1.0, 1.3]))]
+
+    def through(x, y, epsilon, scales):
+        model = rt.fit(x, y, kernel="matern_c2", epsilon=epsilon, scales=scales, method=method)
+        return model.std(queries).log()
+
+    assert gradcheck(
+        through, [v.clone().requires_grad_(at in followed) for at, v in enumerate(inputs)], fast_mode=True
+    )
+    with pytest.raises(rt.InputError, match="also moves? the"):
+        through(*inputs[:3], inputs[3].requires_grad_()).sum().backward()
+
+
 def test_the_backward_pass_factorises_nothing(rng, monkeypatch):
     x, epsilon = traced(rng.random((30, 2)), 4.0)
     loss = rt.fit(x, smooth(x.detach().numpy()), kernel="matern_c2", epsilon=epsilon)(x[:3] + 0.1).sum()
