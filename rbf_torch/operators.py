@@ -122,7 +122,6 @@ def operator_of(linear_map: LinearMap, transposed: bool = False) -> Operator:
     return operator
 
 
-@public
 @uncompiled
 def stencils(
     x: ArrayLike,

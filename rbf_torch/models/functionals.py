@@ -54,7 +54,7 @@ def _entries(orders: Any, axes: int) -> dict[int, float]:
     each = orders.tolist() if hasattr(orders, "tolist") else orders
     each = each if isinstance(each, tuple | list) else [each]
     if len(each) != axes or not all(
-        isinstance(n, Integral) and not isinstance(n, bool) and n >= 0 for n in each
+        isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0 for n in each
     ):
         example = (1, *[0] * (axes - 1))
         raise InputError(

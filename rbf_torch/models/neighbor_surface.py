@@ -63,6 +63,19 @@ class NeighborSurface(Surface):
             points, lambda queries: self._solved(self._around(queries)[0]).values(queries)[:, 0]
         )
 
+    def gradients(self, points: Tensor) -> Tensor:
+        """Two fused solves, which cost a third of what the weights would."""
+
+        def gradients(queries: Tensor) -> Tensor:
+            problem, _, nuggets = self._around(queries, order=1)
+            solution = self._solved(problem)
+            # A change in a point's nugget acts like a change in its value, of minus its coefficient.
+            changes = -(solution.coefficients[..., None] * nuggets[:, :, None, 1:])
+            by_noise = self._solved(replace(problem, y=changes.flatten(2))).values(queries)
+            return (solution.gradients(queries) + by_noise.unflatten(2, changes.shape[2:]))[:, 0]
+
+        return self._each(points, gradients)
+
     def jets(self, points: Tensor, order: int) -> Tensor:
         def jets(queries: Tensor) -> Tensor:
             problem, _, weights = self._weights(queries, order)

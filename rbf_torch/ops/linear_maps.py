@@ -76,13 +76,19 @@ class Sparse(LinearMap):
         if weights.is_cpu and not is_traced(weights):
             from scipy.sparse import csr_array
 
-            matrix = csr_array((weights.numpy(force=True), (rows.numpy(), columns.numpy())), shape)
-            return cls(*map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)), shape[1])
+            return cls.from_scipy(
+                csr_array((weights.numpy(force=True), (rows.numpy(), columns.numpy())), shape)
+            )
         keys, places = (rows.long() * shape[1] + columns).unique(return_inverse=True)
         starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1])
         return cls(
             starts, keys % shape[1], weights.new_zeros(len(keys)).index_add(0, places, weights), shape[1]
         )
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "Sparse":
+        starts, columns, weights = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return cls(starts, columns, weights, int(matrix.shape[1]))
 
     @classmethod
     def by_rows(cls, columns: Tensor, weights: Tensor, width: int) -> "Sparse":
@@ -192,8 +198,7 @@ class _Chain(LinearMap):
         if (a := self.left.sparse()) is None or (b := self.right.sparse()) is None:
             return None
         if a.weights.is_cpu and not is_traced(a.weights, b.weights):  # SciPy never holds all the pairs
-            both = (a.to_scipy() @ b.to_scipy()).sorted_indices()
-            return Sparse(*map(torch.from_numpy, (both.indptr, both.indices, both.data)), b.width)
+            return Sparse.from_scipy((a.to_scipy() @ b.to_scipy()).sorted_indices())
         counts = b.starts.diff().long()[a.columns]
         of_a = torch.repeat_interleave(counts)
         firsts = b.starts[a.columns] + counts - counts.cumsum(0)

@@ -61,4 +61,6 @@ class _Refusal(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> None:
         raise InputError(context.message)
 
-    jvp = backward
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> None:
+        raise InputError(context.message)

@@ -42,6 +42,7 @@ class Solution(Batch):
         coefficients: Tensor,
         tail: Tensor,
         jitter: Tensor,
+        *,
         kept: Factor | None = None,
     ) -> "Solution":
         """From a factor's `solution`, whose tail is in the orthonormal basis."""
@@ -109,4 +110,4 @@ def solve(system: System, parameters: Parameters) -> Steps[Solution]:
         return *factor.solution, factor.jitter
 
     coefficients, tail, jitter = yield from read_factors.steps(system, parameters, read, keep=keep)
-    return Solution.of(system, parameters, coefficients, tail, jitter, kept[0])
+    return Solution.of(system, parameters, coefficients, tail, jitter, kept=kept[0])

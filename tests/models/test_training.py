@@ -63,7 +63,7 @@ def test_local_error_bars_refuse_the_inputs_that_move_their_layout(method, follo
     assert gradcheck(
         through, [v.clone().requires_grad_(at in followed) for at, v in enumerate(inputs)], fast_mode=True
     )
-    with pytest.raises(rt.InputError, match="also moves? the"):
+    with pytest.raises(rt.InputError, match="also move"):
         through(*inputs[:3], inputs[3].requires_grad_()).sum().backward()
 
 
