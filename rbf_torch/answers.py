@@ -101,6 +101,7 @@ class Answering(Picklable):
     def std(self, x: Tensor, noise: bool = True, derivative: Derivative | None = None) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
     def std(self, x: ArrayLike, noise: bool = True, derivative: Derivative | None = None) -> np.ndarray: ...
+    @uncompiled
     def std(
         self, x: ArrayLike, noise: bool = True, derivative: Derivative | None = None
     ) -> Tensor | np.ndarray:
@@ -137,6 +138,7 @@ class Answering(Picklable):
     def average(self, x: Tensor, weights: ArrayLike | None = None) -> tuple[Tensor, Tensor]: ...  # type: ignore[overload-overlap]
     @overload
     def average(self, x: ArrayLike, weights: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]: ...
+    @uncompiled
     def average(self, x: ArrayLike, weights: ArrayLike | None = None) -> tuple[Any, Any]:
         """Estimate the mean of the surface over a region, with its standard error (block kriging).
 
@@ -200,6 +202,7 @@ class Answering(Picklable):
     def covariance(self, x: Tensor, noise: bool = False) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
     def covariance(self, x: ArrayLike, noise: bool = False) -> np.ndarray: ...
+    @uncompiled
     def covariance(self, x: ArrayLike, noise: bool = False) -> Tensor | np.ndarray:
         """Estimate the joint covariance of the errors at the queries.
 
@@ -233,6 +236,7 @@ class Answering(Picklable):
     def sample(self, x: Tensor, count: int, seed: int = 0) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
     def sample(self, x: ArrayLike, count: int, seed: int = 0) -> np.ndarray: ...
+    @uncompiled
     def sample(self, x: ArrayLike, count: int, seed: int = 0) -> Tensor | np.ndarray:
         """Draw surfaces that the data allows, by conditional simulation.
 

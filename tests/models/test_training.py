@@ -81,7 +81,7 @@ def test_a_fit_under_torch_compile(rng):
 
     def loss(epsilon):
         model = fit(x, x[:, 0] ** 2, kernel="matern_c2", epsilon=2 * epsilon)
-        return model(x[:3] + 0.1).square().sum()
+        return (model(x[:3] + 0.1).square() + model.std(x[:3] + 0.1)).sum()
 
     (epsilon,) = traced(2.0)
     (found,) = torch.autograd.grad(torch.compile(loss, backend="eager")(epsilon), epsilon)
