@@ -3,39 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
-from typing import Any, overload
+from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
-from .intake import choose_device, plain_array, read_query
+from .answers import Answering
+from .intake import choose_device
 from .models import (
     Frame,
-    Picklable,
     Report,
     Surface,
     contents_of,
-    covariances,
-    predictive_std,
     read_model,
     refitted,
-    samples,
     write_model,
 )
-from .ops import sparing, within_memory
-from .search import check_count
-from .support import InputError, public
-
-_FEW = 16  # queries up to which the set-up of a call would outlast its work
+from .ops import sparing, uncompiled, within_memory
+from .support import public
 
 
 @public
-class Model(Picklable):
+class Model(Answering):
     """A fitted function, as `fit` and `load` return it. Call it to predict.
 
     It is a `torch.nn.Module` whose state is buffers, so ``model.to(device)`` moves it. It stays in float64
@@ -82,152 +74,7 @@ class Model(Picklable):
         self._notes = notes or {}
         self.report = report
 
-    @overload
-    def forward(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
-    @overload
-    def forward(self, x: ArrayLike) -> np.ndarray: ...
-    def forward(self, x: ArrayLike) -> Tensor | np.ndarray:
-        """Predict the values at the queries. ``model(x)`` calls this.
-
-        Parameters
-        ----------
-        x : array_like, shape (q, d) or (*batch, q, d)
-            The queries.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (*batch, q) or (*batch, q, k)
-
-        Raises
-        ------
-        InputError
-            If the queries' shape or column names do not match the sites'.
-        """
-        if (values := self._few_values(x)) is not None:
-            return values
-        return self._answer(
-            x, lambda points: self._layout.values.backward(contents_of(self).fitted_values(points))
-        )
-
-    @overload
-    def gradient(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
-    @overload
-    def gradient(self, x: ArrayLike) -> np.ndarray: ...
-    def gradient(self, x: ArrayLike) -> Tensor | np.ndarray:
-        """Compute the first derivatives at the queries, analytically.
-
-        Parameters
-        ----------
-        x : array_like, shape (q, d) or (*batch, q, d)
-            The queries.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (*batch, q, d) or (*batch, q, k, d)
-            Derivatives are per degree along longitude and latitude, and per day along a time.
-        """
-
-        def gradients(points: Tensor) -> Tensor:
-            derivatives = contents_of(self).ask(lambda surface, queries: surface.gradients(queries), points)
-            derivatives, layout = self._frame.coordinates.pulled_back(derivatives, points), self._layout
-            if layout.transform or layout.limits:
-                return (
-                    derivatives * layout.values.derivative(contents_of(self).fitted_values(points))[..., None]
-                )
-            return derivatives
-
-        return self._answer(x, gradients)
-
-    @overload
-    def std(self, x: Tensor, noise: bool = True) -> Tensor: ...  # type: ignore[overload-overlap]
-    @overload
-    def std(self, x: ArrayLike, noise: bool = True) -> np.ndarray: ...
-    def std(self, x: ArrayLike, noise: bool = True) -> Tensor | np.ndarray:
-        """Estimate the standard deviation of the error at the queries.
-
-        It is the kriging deviation, scaled by the held-out errors near each query. The first call factorises,
-        and a dense model keeps that factor.
-
-        Parameters
-        ----------
-        x : array_like, shape (q, d) or (*batch, q, d)
-            The queries.
-        noise : bool, default True
-            Whether the error is against a new measurement, or against the true function alone.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (*batch, q) or (*batch, q, k)
-            In the units of y. It is NaN if the data is too small for any site to be left out.
-        """
-        _check_switch("noise", noise)
-        return self._answer(
-            x, lambda points: predictive_std(contents_of(self), points)[..., int(noise)].contiguous()
-        )
-
-    @overload
-    def covariance(self, x: Tensor, noise: bool = False) -> Tensor: ...  # type: ignore[overload-overlap]
-    @overload
-    def covariance(self, x: ArrayLike, noise: bool = False) -> np.ndarray: ...
-    def covariance(self, x: ArrayLike, noise: bool = False) -> Tensor | np.ndarray:
-        """Estimate the joint covariance of the errors at the queries.
-
-        Parameters
-        ----------
-        x : array_like, shape (q, d) or (*batch, q, d)
-            The queries.
-        noise : bool, default False
-            Whether to add the noise of a new measurement to the diagonal.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (*batch, q, q) or (*batch, k, q, q)
-            A positive semidefinite matrix for each column of y, with ``std(x, noise) ** 2`` on its diagonal.
-
-        Raises
-        ------
-        InputError
-            If there are too many queries for the free memory.
-        """
-        _check_switch("noise", noise)
-        rows = self._answer(
-            x, lambda points: covariances(contents_of(self), points[:, None], noise)[:, 0].transpose(1, 2)
-        )
-        rows = rows.swapaxes(-3, -2) if self._layout.has_output_axis else rows
-        return (rows + rows.swapaxes(-1, -2)) / 2  # which also gives a query with NaN its column of NaN
-
-    @overload
-    def sample(self, x: Tensor, count: int, seed: int = 0) -> Tensor: ...  # type: ignore[overload-overlap]
-    @overload
-    def sample(self, x: ArrayLike, count: int, seed: int = 0) -> np.ndarray: ...
-    def sample(self, x: ArrayLike, count: int, seed: int = 0) -> Tensor | np.ndarray:
-        """Draw surfaces that the data allows, by conditional simulation.
-
-        The samples of an interpolant pass through its data, and all samples keep to `limits` and `transform`.
-
-        Parameters
-        ----------
-        x : array_like, shape (q, d) or (*batch, q, d)
-            The queries.
-        count : int
-            The number of surfaces.
-        seed : int, default 0
-            The same seed gives the same surfaces. The global random state is not used.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (count, *batch, q) or (count, *batch, q, k)
-
-        Raises
-        ------
-        InputError
-            If there are too many queries for the free memory.
-        """
-        check_count("count", count, 1)
-        check_count("seed", seed, 0)
-        draws = self._answer(x, lambda points: samples(contents_of(self), points, int(count), int(seed)))
-        return draws[None].swapaxes(0, -1)[..., 0]
-
+    @uncompiled
     def update(self, x: ArrayLike, y: ArrayLike) -> Model:
         """Add points to the data, and keep the kernel and its parameters.
 
@@ -260,6 +107,7 @@ class Model(Picklable):
         with fitting_context():
             return Model(**vars(updated(contents_of(self), x, y)))
 
+    @uncompiled
     def refit(self, y: ArrayLike) -> Model:
         """Fit new values at the same sites, and keep the kernel and its parameters.
 
@@ -305,36 +153,6 @@ class Model(Picklable):
         """
         write_model(contents_of(self), path)
 
-    def _few_values(self, query: Any) -> Any:
-        """The short path for a few plain points, as an optimiser or a loop asks for them; otherwise None."""
-        layout, points = self._layout, None if torch.compiler.is_compiling() else plain_array(query, _FEW)
-        if points is None or points.shape[1] != layout.dimensions or not layout.is_plain or self._is_turned:
-            return None
-        direct = self._parts[0].direct()
-        if direct is None:
-            return None
-        values = direct(points) if layout.has_output_axis else direct(points)[:, 0]
-        return torch.from_numpy(values) if type(query) is Tensor else values
-
-    def _answer(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Any:
-        if torch.compiler.is_compiling() and isinstance(query, Tensor):  # it cannot follow the contexts
-            return self._in_a_tensor(query, ask).to(query.device)
-        with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
-            answer = self._in_a_tensor(query, ask)
-        if not isinstance(query, Tensor):
-            return answer.cpu().numpy()
-        return (answer.float() if query.device.type == "mps" else answer).to(query.device)
-
-    def _in_a_tensor(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Tensor:
-        points = read_query(query, self._layout, self._parts[0].state["y"].device)
-        invalid = ~points.isfinite().all(-1)
-        # Asking whether there are any would make a GPU wait, and a graph cannot branch on the answer.
-        if points.is_cpu and not torch.compiler.is_compiling() and not invalid.any():
-            return self._layout.like_y(ask(points))
-        answer = ask(points.masked_fill(invalid[..., None], 0.0))
-        invalid = invalid.reshape(*invalid.shape, *[1] * (answer.ndim - 2))
-        return self._layout.like_y(answer.masked_fill(invalid, torch.nan))
-
 
 @contextmanager
 def fitting_context() -> Iterator[None]:
@@ -342,11 +160,6 @@ def fitting_context() -> Iterator[None]:
     grad_enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing(), within_memory():
         yield
-
-
-def _check_switch(name: str, value: Any) -> None:
-    if not isinstance(value, int | np.bool_) or value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def load(path: str | os.PathLike[str], device: str | torch.device | None = None) -> Model:
