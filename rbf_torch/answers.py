@@ -135,6 +135,36 @@ class Answering(Picklable):
         return self._answer(x, deviations)
 
     @overload
+    def outside(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def outside(self, x: ArrayLike) -> np.ndarray: ...
+    @uncompiled
+    def outside(self, x: ArrayLike) -> Tensor | np.ndarray:
+        """Mark the queries at which an answer is an extrapolation, so that even `std` may be far too small.
+
+        They lie beyond the convex hull of the sites, covariates included, by over 2% of its width. No query
+        within the hull is marked, not even in a gap. In over three dimensions, one just off a slanting face
+        may be missed.
+
+        Parameters
+        ----------
+        x : array_like, shape (q, d) or (*batch, q, d)
+            The queries.
+
+        Returns
+        -------
+        ndarray or Tensor of bool, shape (*batch, q)
+            True for a query with NaN too, and where any separate column of y has no sites around it.
+        """
+        layout, contents = self._layout, contents_of(self)
+        with _asking(x):
+            points = read_query(x, layout, contents.device)
+            marks = contents.ask(lambda surface, at: surface.outside(at, layout.manifold), points)
+            marks = layout.unflatten(marks | ~points.isfinite().all(-1))
+        marks = marks.any(-2) if layout.separate else marks
+        return marks.to(x.device) if isinstance(x, Tensor) else marks.cpu().numpy()
+
+    @overload
     def average(self, x: Tensor, weights: ArrayLike | None = None) -> tuple[Tensor, Tensor]: ...  # type: ignore[overload-overlap]
     @overload
     def average(self, x: ArrayLike, weights: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]: ...

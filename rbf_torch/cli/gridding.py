@@ -179,6 +179,7 @@ def fill(
 
     total = math.prod(shape)
     values = np.full((len(names) - len(axes), total), np.nan)
+    outside = np.zeros(total, bool)
     with tqdm(total=total, unit=" nodes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
         for start in range(0, total, _CHUNK):
             flat = np.arange(start, min(start + _CHUNK, total))
@@ -193,7 +194,7 @@ def fill(
             if len(nodes):
                 values[:, flat] = results = evaluate(model, nodes, std, False).T
                 if watch:
-                    watch.see_points(nodes)
+                    outside[flat] = watch.see_points(nodes)
                     watch.see_results(results.T)
             bar.update(bar_step)
     layers = dict(zip(names[len(axes) :], values.reshape(-1, *shape), strict=True))
@@ -210,4 +211,5 @@ def fill(
         date_names(model),
         like,
         ranges,
+        outside.reshape(shape),
     )

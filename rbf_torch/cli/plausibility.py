@@ -22,7 +22,7 @@ class Watch:
         self._box = np.array([sites.min(axis=0), sites.max(axis=0)])
         self._range = np.array([[column.min(), column.max()] for column in values]).T
         self._axes = map_axes(coordinate_names(model))
-        self._total = self._far = self._cured = 0
+        self._total = self._far = self._cured = self._outside = 0
         self._wild = np.zeros(len(values), int)
         self._reach = np.array([[np.inf], [-np.inf]]).repeat(len(values), axis=1)
 
@@ -34,11 +34,14 @@ class Watch:
         margin[[bool(period) for period in self._model.periods or [None] * len(margin)]] = np.inf
         return ((points < self._box[0] - margin) | (points > self._box[1] + margin)).any(axis=1)
 
-    def see_points(self, points: np.ndarray) -> None:
-        far = points[self._are_far(points)]
+    def see_points(self, points: np.ndarray) -> np.ndarray:
+        """Returns which of them are extrapolations."""
+        far, outside = points[self._are_far(points)], self._model.outside(points)
+        self._outside += int(outside.sum())
         self._total, self._far = self._total + len(points), self._far + len(far)
         far[:, self._axes] = far[:, self._axes[::-1]]
         self._cured += int((~self._are_far(far)).sum())
+        return outside
 
     def see_results(self, results: np.ndarray) -> None:
         """`results` starts with a column for each value."""
@@ -48,6 +51,14 @@ class Watch:
         self._reach = np.array(
             [np.fmin(self._reach[0], values.min(axis=0)), np.fmax(self._reach[1], values.max(axis=0))]
         )
+
+    def report_outside(self) -> None:
+        if self._outside > self._far:
+            note(
+                f"{self._outside:,} of {counted(self._total, self._noun)} "
+                f"{'lies' if self._outside == 1 else 'lie'} outside the data. The prediction there is an "
+                "extrapolation, and its error may be far above its std."
+            )
 
     def report_points(self) -> None:
         if not self._far:

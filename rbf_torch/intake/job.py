@@ -15,14 +15,16 @@ from ..tuning import Plan, with_centers, with_spread_centers
 from .arrays import HOST
 from .checks import check_axes, check_tail, check_weights
 from .data import Data, usable_rows
+from .flats import flattened
 from .gradient_data import known_gradients, with_gradient_data
 from .layout import Layout, read_query
 from .maps import CoordinateMap, read_rotation
 from .options import Options, is_auto
 from .parameters import read_parameters, weighted
-from .repeats import first_at_site, is_first, merge_repeats, within_distinct_sites
+from .repeats import first_at_site, is_first, merge_repeats, merged, within_distinct_sites
 from .size import Choice, Size
 from .sources import Sources
+from .stale import first_reading
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,14 @@ class Draft:
         per_step = 1 if choice.local or self.size.centers else candidates_for(self.size.points)
         plan = options.plan(bool(initial.smoothing.any()), choice.route == "patches", per_step)
         problem, sources, counts = self._without_repeats(plan, choice.local)
+        if (
+            plan.tune_smoothing
+            and counts is None
+            and (stale := first_reading(problem, self.lengths)) is not None
+        ):
+            problem = problem.to(HOST)
+            sources = sources or Sources.keeping(self.keep, problem.y)
+            problem, sources, _ = merged(problem, stale, sources, pool_noise=False)
         if self.gradient_data is not None and self.gradient_data[1].any():
             problem = with_gradient_data(
                 problem, *self.gradient_data, sources, layout.coordinates(self.rotation)
@@ -141,10 +151,20 @@ class Draft:
             check_axes(problem, self.lengths, layout, notices)
         if len(problem) > 1 and (layout.separate or not layout.batch_shape):
             plan = replace(plan, one_kernel=False)
+        problem, rotation = self._flattened(problem, plan)
         return Job(
             problem, initial, plan, choice.route, layout, notices, device, choice.if_better, sources,
-            self.rotation, choice.why, options.robust,
+            rotation, choice.why, options.robust,
         )  # fmt: skip
+
+    def _flattened(self, problem: Problem, plan: Plan) -> tuple[Problem, Tensor | None]:
+        if plan.manifold.spheres or max(map(plan.degree_for, plan.kernels)) < 1:
+            return problem, self.rotation
+        scales = self.initial.scales.detach()
+        may_turn = not plan.tune_scales and self.rotation is None and bool((scales == scales[:, :1]).all())
+        # Unequal scales say that the axes differ in unit, so then none is thin beside another.
+        problem, rotation = flattened(problem, scales if may_turn else self.lengths.nan_to_num(1.0), may_turn)
+        return problem, self.rotation if rotation is None else rotation
 
     def _without_repeats(self, plan: Plan, local: bool) -> tuple[Problem, Sources | None, Tensor | None]:
         problem, counts = self.problem, self.center_counts

@@ -205,7 +205,9 @@ class Report:
         squares, frame = [], self._frame
         for surface in self._surfaces:
             probes = surface.gaps(frame.layout.manifold).probes.to(surface.problem.x.device)
-            deviations = surface.variances(probes, frame.layout.manifold)[0].sqrt()
+            deviations = surface.value_variances(probes, frame.layout.manifold, bool(frame.layout.transform))[
+                0
+            ].sqrt()
             squares.append(
                 frame.layout.values.std_in_units(surface.values(probes), deviations).square().mean((1, 2))
             )

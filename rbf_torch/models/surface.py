@@ -24,7 +24,9 @@ from ..ops import (
 )
 from ..solvers import Alternative, Parameters, Problem, alternative_to
 from .buffers import Buffers
+from .hull import Hull
 from .nearby import Nearby
+from .rounding import decimal_steps, shows_in
 
 NOTABLE_RESIDUAL = 1e-3  # of the range of y
 _ROUNDING = 1e-9  # a range that is smaller than this, beside the values or another column, is noise
@@ -97,6 +99,28 @@ class Surface(Buffers, ABC):
             return surface, noise
         factor = _DERIVED_DISAGREEMENT if Functional.of(asked).order else _DISAGREEMENT
         return surface.maximum(factor * self.disagreement(asked).nan_to_num(0.0).square()), noise
+
+    def value_variances(self, points: Tensor, manifold: Manifold, logarithms: bool) -> tuple[Tensor, Tensor]:
+        """`variances`, where the error is at least that of the data's rounding, unless the noise holds it."""
+        error, noise = self.variances(points, manifold)
+        steps = self._derived("rounding", lambda: self._rounding(logarithms), True)
+        if steps is None:
+            return error, noise
+        steps = steps / self.values(points).exp().maximum(steps).clamp(min=1e-300) if logarithms else steps
+        return error.maximum(steps.square() / 12 - noise), noise
+
+    def _rounding(self, logarithms: bool) -> Tensor | None:
+        """The step (members, 1, k) to which the values were rounded, or 0; None if none was."""
+        problem, rows = self.problem, self.checked_rows
+        if not (steps := decimal_steps(problem, logarithms)).any():
+            return None
+        errors = self.detached().cross_validation()
+        errors = errors * problem.y.detach()[:, rows].exp() if logarithms else errors
+        return steps * shows_in(errors, steps, None if problem.valued is None else problem.valued[:, rows])
+
+    def outside(self, points: Tensor, manifold: Manifold) -> Tensor:
+        """Which points (members, q) lie beyond its sites."""
+        return self._derived("hull", lambda: Hull.of(self.problem), True).excludes(points, manifold)
 
     def correlations(self, groups: Tensor, manifold: Manifold) -> Tensor:
         """Of the surface's errors (members, g, k or 1, q, q), within groups of points (members, g, q, d)."""

@@ -16,7 +16,7 @@ def predictive_std(contents: Contents, points: Tensor) -> Tensor:
     layout = contents.frame.layout
 
     def of(surface: Surface, queries: Tensor) -> Tensor:
-        error, noise = surface.variances(queries, layout.manifold)
+        error, noise = surface.value_variances(queries, layout.manifold, bool(layout.transform))
         both = torch.stack([square_root(error), surface.with_scatter(square_root(error + noise))], -1)
         return layout.values.std_in_units(
             surface.values(queries)[..., None] if layout.transform else both, both
@@ -66,7 +66,10 @@ def samples(contents: Contents, points: Tensor, count: int, seed: int) -> Tensor
     """Draws (members, q, k, count). They are Gaussian in the values as fitted, and then mapped like those."""
     layout, correlations = contents.frame.layout, _correlations(contents, points[:, None], count)[:, 0]
     values = contents.fitted_values(points)
-    variances = contents.ask(lambda surface, queries: surface.variances(queries, layout.manifold)[0], points)
+    variances = contents.ask(
+        lambda surface, queries: surface.value_variances(queries, layout.manifold, bool(layout.transform))[0],
+        points,
+    )
     normals = values.new_tensor(np.random.default_rng(seed).standard_normal((count, *values.mT.shape)))
     draws = (
         product(made_definite(correlations, factorised=True), normals.movedim(0, -1)).transpose(1, 2)

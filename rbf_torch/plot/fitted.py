@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model import Model
 from ..models import contents_of
-from ..support import InputError
+from ..support import InputError, veil_map
 from .axes import CURVE_POINTS, axes_for, checked_index, chosen_member, literal
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ def fit(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a fit with its data: a curve in one dimension, and a map or a surface in two.
+
+    A map is hatched where `Model.outside` marks it.
 
     Parameters
     ----------
@@ -70,7 +72,8 @@ def fit(
     ax = axes_for(ax, surface)
     ticks = [_span(column, CURVE_POINTS if dimensions == 1 else _MESH) for column in sites.T]
     mesh = np.meshgrid(*ticks)
-    heights = model(np.stack(mesh, -1).reshape(-1, dimensions))
+    nodes = np.stack(mesh, -1).reshape(-1, dimensions)
+    heights = model(nodes)
     heights = heights.reshape(np.prod(model.batch_shape, dtype=int), *mesh[0].shape, -1)[member, ..., output]
 
     shown = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_SITES])
@@ -87,6 +90,7 @@ def fit(
         ax.scatter(*sites[shown].T, zs=values[shown], depthshade=False, **dots)
     else:
         _draw_map(ax, mesh, heights, name)
+        veil_map(ax, ticks[0], ticks[1], model.outside(nodes).reshape(-1, *mesh[0].shape)[member])
         ax.scatter(*sites[shown].T, **dots)
     if dimensions == 2:
         ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))

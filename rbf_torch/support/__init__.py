@@ -11,6 +11,7 @@ from .memory import free_memory
 from .names import public
 from .notices import Notices
 from .progress import bar, hidden, showing, status
+from .veils import veil_curve, veil_map
 
 __all__ = [
     "Auto",
@@ -36,4 +37,6 @@ __all__ = [
     "status",
     "warn",
     "was_forked",
+    "veil_curve",
+    "veil_map",
 ]

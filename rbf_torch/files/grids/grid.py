@@ -20,6 +20,7 @@ class Grid:
     dates: list[str] = field(default_factory=list)
     like: Frame | None = None
     ranges: list[tuple[float, float]] = field(default_factory=list)  # of the data, for each value
+    outside: np.ndarray | None = None  # the nodes at which the layers are extrapolations
 
     @property
     def free(self) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support import InputError, replacing, require
+from ...support import InputError, replacing, require, veil_curve, veil_map
 from ..notes import note
 from ..tables import as_dates
 from .grid import Grid
@@ -77,6 +77,8 @@ def write_picture(grid: Grid, path: Path, style: Style | None = None) -> None:
             if len(free) == 1:
                 panel.plot(grid.axes[free[0]], values.ravel())
                 panel.set(ylabel=name, ylim=panel_style.limits)
+                if grid.outside is not None:
+                    veil_curve(panel, grid.axes[free[0]], grid.outside.ravel())
             else:
                 limits = panel_style.limits or (
                     _within(values, grid.ranges[index]) if index < grid.values else None
@@ -129,6 +131,8 @@ def _draw_map(panel: Any, grid: Grid, name: str, style: Style) -> None:
             f"No contour level lies within {name}, which runs from {np.nanmin(values):.6g} to "
             f"{np.nanmax(values):.6g}."
         )
+    if grid.outside is not None:
+        veil_map(panel, x, y, grid.outside.squeeze().T)
     if len(grid.axes) == 2 and len(grid.sites) <= _MAX_SITES:
         size = min(14, 3000 / len(grid.sites))
         panel.scatter(*grid.sites.T, s=size, c="white", edgecolors="black", linewidths=0.3)
