@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
-from .intake import dates_as_days, times_as_fitted
+from .intake import categories_in, coded, dates_as_days, read_covariates, times_as_fitted
 from .models import contents_of
 from .search import Search
 from .support import Auto, KernelName, Method, Metric, Score, Transform, require
@@ -36,7 +36,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The `score`, `transform` and `seed` of `rbf_torch.fit`, whose names scikit-learn keeps for itself.
     kernel, epsilon, degree, centers, metric, method, search, device
         As for `rbf_torch.fit`.
-    rotation, limits, separate, robust, periods
+    rotation, limits, separate, robust, periods, covariates, coupled
         As for `rbf_torch.fit`.
 
     Attributes
@@ -59,6 +59,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     separate = False
     robust = False
     periods: Sequence[float | None] | None = None
+    covariates: Sequence[int | str] | None = None
+    coupled = False
 
     def __init__(
         self,
@@ -81,6 +83,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         separate: bool = False,
         robust: bool = False,
         periods: Sequence[float | None] | None = None,
+        covariates: Sequence[int | str] | None = None,
+        coupled: bool = False,
     ) -> None:
         self.kernel = kernel
         self.epsilon = epsilon
@@ -100,6 +104,8 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.separate = separate
         self.robust = robust
         self.periods = periods
+        self.covariates = covariates
+        self.coupled = coupled
 
     def fit(
         self,
@@ -115,7 +121,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X : array_like, shape (n, d)
             The features.
         y : array_like, shape (n,) or (n, k)
-            The targets.
+            The targets. With `coupled`, NaN marks one that was not measured.
         sample_weight : array_like, shape (n,), optional
             The relative precision of each row.
         gradients : array_like, shape (n, d) or (n, k, d), optional
@@ -133,7 +139,17 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if any(np.ma.is_masked(data) for data in (X, y)):
             raise rt.InputError("scikit-learn ignores masks. Drop the masked rows, or use rbf_torch.fit.")
         X, times = dates_as_days(X)
-        sites, values = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        covariates = read_covariates(self.covariates, X)
+        numbers = coded("X", X, covariates, categories := categories_in(X, covariates))
+        if self.coupled:
+            gaps = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": "allow-nan"}
+            sites, values = validate_data(self, numbers, y, validate_separately=({"dtype": np.float64}, gaps))
+        else:
+            sites, values = validate_data(
+                self, numbers, y, dtype=np.float64, multi_output=True, y_numeric=True
+            )
+        if any(categories) or (covariates and hasattr(self, "feature_names_in_")):
+            sites = X  # with the labels and the names, which the report needs
         options = self.get_params(deep=False)
         state = options.pop("random_state")
         seed = state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1)
@@ -145,7 +161,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 if np.isscalar(sample_weight)
                 else np.asarray(sample_weight)
             )
-        if hasattr(self, "feature_names_in_") and hasattr(self.centers, "columns"):
+        if hasattr(self, "feature_names_in_") and hasattr(self.centers, "columns") and sites is not X:
             options["centers"] = validate_data(self, self.centers, reset=False)  # checks the names' order
         # A bar for every fold of a cross-validation would only be noise.
         self.model_ = rt.fit(sites, values, seed=int(seed), progress=False, **options)
@@ -170,7 +186,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             Only with `return_std`.
         """
         check_is_fitted(self)
-        queries = validate_data(
-            self, times_as_fitted(X, contents_of(self.model_).layout), dtype=np.float64, reset=False
-        )
+        layout = contents_of(self.model_).layout
+        numbers = times_as_fitted(coded("X", X, layout.covariates, layout.categories), layout)
+        queries = validate_data(self, numbers, dtype=np.float64, reset=False)
         return (self.model_(queries), self.model_.std(queries)) if return_std else self.model_(queries)

@@ -38,6 +38,9 @@ _METHODS = ["auto", *get_args(Method)]
 @click.option(
     "--coords", multiple=True, metavar="A,B", help="The coordinates.  [default: the other numeric columns]"
 )
+@click.option(
+    "--covariates", multiple=True, metavar="A,B", help="Columns that explain the value, but are not position."
+)
 @click.option("-o", "--output", type=OUTPUT, metavar="MODEL", help="The model file to write.  [required]")
 @click.option("--matrix", is_flag=True, help="DATA is a two-way table, with a coordinate in its header.")
 @click.option(
@@ -94,6 +97,7 @@ _METHODS = ["auto", *get_args(Method)]
 )
 @click.option("--transform", type=click.Choice(["log"]), help="For positive values that span decades.")
 @click.option("--separate", is_flag=True, help="Tune each value on its own.")
+@click.option("--coupled", is_flag=True, help="The values inform each other; a blank one was not measured.")
 @click.option("--robust", is_flag=True, help="Find gross errors, fit without them, and list their lines.")
 @click.option("--degree", type=click.IntRange(-1), metavar="N", help="Of the polynomial; -1 for none.")
 @click.option(
@@ -151,7 +155,7 @@ def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, 
     rows, used = request.select(table)
     spare_the_compiler(len(used.x))
     if residuals:
-        check_table_output(residuals, len(used.x), 2 + used.x.shape[1] + 3 * used.y.shape[1])
+        check_table_output(residuals, len(used.x), 2 + used.inputs.shape[1] + 3 * used.y.shape[1])
     model, errors = fit_table(request, data, table, rows, used, wants_errors=bool(residuals))
     facts = summarise(model)
     model.save(output)

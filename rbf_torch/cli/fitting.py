@@ -29,6 +29,7 @@ class Request:
 
     value: tuple[str, ...]
     coords: tuple[str, ...]
+    covariates: tuple[str, ...]
     where: list[tuple[str, str]]
     crs: str | None
     block: tuple[float, ...] | None
@@ -53,15 +54,17 @@ class Request:
         return [Path(self.centers)] if self.centers and Path(self.centers).is_file() else []
 
     def read(self, path: Path) -> Table:
-        wanted = [name for text in (*self.value, *self.coords, *self.gradients) for name in text.split(",")]
+        lists = *self.value, *self.coords, *self.gradients, *self.covariates
+        wanted = [name for text in lists for name in text.split(",")]
         wanted += [*filter(None, [self.weights]), *(name for name, _ in self.where)]
         return matching_rows(read_table(path, self.reading, wanted), self.where)
 
     def select(self, table: Table) -> tuple[Selection, Selection]:
         """The table's usable rows, and the points that are fitted, which differ with --block."""
         rows = select(
-            table, self.value, self.coords, self.metric, self.nan_policy, self.weights, self.gradients
-        )
+            table, self.value, self.coords, self.metric, self.nan_policy, self.weights, self.gradients,
+            self.covariates, self.options.get("coupled", False),
+        )  # fmt: skip
         return rows, block_medians(rows, self.by_axis(self.block, rows)) if self.block else rows
 
     def by_axis(self, stated: Any, rows: Selection) -> Any:
@@ -75,8 +78,10 @@ def fit_table(
 ) -> tuple["rt.Model", np.ndarray | None]:
     """The model, and each point's cross-validated error unless that is costly and not wanted."""
     x, y = used.x, used.y
+    # Rows with a gap could not be found in the table again.
+    known = rows.y.iloc[:, [rows.y.count().argmax()]] if rows.y.isna().any(axis=None) else rows.y
     notes: dict[str, Any] = {
-        "source": identify(path, table, np.hstack([rows.x, rows.y])),
+        "source": identify(path, table, np.hstack([rows.x, known])[known.notna().all(axis=1)]),
         "crs": choose_crs(table, rows, request.crs),
         "cells": asdict(table.frame) if table.frame and rows.uses_file_position and x.shape[1] == 2 else None,
         "dates": rows.dates,
@@ -88,7 +93,7 @@ def fit_table(
     }
     options = _options(request, used)
     with _connect(request.scheduler) as client, by_line(table.unit, x.index, bool(request.block)):
-        model = rt.fit(x, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
+        model = rt.fit(used.inputs, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
     outliers, errors = model.report.outliers.numpy().reshape(y.shape), None
     notes["outliers"] = outlier_rows(used, outliers)
     if (
@@ -101,7 +106,7 @@ def fit_table(
     else:
         note("The worst rows are not listed, since each row costs a solve. --residuals works them all out.")
     if model.periods:
-        notes["period_starts"] = list(map(_period_start, x.to_numpy().T, model.periods))
+        notes["period_starts"] = list(map(_period_start, x.to_numpy().T, model.periods[: x.shape[1]]))
     contents_of(model).notes.update({name: kept for name, kept in notes.items() if kept})
     return model, errors
 
@@ -121,6 +126,8 @@ def _period_start(sites: np.ndarray, period: float | None) -> float:
 def _pooled(model: "rt.Model", outliers: np.ndarray, errors: np.ndarray) -> dict[str, Any] | None:
     """Cross-validated errors of single rows, as the summary lists them. The report's are of pooled means."""
     rows, sites = int((~outliers.any(1)).sum()), model.points.shape[-2]
+    if contents_of(model).layout.coupled:  # the sites are those of the first value
+        rows = int((~outliers[:, 0] & ~np.isnan(errors[:, 0])).sum())
     if rows <= sites or np.isnan(errors).all():
         return None
     note(
@@ -137,8 +144,13 @@ def _pooled(model: "rt.Model", outliers: np.ndarray, errors: np.ndarray) -> dict
 def _options(request: Request, data: Selection) -> dict[str, Any]:
     options = request.options | _array_options(data, request.options.get("rotation"))
     options |= {name: request.by_axis(options.get(name), data) for name in ("scales", "periods")}
+    if data.covariates is not None:
+        options["covariates"] = list(data.covariates)
+        for name, filler in (("scales", 1.0), ("periods", None)):
+            if isinstance(stated := options[name], tuple | list) and len(stated) == data.x.shape[1]:
+                options[name] = [*stated, *[filler] * data.covariates.shape[1]]
     if request.centers is not None:
-        options["centers"] = _centers(request.centers, list(data.x.columns))
+        options["centers"] = _centers(request.centers, list(data.inputs))
     if request.search:
         options["search"] = getattr(rt, f"{request.search.capitalize()}Search")()
     return {name: option for name, option in options.items() if option is not None}

@@ -57,6 +57,12 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
 @click.option("--align", is_flag=True, help="Put the nodes on whole multiples of the spacing.")
 @click.option("--like", type=INPUT, metavar="RASTER", help="Take the cells and the system of this raster.")
 @click.option(
+    "--covariate",
+    multiple=True,
+    metavar="NAME=RASTER",
+    help="A raster of one of the model's covariates, or one value for all nodes; may be repeated.",
+)
+@click.option(
     "--mask",
     callback=_mask,
     metavar="hull|FILE",
@@ -83,6 +89,7 @@ def grid(
     bounds: tuple[float, ...] | None,
     align: bool,
     like: Path | None,
+    covariate: tuple[str, ...],
     mask: Path | str | None,
     max_distance: float | None,
     std: bool,
@@ -114,11 +121,14 @@ def grid(
     )
     from ..files.tables import read_frame
     from . import gridding
+    from .covariates import Source, samplers
     from .models import coordinate_names, crs_of, load_model, result_names, source_frame
     from .plausibility import Watch
     from .provenance import protect_source
 
-    inputs = [model_path, *(path for path in (like, mask) if isinstance(path, Path))]
+    sources = [Source.of(flag) for flag in covariate]
+    rasters = [source.raster for source in sources if source.raster]
+    inputs = [model_path, *rasters, *(path for path in (like, mask) if isinstance(path, Path))]
     check_output(output, *inputs, suffixes=GRID_SUFFIXES)
     # These checks need no model, so that a hopeless request does not wait for torch.
     check_grid_output(output)
@@ -136,6 +146,7 @@ def grid(
         )
 
     layers, crs = result_names(model, std, False), (frame and frame.crs) or crs_of(model)
+    covariates = samplers(model, sources, crs_of(model) or crs)
     paths = raster_paths(output, layers)
     for path in paths[1:]:
         check_output(path, *inputs)
@@ -152,8 +163,8 @@ def grid(
         )
     spare_the_compiler(model.points.shape[-2], prod(axis.nodes for axis in plan), std)
     tests, watch = _tests(model, max_distance, mask), Watch(model, "node", not mask and len(plan) > 1)
-    result = gridding.fill(model, plan, std, list(tests.values()), frame, watch)
-    _report_blanks(result, list(tests))
+    result = gridding.fill(model, plan, std, list(tests.values()), frame, watch, covariates)
+    _report_blanks(result, [*tests, *(f"where {path} has no value" for path in rasters)], bool(tests))
     watch.report_points()
     watch.report_results()
     write_grid(result, output, style)
@@ -191,7 +202,7 @@ def _tests(model: "Model", max_distance: float | None, mask: Path | str | None) 
     return tests
 
 
-def _report_blanks(result: "Grid", reasons: list[str]) -> None:
+def _report_blanks(result: "Grid", reasons: list[str], masked: bool) -> None:
     import numpy as np
 
     values = next(iter(result.layers.values()))
@@ -202,5 +213,5 @@ def _report_blanks(result: "Grid", reasons: list[str]) -> None:
             f"No node is left: all lie {where}. Check the region and its coordinate system, "
             "or widen --max-distance or --mask."
         )
-    if blank or reasons:
+    if blank or masked:
         note(f"Blanked {blank:,} of {values.size:,} nodes, {where}.")

@@ -13,8 +13,10 @@ from ..files.columns import map_axes, name_a_position
 from ..files.geo import Frame, converter, position_names, same_crs
 from ..files.grids import Grid, round_step
 from ..files.tables import distinct
+from .covariates import Sampler
 from .masks import Keep
 from .models import (
+    as_inputs,
     coordinate_names,
     crs_of,
     date_names,
@@ -161,8 +163,9 @@ def fill(
     keep: Sequence[Keep] | None,
     like: Frame | None = None,
     watch: Watch | None = None,
+    covariates: Sequence[Sampler] = (),
 ) -> Grid:
-    """Evaluate `model` at the nodes, leaving NaN at those that fail one of the tests in `keep`."""
+    """Evaluate `model` at the nodes, leaving NaN at those that fail a test in `keep` or lack a covariate."""
     model_crs, order = crs_of(model), np.arange(len(plan))
     crs = (like and like.crs) or model_crs
     if crs or like:
@@ -190,6 +193,10 @@ def fill(
             nodes = to_model(like.centres(nodes) if like and like.is_rotated else nodes)[:, order]
             for test in [lambda points: np.isfinite(points).all(axis=1), *(keep or ())]:
                 kept = test(nodes)
+                flat, nodes = flat[kept], nodes[kept]
+            if covariates:
+                nodes = as_inputs(model, nodes, np.column_stack([sample(nodes) for sample in covariates]))
+                kept = np.isfinite(nodes).all(axis=1)
                 flat, nodes = flat[kept], nodes[kept]
             if len(nodes):
                 values[:, flat] = results = evaluate(model, nodes, std, False).T

@@ -11,7 +11,7 @@ import rbf_torch as rt
 
 from ..files.geo import converter, is_geographic, library, read_polygons
 from ..files.tables import read_text
-from .models import crs_of, east_and_north, on_sphere, periodic_ranges, sites_of
+from .models import coordinate_names, crs_of, east_and_north, on_sphere, periodic_ranges, sites_of
 
 Keep = Callable[[np.ndarray], np.ndarray]
 
@@ -20,7 +20,7 @@ def near_data(model: "rt.Model", distance: float) -> Keep:
     lonlat = model.metric == "lonlat"
     # Along an axis that wraps, the nearest site may lie across the seam.
     wraps = periodic_ranges(model) if not lonlat else {}
-    lows, highs = np.array([wraps.get(axis, (0, 0)) for axis in range(model.points.shape[-1])], float).T
+    lows, highs = np.array([wraps.get(axis, (0, 0)) for axis in range(len(coordinate_names(model)))], float).T
 
     def place(points: np.ndarray) -> np.ndarray:
         if lonlat:

@@ -34,7 +34,30 @@ def load_model(path: Path, device: str | None) -> "rt.Model":
     return model
 
 
+def position_columns(model: "rt.Model") -> list[int]:
+    """The model's inputs that are coordinates. The others are covariates."""
+    layout = contents_of(model).layout
+    return [column for column in range(layout.dimensions) if column not in layout.covariates]
+
+
 def coordinate_names(model: "rt.Model") -> list[str]:
+    names = input_names(model)
+    return [names[column] for column in position_columns(model)]
+
+
+def covariate_levels(model: "rt.Model") -> dict[str, tuple[Any, ...]]:
+    """By each covariate's name, its levels, or none if it holds plain numbers."""
+    layout, names = contents_of(model).layout, input_names(model)
+    return {names[at]: levels for at, levels in zip(layout.covariates, layout.categories, strict=True)}
+
+
+def as_inputs(model: "rt.Model", positions: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """Both side by side, in the model's order."""
+    order = np.argsort([*position_columns(model), *contents_of(model).layout.covariates])
+    return np.hstack([positions, covariates])[:, order]
+
+
+def input_names(model: "rt.Model") -> list[str]:
     count = model.points.shape[-1]
     if model.columns:
         return [str(name) for name in model.columns]
@@ -63,7 +86,7 @@ def east_and_north(model: "rt.Model") -> list[int]:
 def date_names(model: "rt.Model") -> list[str]:
     """The coordinates that are days since 1970."""
     return contents_of(model).notes.get("dates") or [
-        coordinate_names(model)[axis] for axis in contents_of(model).layout.dates
+        input_names(model)[axis] for axis in contents_of(model).layout.dates
     ]
 
 
@@ -87,15 +110,27 @@ def measured(model: "rt.Model") -> list[np.ndarray]:
     ]
 
 
+def periods_of(model: "rt.Model") -> list[float | None] | None:
+    """For each coordinate."""
+    return [model.periods[column] for column in position_columns(model)] if model.periods else None
+
+
+def positions_of(model: "rt.Model") -> np.ndarray:
+    """Where any value was measured. Coupled values have sites of their own."""
+    is_coupled = contents_of(model).layout.coupled and not model.batch_shape
+    sites = np.vstack(measured(model)) if is_coupled else model.points.detach().cpu().numpy()
+    return sites[..., position_columns(model)]
+
+
 def periodic_ranges(model: "rt.Model") -> dict[int, tuple[float, float]]:
     """For each axis that wraps, the period in which its data was given."""
     starts = contents_of(model).notes.get("period_starts") or [0.0] * model.points.shape[-1]
-    periods = enumerate(model.periods or ())
+    periods = enumerate(periods_of(model) or ())
     return {axis: (starts[axis], starts[axis] + period) for axis, period in periods if period}
 
 
 def sites_of(model: "rt.Model") -> np.ndarray:
-    sites = model.points.detach().cpu().numpy().copy()
+    sites = positions_of(model)
     for axis, (low, high) in periodic_ranges(model).items():
         sites[..., axis] = low + (sites[..., axis] - low) % (high - low)
     if model.metric == "lonlat":
@@ -119,7 +154,7 @@ def on_sphere(degrees: np.ndarray) -> np.ndarray:
 
 def read_orders(text: str, model: "rt.Model") -> tuple[int, ...] | str:
     """A derivative as `--derivative` names it."""
-    axes, orders = coordinate_names(model), [part.strip() for part in text.split(",")]
+    axes, orders = input_names(model), [part.strip() for part in text.split(",")]
     if text == "laplacian":
         return text
     if len(orders) != len(axes) or not all(map(str.isdecimal, orders)) or not 0 < sum(map(int, orders)) < 3:
@@ -135,7 +170,7 @@ def derivative_columns(model: "rt.Model", derivative: tuple[int, ...] | str, std
     if isinstance(derivative, str):
         names = [f"{derivative}_{name}" for name in value_names(model)]
     else:
-        pairs = zip(coordinate_names(model), derivative, strict=True)
+        pairs = zip(input_names(model), derivative, strict=True)
         along = [f"_d_{axis}" for axis, order in pairs for _ in range(order)]
         names = [f"{'d2' if along[1:] else 'd'}_{name}{''.join(along)}" for name in value_names(model)]
     return names + [f"{name}_std" for name in names if std]
@@ -150,7 +185,7 @@ def evaluate_derivative(
 
 def result_names(model: "rt.Model", std: bool, gradient: bool, suffix: str = "") -> list[str]:
     """The names of the columns that `evaluate` returns."""
-    values, axes = value_names(model), coordinate_names(model)
+    values, axes = value_names(model), input_names(model)
     return [
         *(name + suffix for name in values),
         *(f"{name}_std" for name in values if std),

@@ -6,7 +6,17 @@ import rbf_torch as rt
 
 from ..files import counted, note
 from ..files.columns import map_axes
-from .models import contents_of, coordinate_names, measured, near_longitude, sites_of, value_map, value_names
+from .models import (
+    contents_of,
+    coordinate_names,
+    measured,
+    near_longitude,
+    periods_of,
+    position_columns,
+    sites_of,
+    value_map,
+    value_names,
+)
 
 # In units of the data's extent. A margin around a map stays within the first,
 # and a trend carried into its corners within the second.
@@ -31,12 +41,13 @@ class Watch:
             points = near_longitude(points, self._box[:, 0].mean())
         extent = np.ptp(self._box, axis=0)
         margin = _FAR_SITE * np.where(extent > 1e-9 * extent.max(), extent, extent.max())
-        margin[[bool(period) for period in self._model.periods or [None] * len(margin)]] = np.inf
+        margin[[bool(period) for period in periods_of(self._model) or [None] * len(margin)]] = np.inf
         return ((points < self._box[0] - margin) | (points > self._box[1] + margin)).any(axis=1)
 
     def see_points(self, points: np.ndarray) -> np.ndarray:
-        """Returns which of them are extrapolations."""
-        far, outside = points[self._are_far(points)], self._model.outside(points)
+        """`points` have the covariates too. Returns which of them are extrapolations."""
+        outside, points = self._model.outside(points), points[:, position_columns(self._model)]
+        far = points[self._are_far(points)]
         self._outside += int(outside.sum())
         self._total, self._far = self._total + len(points), self._far + len(far)
         far[:, self._axes] = far[:, self._axes[::-1]]

@@ -61,8 +61,10 @@ def predict(
         write_mesh,
         write_table,
     )
+    from .covariates import query_covariates
     from .lines import by_line
     from .models import (
+        as_inputs,
         coordinate_names,
         crs_of,
         derivative_columns,
@@ -99,12 +101,14 @@ def predict(
         table, names, coords, model.metric == "lonlat", is_geographic(known) if known else None
     )
     queries, complete = read_numbers(table, columns, lonlat=model.metric == "lonlat")
+    further, covariates = query_covariates(model, table)
+    complete &= ~np.isnan(covariates).any(axis=1)
     if not complete.all():
-        gaps = describe_gaps(table, columns, queries)
+        gaps = describe_gaps(table, columns + further, np.hstack([queries, covariates]))
         if not complete.any():
             raise InputError(f"{points} has {gaps}. Fill them in, or choose other --coords.")
         note(f"Left the prediction empty in {gaps}.")
-    queries = _in_model_terms(model, table, columns, queries, crs)
+    queries = as_inputs(model, _in_model_terms(model, table, columns, queries, crs), covariates)
 
     spare_the_compiler(model.points.shape[-2], len(queries), std)
     watch = Watch(model, "point")

@@ -42,7 +42,7 @@ def residual_table(data: Selection, errors: np.ndarray) -> pd.DataFrame:
     columns = [(data.unit, data.x.index.to_numpy())]
     if data.counts is not None:
         columns.append(("rows", data.counts))
-    for name, numbers in data.x.items():
+    for name, numbers in data.inputs.items():
         columns.append((name, as_dates(numbers.to_numpy()) if name in data.dates else numbers.to_numpy()))
     for (name, numbers), column in zip(data.y.items(), errors.T, strict=True):
         values = numbers.to_numpy()

@@ -12,11 +12,12 @@ from ..files import counted, note
 from ..files.geo import WGS84, in_degrees, is_geographic, same_crs, share_in_area, title
 from ..files.tables import Table
 from ..support import InputError
+from .covariates import read_covariate
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Coordinates and values without gaps, indexed by their line in the file."""
+    """Coordinates and values, indexed by their line in the file. Only coupled values have gaps."""
 
     x: pd.DataFrame
     y: pd.DataFrame
@@ -28,6 +29,11 @@ class Selection:
     weights: np.ndarray | None = None
     gradient_data: np.ndarray | None = None  # (rows, values, coordinates), with NaN where one is not known
     places: tuple[int, ...] = ()  # of each coordinate in --coords, or else among them in the file
+    covariates: pd.DataFrame | None = None  # numbers or labels
+
+    @property
+    def inputs(self) -> pd.DataFrame:
+        return self.x if self.covariates is None else pd.concat([self.x, self.covariates], axis=1)
 
 
 def select(
@@ -38,15 +44,22 @@ def select(
     nan_policy: str,
     weights: str | None = None,
     gradients: Sequence[str] = (),
+    covariates: Sequence[str] = (),
+    coupled: bool = False,
 ) -> Selection:
     weight = [] if weights is None else [table.find(weights)]
     gradient_data = roles.find_columns(table, gradients)
     outputs = roles.find_columns(table, value) if value else [2]
-    inputs = roles.fit_coordinates(table, coords, outputs + weight + gradient_data, metric == "lonlat")
+    further = roles.find_columns(table, covariates)
+    if coupled and len(outputs) < 2:
+        raise InputError("--coupled needs values that inform each other. Name several, as in --value A,B.")
+    inputs = roles.fit_coordinates(
+        table, coords, outputs + weight + gradient_data + further, metric == "lonlat"
+    )
     stated = roles.find_columns(table, coords) if coords else sorted(inputs)
     columns = inputs + outputs
     names = [table.label(column) for column in columns]
-    _check_distinct(table, columns, weight, gradient_data)
+    _check_distinct(table, columns, weight, gradient_data, further)
     if gradient_data:
         gradient_data = roles.arrange_gradients(table, gradient_data, outputs, stated, inputs)
     if metric is None and roles.are_degrees(names[: len(inputs)]):
@@ -60,9 +73,14 @@ def select(
 
     numbers, _ = roles.read_numbers(table, inputs, outputs + weight + gradient_data, metric == "lonlat")
     numbers, gradient_numbers = np.hsplit(numbers, [len(columns + weight)])
-    complete = ~np.isnan(numbers).any(axis=1)
+    explaining = pd.DataFrame({table.label(c): read_covariate(table, c) for c in further}, table.cells.index)
+    missing = np.hstack([np.isnan(numbers), explaining.isna().to_numpy(bool)])
+    if coupled:
+        unmeasured = missing[:, len(inputs) : len(columns)]
+        unmeasured &= unmeasured.all(axis=1, keepdims=True)
+    complete = ~missing.any(axis=1)
     if not complete.all():
-        gaps = roles.describe_gaps(table, columns + weight, numbers)
+        gaps = roles.describe_gaps(table, columns + weight + further, np.where(missing, np.nan, 0))
         if nan_policy == "raise" or not complete.any():
             remedy = "pass --nan-policy omit" if complete.any() else "choose other columns"
             raise InputError(f"{table.source} has {gaps}. Fill them in, or {remedy}.")
@@ -88,10 +106,13 @@ def select(
         if gradient_data
         else None,
         places=tuple(map(stated.index, inputs)),
+        covariates=explaining[complete] if further else None,
     )
 
 
-def _check_distinct(table: Table, columns: list[int], weight: list[int], gradient_data: list[int]) -> None:
+def _check_distinct(
+    table: Table, columns: list[int], weight: list[int], gradient_data: list[int], covariates: list[int]
+) -> None:
     names = [table.label(column) for column in columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(
@@ -100,6 +121,7 @@ def _check_distinct(table: Table, columns: list[int], weight: list[int], gradien
     for flag, named, others in (
         ("--weights", weight, columns + gradient_data),
         ("--gradients", gradient_data, columns),
+        ("--covariates", covariates, columns + weight + gradient_data),
     ):
         if shared := [table.label(column) for column in named if column in others]:
             raise InputError(f"{shared[0]!r} has another part in the fit. Give {flag} a column of its own.")
@@ -175,6 +197,7 @@ def block_medians(data: Selection, size: Sequence[float]) -> Selection:
     for flag, noun, stated in (
         ("--weights", "weight", data.weights),
         ("--gradients", "slope", data.gradient_data),
+        ("--covariates", "covariate", data.covariates),
     ):
         if stated is not None:
             raise InputError(

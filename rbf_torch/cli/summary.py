@@ -11,7 +11,20 @@ from ..files import counted
 from ..files.geo import title
 from ..files.tables import as_dates
 from ..support import listing
-from .models import contents_of, coordinate_names, crs_of, date_names, value_map, value_names
+from .models import (
+    contents_of,
+    coordinate_names,
+    covariate_levels,
+    crs_of,
+    date_names,
+    input_names,
+    measured,
+    periods_of,
+    position_columns,
+    positions_of,
+    value_map,
+    value_names,
+)
 
 _METHODS = {
     "dense": "dense",
@@ -48,7 +61,7 @@ def _separate_values(model: "rt.Model") -> list[dict[str, Any]]:
     """The parameters of each value of a single fit, if it has its own."""
     if model.batch_shape or not _is_separate(model):
         return []
-    scales, rotation = _plain(model.scales), np.array(_plain(model.rotation))
+    scales, rotation = _plain(model.scales[..., position_columns(model)]), np.array(_plain(model.rotation))
     turned = bool((rotation != np.eye(rotation.shape[-1])).any())
     return [
         {
@@ -84,14 +97,35 @@ def _layers(model: "rt.Model") -> list[dict[str, Any]]:
     return facts
 
 
+def _coefficients(model: "rt.Model") -> list[dict[str, Any]]:
+    """Of a single fit, for each covariate or level and each value."""
+    names = value_names(model)
+    return [
+        {"covariate": term if isinstance(term, str) else input_names(model)[term], "value": name}
+        | {"coefficient": float(size), "std": float(std)}
+        for term, pair in ({} if model.batch_shape else model.report.coefficients).items()
+        for name, size, std in zip(names, *(np.ravel(_plain(part)) for part in pair), strict=True)
+    ]
+
+
+def _coupled_points(model: "rt.Model") -> dict[str, int] | None:
+    """At how many sites each value was measured, if they are coupled."""
+    if model.batch_shape or not contents_of(model).layout.coupled:
+        return None
+    return dict(zip(value_names(model), map(len, measured(model)), strict=True))
+
+
 def summarise(model: "rt.Model") -> dict[str, Any]:
     """The facts about a model, in types that JSON has."""
     report, names, notes = model.report, coordinate_names(model), contents_of(model).notes
-    points = model.points.reshape(-1, len(names))
+    points, scales = positions_of(model).reshape(-1, len(names)), model.scales[..., position_columns(model)]
     facts = {
         "expected_rmse": _span(report.expected_rmse),
         "coordinates": names,
         "values": value_names(model),
+        "covariates": list(covariate_levels(model)),
+        "coefficients": _coefficients(model),
+        "coupled": _coupled_points(model),
         "points": model.points.shape[-2],
         "batch_shape": list(model.batch_shape),
         "bounds": [[axis.min().item(), axis.max().item()] for axis in points.T],
@@ -99,7 +133,7 @@ def summarise(model: "rt.Model") -> dict[str, Any]:
         "kernel": model.kernel,
         "epsilon": _span(model.epsilon),
         "smoothing": _span(model.smoothing),
-        "scales": [_span(axis) for axis in model.scales.reshape(-1, model.scales.shape[-1]).T],
+        "scales": [_span(axis) for axis in scales.reshape(-1, len(names)).T],
         "degree": model.degree,
         "rotation": None if model.batch_shape else _plain(model.rotation),
         "anisotropy": None if model.batch_shape or _is_separate(model) else _anisotropy(model),
@@ -109,7 +143,7 @@ def summarise(model: "rt.Model") -> dict[str, Any]:
         "weights": notes.get("weights"),
         "slopes": notes.get("slopes"),
         "metric": model.metric,
-        "periods": model.periods,
+        "periods": periods_of(model),
         "crs": crs_of(model),
         "dates": date_names(model),
         "below_limit": notes.get("below_limit"),
@@ -153,6 +187,11 @@ def _row(row: dict[str, Any], figure: str, form: str, facts: dict[str, Any]) -> 
     (unit,) = row.keys() - {"value", figure}
     name = f"{row['value']} " if len(facts["values"]) > 1 else ""
     return f"{unit} {row[unit]} ({name}{row[figure]:{form}})"
+
+
+def _effect(entry: dict[str, Any], facts: dict[str, Any]) -> str:
+    on = f" on {entry['value']}" if len(facts["values"]) > 1 else ""
+    return f"{entry['covariate']}{on} {entry['coefficient']:+.4g} (std {entry['std']:.2g})"
 
 
 def _parameters(facts: dict[str, Any]) -> dict[str, str]:
@@ -206,6 +245,7 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
     limits = zip(("at least", "at most"), facts["limits"] or (None, None), strict=True)
     expected = f"RMS {_number(facts['expected_rmse'])} at a typical place among the data, without noise"
     cv = f"RMS {_number(facts['cv_rmse'])}, largest {_number(facts['cv_max_error'])}"
+    coupled = ", ".join(f"{count:,} of {name}" for name, count in (facts["coupled"] or {}).items())
     lines = {
         "Expected error": expected if _is_known(facts["expected_rmse"]) else "not available for this fit",
         "Coordinates": ", ".join(_extent(name, bounds, facts) for name, bounds in ranges),
@@ -216,7 +256,9 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
             if period
         ),
         "Value": ", ".join(facts["values"]),
-        "Points": f"{facts['points']:,}"
+        "Covariates": ", ".join(_effect(entry, facts) for entry in facts["coefficients"])
+        or ", ".join(facts["covariates"]),
+        "Points": (f"{coupled}, coupled" if coupled else f"{facts['points']:,}")
         + (f", pooled from {facts['pooled_rows']:,} rows" if facts["pooled_rows"] else ""),
         "Weights": facts["weights"],
         "Slopes": facts["slopes"] and f"{facts['slopes']:,}",

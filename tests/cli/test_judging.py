@@ -63,7 +63,9 @@ def test_far_points_are_counted_and_a_swap_is_named(shell):
         write(points, 0, "ask.csv")
         return shell.run("predict model.rbf ask.csv -o out.csv").stderr
 
-    assert notes(SITES + 10) == shell.run("grid model.rbf --shape 5 -o grid.csv").stderr == ""
+    assert notes(SITES) == shell.run("grid model.rbf --shape 5 -o grid.csv").stderr == ""
+    near = notes(np.vstack([SITES, SITES.max(0) + 10]))
+    assert near.startswith("1 of 31 points lies outside the data") and "Warning" not in near
     far = notes(np.vstack([SITES, [[2000, 5000], [1000, 4000]]]))
     assert "2 of 32 points lie far outside" in far and "swapped" not in far
     assert "at 2 points the predicted v is far beyond" in far and "from 900 to 1200" in far

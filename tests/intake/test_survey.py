@@ -58,10 +58,11 @@ def test_stale_readings_count_once():
     rng = np.random.default_rng(7)
     x, rows = rng.random((60, 2)), rng.permutation(np.repeat(np.arange(60), rng.integers(1, 15, 60)))
     y, logged = field(x) + 0.2 * rng.normal(size=60), x[rows] + 1e-4 * rng.normal(size=(len(rows), 2))
-    first = np.sort(np.unique(rows, return_index=True)[1])
+    first = np.unique(rows, return_index=True)[1]
     options = {"kernel": "matern_c2", "smoothing": "auto"}
     model = rt.fit(logged, y[rows], **options)
-    np.testing.assert_allclose(model(GRID), rt.fit(logged[first], y[rows][first], **options)(GRID), atol=1e-6)
+    np.testing.assert_array_equal(model.points, logged[np.sort(first)])
+    np.testing.assert_allclose(model(GRID), rt.fit(logged[first][rows], y[rows], **options)(GRID), atol=1e-6)
     assert model.report.residuals.shape == rows.shape
 
 

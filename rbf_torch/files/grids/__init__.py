@@ -5,3 +5,4 @@ from .grid import Grid
 from .levels import Levels, round_step
 from .picture import Style, check_colormap, check_picture, write_picture
 from .rasters import check_sidecars, raster_paths
+from .sampling import sample_band

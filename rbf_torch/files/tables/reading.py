@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ...support import InputError, listing, require
@@ -51,18 +52,33 @@ def read_table(
 def read_frame(path: Path) -> Frame:
     """Where the cells of the raster in `path` lie."""
     with _about(path):
-        with path.open("rb") as stream:
-            file = Unpacked(stream.read(16), files_beside(path), path)
-        if not raster_driver(file.data):
-            file = unpack(path, read_bytes(path))
-        raster = _binary_raster(file, False) or read_text_grid(decode_lines(file.data, None, ()), file.prj)
-        if raster is None:
-            raise InputError("this is not a raster. Give a GeoTIFF, an ESRI ASCII or Surfer grid, or netCDF.")
-        if raster.frame is None:
+        return _even_raster(path, with_values=False)[0]
+
+
+def read_band(path: Path, name: str) -> tuple[Frame, np.ndarray]:
+    """The cells and the values (height, width) of a raster's only band, or else of the one called `name`."""
+    with _about(path):
+        frame, bands = _even_raster(path, with_values=True)
+        named = [band for title, band in bands if len(bands) == 1 or name_key(title) == name_key(name)]
+        if len(named) != 1:
             raise InputError(
-                "the cells of this grid are not evenly spaced. To match them, use `predict` on it."
+                f"this raster has the bands {listing(title for title, _ in bands)}, and not just one called "
+                f"{name!r}. Export the band that you need."
             )
-        return raster.frame
+        return frame, named[0]
+
+
+def _even_raster(path: Path, with_values: bool) -> tuple[Frame, list[tuple[str, np.ndarray]]]:
+    with path.open("rb") as stream:
+        file = Unpacked(stream.read(16), files_beside(path), path)
+    if with_values or not raster_driver(file.data):
+        file = unpack(path, read_bytes(path))
+    raster = _binary_raster(file, with_values) or read_text_grid(decode_lines(file.data, None, ()), file.prj)
+    if raster is None:
+        raise InputError("this is not a raster. Give a GeoTIFF, an ESRI ASCII or Surfer grid, or netCDF.")
+    if raster.frame is None:
+        raise InputError("the cells of this grid are not evenly spaced. To match them, use `predict` on it.")
+    return raster.frame, raster.bands
 
 
 def read_text(path: Path) -> str:

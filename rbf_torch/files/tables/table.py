@@ -146,6 +146,13 @@ class Table:
             self._numbers[column] = values
         return self._numbers[column]
 
+    def labels(self, column: int) -> np.ndarray:
+        """The column as text, with None where a value is missing."""
+        cells, words = self.column(column), self.options.words
+        labels = np.array([None if kind(c, words) == "missing" else str(c).strip() for c in cells], object)
+        labels[np.isin(labels, np.array(self.options.nodata, object))] = None
+        return labels
+
     def copied(self, column: int) -> pd.Series:
         """The column for an output table: numbers where nothing is lost by that, else text as it was."""
         series = self.cells.iloc[:, column].reset_index(drop=True)
