@@ -82,6 +82,8 @@ class _Options(TypedDict, total=False):
     gradients: ArrayLike | None
     robust: bool
     periods: Sequence[float | None] | None
+    covariates: Sequence[int | str] | None
+    coupled: bool
 
 
 class _FitOptions(_Options, total=False):
@@ -117,6 +119,8 @@ def fit(
     gradients: ArrayLike | None = None,
     robust: bool = False,
     periods: Sequence[float | None] | None = None,
+    covariates: Sequence[int | str] | None = None,
+    coupled: bool = False,
 ) -> Model:
     r"""Fit radial basis functions to the values `y` at the points `x`.
 
@@ -189,6 +193,11 @@ def fit(
         Whether to find gross errors in `y` and fit without them. ``report.outliers`` marks them.
     periods : sequence of d floats or None, optional
         The period of each axis that wraps, and None for each that does not, as in ``[360, None]``.
+    covariates : sequence of int or str, optional
+        The columns of `x`, by index or name, that explain `y` but are not position. Each gets a linear term,
+        and also counts as an axis where the likelihood says so. Text and categories become indicators.
+    coupled : bool, default False
+        Whether the columns of `y` inform each other. NaN in `y` then means "not measured here".
 
     Returns
     -------
@@ -251,7 +260,7 @@ def fit(
     options = Options(
         kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
         nan_policy, device, seed, progress, client,
-        rotation, weights, limits, transform, separate, gradients, robust, periods,
+        rotation, weights, limits, transform, separate, gradients, robust, periods, covariates, coupled,
     )  # fmt: skip
     with _working(options):
         data = read_data(x, y, options, choose_device(options.device, x, y))
@@ -368,6 +377,8 @@ def sweep(
         raise InputError(
             "sweep varies ε alone. Name the kernel, give smoothing and scales as numbers, or use fit."
         )
+    if checked.covariates is not None or checked.coupled:
+        raise InputError("sweep scores a kernel on the position alone. Leave out covariates= and coupled=.")
     if checked.robust:
         raise InputError("sweep scores the data as it is. Drop the rows that fit(..., robust=True) marks.")
     if checked.method not in ("auto", "dense"):

@@ -13,7 +13,14 @@ from ..solvers import Parameters, Problem, usual_nugget
 from ..support import InputError, Notices
 from ..tuning import Plan
 from .arrays import HOST, to_tensor
-from .data import check_magnitudes, check_same_order, check_values, in_fitted_order, largest_sizes
+from .data import (
+    check_magnitudes,
+    check_same_order,
+    check_uncoupled,
+    check_values,
+    in_fitted_order,
+    largest_sizes,
+)
 from .layout import Layout, first_fault, read_query
 from .repeats import first_at_site, merge_repeats, within_distinct_sites
 from .sources import Sources
@@ -23,6 +30,7 @@ def read_additions(
     x: Any, y: Any, layout: Layout, outputs: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """Points (members, a, d) in the user's coordinates, and values (members, a, k) as they are fitted."""
+    check_uncoupled("update", layout)
     check_same_order(x, y, "y")
     points, values = read_query(x, layout, device, "x"), to_tensor("y", in_fitted_order(y, layout)[0], device)
     expected = (*layout.batch_shape, points.shape[1], *[layout.separate or outputs] * layout.has_output_axis)

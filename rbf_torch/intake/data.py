@@ -12,6 +12,7 @@ from torch import Tensor
 from ..ops import FEW_POINTS, masked
 from ..support import InputError
 from .arrays import HOST, column_names, dates_as_days, is_pandas, to_tensor
+from .covariates import categories_in, coded, read_covariates
 from .gradient_data import read_gradient_data
 from .layout import Layout, check_lonlat, first_fault
 from .maps import read_limits
@@ -19,6 +20,7 @@ from .options import Options, is_auto
 from .sources import Sources
 
 _LARGEST = 1e150
+_MOST_COUPLED = 16
 _MOST_DIMENSIONS = 15_000  # of a fit that has d × d matrices, each of which then takes 1.8 GB
 
 
@@ -36,7 +38,9 @@ class Data:
 
 
 def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
-    x, dates = dates_as_days(x)
+    covariates = read_covariates(options.covariates, x)
+    categories = categories_in(x, covariates)
+    x, dates = dates_as_days(coded("x", x, covariates, categories))
     home = device if _stays_on(device, x, options) else HOST
     points, values = to_tensor("x", x, home), to_tensor("y", y, home)
     shapes = f"x has shape {tuple(points.shape)} and y has shape {tuple(values.shape)}"
@@ -56,15 +60,19 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
     *batch, count, dimensions = points.shape
     _check_dimensions(dimensions, options)
     sets, y_shape, names = prod(batch), values.shape, (column_names("x", x), column_names("y", y))
-    separate = values.shape[-1] if options.separate and y_shape != rows else 0
+    separate = values.shape[-1] if (options.separate or options.coupled) and y_shape != rows else 0
     maps: Any = (
         dates,
         options.transform,
         read_limits(options.limits),
         separate,
         options.periods_of(dimensions),
+        covariates,
+        categories,
+        bool(options.coupled) and separate > 1,
     )
     layout = Layout(tuple(batch), dimensions, y_shape != rows, options.metric, *names, *maps)
+    _check_roles(layout)
     points = layout.repeated(points.reshape(-1, count, dimensions))
     values = layout.by_member(values.reshape(sets, count, -1))
 
@@ -73,6 +81,8 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         if isinstance(source, np.ndarray) and hasattr(source, "mask"):
             hidden = torch.from_numpy(np.ma.getmaskarray(source).reshape(sets, count, -1).copy())
             present &= ~arranged(hidden).any(-1).numpy()
+    if options.coupled:
+        present &= ~values.isnan().any(-1).cpu().numpy()
     weights = gradient_data = None
     if options.weights is not None:
         weights = layout.repeated(_read_weights(options.weights, rows).reshape(sets, count))
@@ -82,6 +92,22 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
             read_gradient_data(options.gradients, y_shape, dimensions).reshape(sets, count, -1, dimensions)
         )
     return Data(points, values, present, layout, device, weights, gradient_data)
+
+
+def _check_roles(layout: Layout) -> None:
+    wrapping = {at for at, period in enumerate(layout.periods or ()) if period} | set(
+        range(2 * (layout.metric == "lonlat"))
+    )
+    if both := sorted(wrapping & set(layout.covariates)):
+        raise InputError(
+            f"Column {both[0]} of x is among the covariates, but metric= or periods= makes it a "
+            "position. For the effect of an angle, give its sine and cosine as two covariates."
+        )
+    if layout.coupled and layout.separate > _MOST_COUPLED:
+        raise InputError(
+            f"With coupled=True each column holds the fits of the others, so the limit is {_MOST_COUPLED} "
+            f"columns, and y has {layout.separate}. Couple only those that inform each other."
+        )
 
 
 def _check_dimensions(count: int, options: Options) -> None:
@@ -157,6 +183,7 @@ def check_values(y: Tensor, keep: np.ndarray, layout: Layout) -> None:
 
 def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tensor) -> tuple[Tensor, Layout]:
     """Values (members, n, k) for the sites of a fit whose own were `like`, as they are fitted."""
+    check_uncoupled("refit", layout)
     y, names = in_fitted_order(y, layout)
     values, rows = to_tensor("y", y, like.device), (*layout.batch_shape, like.shape[1])
     fits = rows in (values.shape, values.shape[:-1]) and values.numel()
@@ -176,6 +203,11 @@ def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tenso
     check_values(values, keep, layout)
     values = values if sources is None else masked(values, sources.row >= 0, 1.0)
     return layout.values.forward(values), layout
+
+
+def check_uncoupled(method: str, layout: Layout) -> None:
+    if layout.coupled:
+        raise InputError(f"{method} takes each column of y alone, but this model has coupled=True. Fit anew.")
 
 
 def in_fitted_order(y: Any, layout: Layout) -> tuple[Any, tuple[str, ...] | None]:

@@ -46,6 +46,12 @@ class Job:
             return rows.tolist()
         return (self.sources.row[member].cpu().numpy() == rows[:, None]).argmax(1).tolist()
 
+    def along(self, axes: list[int]) -> "Job":
+        """With only these axes."""
+        initial = replace(self.initial, scales=self.initial.scales[:, axes])
+        plan = replace(self.plan, manifold=self.plan.manifold.among(axes))
+        return replace(self, problem=self.problem.along(axes), initial=initial, plan=plan)
+
     def on_device(self) -> "Job":
         if self.initial.epsilon.device == self.device:
             return self
@@ -79,7 +85,10 @@ class Draft:
         Data with several members but no batch shape is a group of separate data sets.
         """
         keep, layout, notices = usable_rows(data, options.nan_policy), data.layout, Notices()
-        options, keeps_all = options.in_dimensions(layout.dimensions), keep.numpy().all()
+        options, keeps_all = (
+            options.in_dimensions(layout.dimensions - len(layout.covariates)),
+            keep.numpy().all(),
+        )
         points, values, rotation = data.x, data.y, None
         if not keeps_all:
             points, values = masked(points.cpu(), keep, 0.0), masked(values.cpu(), keep, 1.0)
@@ -111,7 +120,16 @@ class Draft:
             with_known = gradient_data, known_gradients(gradient_data, keep, layout)
             rows += int(with_known[1].sum((1, 2)).max())
         most, races = None if counts is None else int(counts.max()), options.races and not smooths
-        size = Size(members, rows, axes, values.shape[-1], options.tunes, data.device, most, races)
+        size = Size(
+            members,
+            rows,
+            axes - len(layout.covariates),
+            values.shape[-1],
+            options.tunes,
+            data.device,
+            most,
+            races,
+        )
         method = (
             "dense" if gradient_data is not None and options.method == "auto" and axes > 4 else options.method
         )
@@ -134,11 +152,13 @@ class Draft:
             problem = with_centers(problem, self.centers, counts)
         elif counts is not None:
             scales = self.lengths.nan_to_num(1.0) if plan.tune_scales else initial.scales
-            problem = with_spread_centers(problem, counts, scales, plan.seed)
+            problem = with_spread_centers(
+                problem, counts, _without_covariates(scales, layout, np.inf), plan.seed
+            )
 
-        check_tail(problem, plan, layout, notices)
+        check_tail(problem.along(layout.position) if layout.covariates else problem, plan, layout, notices)
         if options.scales is None and options.rotation is None and options.metric == "euclidean":
-            check_axes(problem, self.lengths, layout, notices)
+            check_axes(problem, _without_covariates(self.lengths, layout, np.nan), layout, notices)
         if len(problem) > 1 and (layout.separate or not layout.batch_shape):
             plan = replace(plan, one_kernel=False)
         return Job(
@@ -158,6 +178,15 @@ class Draft:
             ), None
         smooths = bool(self.initial.smoothing.any())
         return within_distinct_sites(problem, sources, sites, counts, plan, self.centers is None, smooths)
+
+
+def _without_covariates(by_axis: Tensor, layout: Layout, fill: float) -> Tensor:
+    """Figures (members, d), with `fill` for the covariates."""
+    if not layout.covariates:
+        return by_axis
+    return torch.full_like(by_axis, fill).index_copy(
+        1, torch.tensor(layout.position, device=by_axis.device), by_axis[:, layout.position]
+    )
 
 
 def _center_counts(centers: Any, points: Tensor) -> Tensor:

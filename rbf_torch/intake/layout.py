@@ -11,6 +11,7 @@ from torch import Tensor
 from ..ops import Manifold
 from ..support import InputError, listing
 from .arrays import column_names, dates_as_days, is_pandas, to_tensor
+from .covariates import Categories, check_levels, coded
 from .maps import CoordinateMap, Limits, Periods, ValueMap
 
 _POLE = 90 + 1e-9  # degrees
@@ -31,6 +32,9 @@ class Layout:
     limits: Limits | None = None
     separate: int = 0  # the number of y's columns, if each is a member of its own
     periods: Periods | None = None
+    covariates: tuple[int, ...] = ()  # the columns of x that are not position
+    categories: Categories = ()
+    coupled: bool = False
 
     @property
     def member_shape(self) -> tuple[int, ...]:
@@ -40,7 +44,12 @@ class Layout:
     def is_plain(self) -> bool:
         """Whether one surface takes the user's points and gives the user's values."""
         return self.metric == "euclidean" and not (
-            self.batch_shape or self.separate or self.transform or self.limits or self.periods
+            self.batch_shape
+            or self.separate
+            or self.transform
+            or self.limits
+            or self.periods
+            or self.covariates
         )
 
     def coordinates(self, rotation: Tensor | None = None) -> CoordinateMap:
@@ -54,6 +63,11 @@ class Layout:
     def owners(self) -> list[int]:
         """For each axis that is fitted, the user's axis whose scale it has."""
         return self.coordinates().owners(self.dimensions)
+
+    @property
+    def position(self) -> list[int]:
+        """The axes that are fitted, but for the covariates."""
+        return [axis for axis, owner in enumerate(self.owners) if owner not in self.covariates]
 
     @property
     def values(self) -> ValueMap:
@@ -119,7 +133,7 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
                 f"The model was fitted on {listing(layout.columns, 10)}."
             )
         query = query[[labels[name] for name in layout.columns]]
-    query = times_as_fitted(query, layout, argument)
+    query = times_as_fitted(coded(argument, query, layout.covariates, layout.categories), layout, argument)
     points = to_tensor(argument, query, device)
     shape, d, batch = tuple(points.shape), layout.dimensions, layout.batch_shape
     if points.ndim == 1 and (d == 1 or not len(points)):
@@ -128,6 +142,7 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
         expected = f"(q, {d})" + (f" or ({', '.join(map(str, batch))}, q, {d})" if batch else "")
         hint = " For a single point, pass [point]." if shape == (d,) else ""
         raise InputError(f"{argument} has shape {shape}, but the data calls for {expected}.{hint}")
+    check_levels(argument, points, layout.covariates, layout.categories)
     members, count = prod(batch), points.shape[-2]
     points = points.expand(members, count, d) if points.ndim == 2 else points.reshape(members, count, d)
     points = layout.repeated(points)

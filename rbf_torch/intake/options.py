@@ -63,6 +63,8 @@ class Options:
     gradients: Any = None
     robust: bool = False
     periods: Any = None
+    covariates: Any = None
+    coupled: bool = False
 
     @classmethod
     def named(cls, **options: Any) -> "Options":
@@ -84,6 +86,7 @@ class Options:
             check_choice("transform", self.transform, get_args(Transform))
         self._check_types()
         self._check_combinations()
+        self._check_trends()
         if self.gradients is not None:
             self._check_gradient_data()
 
@@ -96,9 +99,23 @@ class Options:
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
         if self.client is not None and not hasattr(self.client, "submit"):
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
-        for name in ("separate", "robust"):
+        for name in ("separate", "robust", "coupled"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
+
+    def _check_trends(self) -> None:
+        if self.coupled and self.separate:
+            raise InputError(
+                "coupled=True lets the columns inform each other, and separate=True does not. Pass one."
+            )
+        trend = "covariates=" if self.covariates is not None else "coupled=True" if self.coupled else ""
+        if trend and self.gradients is not None:
+            raise InputError(f"gradients= cannot be combined with {trend}. Leave out one of them.")
+        if trend and self.rotation is not None:
+            raise InputError(
+                f"rotation= cannot be combined with {trend}. Turn the position's columns yourself, and pass "
+                "scales='auto'."
+            )
 
     def _check_gradient_data(self) -> None:
         if self.centers is not None or self.method in ("neighbors", "iterative"):

@@ -110,6 +110,14 @@ def first_copy(sites: Tensor, y: Tensor) -> Tensor:
     return torch.where(measured | disputed.gather(1, sites), row_numbers, sites)
 
 
+def pooled_by_site(problem: Problem) -> tuple[Problem, Sources | None]:
+    """With one row for each site, and where the rows went; or as it is."""
+    if (sites := first_at_site(problem.x, problem.mask)) is None:
+        return problem, None
+    keep = torch.ones_like(problem.y[..., 0], dtype=torch.bool) if problem.mask is None else problem.mask
+    return merged(problem, sites.to(keep.device), Sources.keeping(keep, problem.y), pool_noise=True)[:2]
+
+
 def merged(
     problem: Problem, labels: Tensor, sources: Sources, pool_noise: bool
 ) -> tuple[Problem, Sources, Tensor]:

@@ -3,6 +3,7 @@
 from .attributes import contents_of, describe_anisotropy
 from .composite import Composite
 from .contents import Contents
+from .features import feature_jets
 from .file import read_model, write_model
 from .frame import Frame, joined
 from .functionals import Derivative, derivative_std, derivatives, read_derivative
@@ -17,6 +18,7 @@ from .refitting import notable_residual, refitted
 from .report import Report
 from .stencils import stencil_map
 from .surface import NOTABLE_RESIDUAL, Surface, notable_residuals, rms, value_range
+from .trend import Trended
 from .uncertainty import averages, covariances, predictive_std, samples
 
 __all__ = [
@@ -33,12 +35,14 @@ __all__ = [
     "Picklable",
     "Report",
     "Surface",
+    "Trended",
     "averages",
     "contents_of",
     "covariances",
     "derivative_std",
     "derivatives",
     "describe_anisotropy",
+    "feature_jets",
     "joined",
     "model_map",
     "notable_residual",

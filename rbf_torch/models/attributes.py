@@ -12,6 +12,7 @@ from .contents import Contents
 from .frame import Frame, joined
 from .report import Report
 from .surface import Surface
+from .trend import Trended
 
 
 class Attributes(torch.nn.Module):
@@ -74,9 +75,7 @@ class Attributes(torch.nn.Module):
             relative_nugget = surface.problem.values_alone().relative_nugget
             return (
                 smoothing
-                if relative_nugget is None
-                or self.report.method == "patches"
-                or self._parts[0].kind == "levels"
+                if relative_nugget is None or self.report.method == "patches" or self._in_levels
                 else smoothing[:, None] * relative_nugget
             )
 
@@ -86,9 +85,12 @@ class Attributes(torch.nn.Module):
     def scales(self) -> Tensor:
         """The lengths along the columns of `rotation`, of shape (*batch, d).
 
-        Separate columns give (*batch, k, d).
+        Separate columns give (*batch, k, d). A covariate that is not an axis has an infinite one.
         """
-        layout, scales = self._layout, self._gathered(lambda surface: surface.state["scales"])
+        layout, scales = (
+            self._layout,
+            joined([part.widened(part.last.state["scales"], torch.inf) for part in self._parts]),
+        )
         return layout.unflatten(scales[:, [layout.owners.index(axis) for axis in range(layout.dimensions)]])
 
     @property
@@ -120,7 +122,7 @@ class Attributes(torch.nn.Module):
 
         Each known derivative adds a centre. Separate columns add an axis of k after the batch.
         """
-        centers = self._shown("centers")
+        centers = self._parts[0].widened(self._shown("centers"), torch.nan)
         return self._layout.unflatten(self._frame.coordinates.backward(centers))
 
     @property
@@ -153,12 +155,15 @@ class Attributes(torch.nn.Module):
         """A property of every member's last layer."""
         return joined([read(surface.last) for surface in self._parts])
 
+    @property
+    def _in_levels(self) -> bool:
+        first = self._parts[0]
+        return (first.rest if isinstance(first, Trended) else first).kind == "levels"
+
     def _shown(self, name: str) -> Tensor:
         """On the patch route, the coarsest of some levels counts as one patch."""
         shown = self._gathered(lambda surface: surface.shown(name))
-        return (
-            shown[:, None] if self.report.method == "patches" and self._parts[0].kind == "levels" else shown
-        )
+        return shown[:, None] if self.report.method == "patches" and self._in_levels else shown
 
     def _columns_last(self, values: Tensor) -> Tensor:
         layout = self._layout

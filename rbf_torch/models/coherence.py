@@ -14,6 +14,7 @@ from ..intake.maps import read_limits, read_periods
 from .composite import Composite
 from .contents import Contents
 from .surface import Surface
+from .trend import Trended
 
 _MOST_DEGREE = 1000  # monomials overflow long before
 _FARTHEST = 1e153  # of a scaled site, whose squared distances a k-d tree must hold
@@ -34,6 +35,11 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
     _require("transform", layout.get("transform") in (None, "log"))
     _require("dates", _is_list(layout.get("dates", []), int))
     _require("labels", _is_list(description["labels"], str))
+    covariates, categories = layout.get("covariates", []), layout.get("categories", [])
+    _require("covariates", _is_list(covariates, int) and set(covariates) < set(range(dimensions)))
+    _require(
+        "categories", len(categories) == len(covariates) and all(_is_list(c, str, float) for c in categories)
+    )
     for name in ("columns", "outputs"):
         _require(name, layout[name] is None or _is_list(layout[name], str))
     for name, read, length in (("limits", read_limits, 2), ("periods", read_periods, dimensions)):
@@ -69,6 +75,15 @@ def _check_surface(surface: Surface) -> None:
         _require("bands", ends[-1] == count and bool(((neighbors > 0) & (neighbors <= sizes)).all()))
         extent = sum(largest_sizes(state[name]) for name in ("x", "origin"))
         _require("x", bool(extent < _FARTHEST * float(state["scales"].min())))
+    if isinstance(surface, Trended):
+        _require("axes", all(_are_rows(state[name], state["x"].shape[2]) for name in ("axes", "columns")))
+        _require("middle", len(state["middle"]) == len(state["columns"]) + 2 * len(surface.helpers))
+        pooled = surface.rest.state["y"].shape[1]
+        _require(
+            "row", _are_rows(state["row"], pooled) and "share" in state if "row" in state else pooled == count
+        )
+        for part in surface.parts:
+            _check_surface(part)
     if isinstance(surface, Composite):
         sizes = [part.state["y"].shape[1] for part in surface.parts]
         if "cells" in state:

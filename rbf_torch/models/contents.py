@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from copy import copy
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -27,11 +27,12 @@ from .patch_surface import PatchSurface
 from .report import Report
 from .schema import check_state
 from .surface import Surface
+from .trend import Trended
 
 VERSION = 4
 _KINDS: dict[str, Any] = {
     kind.kind: kind
-    for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite, Levels)
+    for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite, Levels, Trended)
 }
 _BLENDS = ("whole", "blended")  # kinds of versions 2 and 3
 _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
@@ -133,19 +134,26 @@ class Contents:
 
         stored: dict[str, Any] = description["layout"]
         stored |= {name: tuple(value) for name, value in stored.items() if isinstance(value, list)}
+        stored["categories"] = tuple(map(tuple, stored.get("categories", ())))
         frame = Frame(Layout(**stored), states.get("frame", {}))
-        check_state("frame", frame.state, frame.layout)
+        check_state("frame", frame.state, axes := len(frame.layout.owners))
 
-        def surface(entry: dict[str, Any], path: str) -> Surface:
+        def surface(entry: dict[str, Any], path: str, axes: int) -> Surface:
+            first = len(states[path].get("axes", range(axes)))  # the fit under a trend sees only some
             parts = {
-                name: [surface(part, f"{path}.{name}.{at}") for at, part in enumerate(entry[name])]
+                name: [
+                    surface(part, f"{path}.{name}.{at}", axes if at else first)
+                    for at, part in enumerate(entry[name])
+                ]
                 for name in entry.keys() & {"parts", "blend"}
             }
             kernel, kind = custom_kernel or KERNELS[entry["kernel"]], _KINDS[entry["kind"]]
-            check_state(kind.kind, states[path], frame.layout, entry["degree"])
+            check_state(kind.kind, states[path], axes, entry["degree"])
             return kind(kernel, entry["degree"], states[path], **parts)
 
-        surfaces = [surface(entry, str(position)) for position, entry in enumerate(description["surfaces"])]
+        surfaces = [
+            surface(entry, str(position), axes) for position, entry in enumerate(description["surfaces"])
+        ]
         figures = {name: value.cpu() for name, value in states["report"].items()}
         log = TrialLog([figures.pop("trials").numpy()], description["labels"])
         history = (description[key] for key in ("stop_reasons", "seconds", "search", "stages"))
@@ -156,8 +164,8 @@ class Contents:
 
 def _described(surface: Surface) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": surface.kind, "kernel": surface.kernel.name, "degree": surface.degree}
-    if isinstance(surface, Composite):
-        entry |= {"parts": [*map(_described, surface.parts)], "blend": [*map(_described, surface.blend)]}
+    for name, parts in surface.named_children():
+        entry[name] = [*map(_described, cast(Any, parts))]
     return entry
 
 

@@ -11,6 +11,7 @@ from ..ops import masked
 from ..support import InputError, Notices, listing
 from .frame import Frame
 from .surface import NOTABLE_RESIDUAL, Surface, notable_residuals, value_range
+from .trend import Trended
 
 _SAMPLED = 256  # sites at which a surface with no coefficients is tried
 
@@ -57,6 +58,7 @@ def notable_residual(surface: Surface) -> Tensor:
 
     The jitter times the largest coefficient bounds the residual, so most fits need not be evaluated.
     """
+    surface = surface.rest if isinstance(surface, Trended) else surface
     problem, state, rows = surface.problem, surface.last.state, slice(None)
     ranges, none = value_range(problem), problem.y.new_zeros(len(problem))
     if problem.centers is not None or surface.kind == "levels":

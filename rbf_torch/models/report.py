@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..ops import masked, sparing, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
 from .surface import Surface
+from .trend import Trended
 
 
 def _measuring(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
@@ -40,6 +41,13 @@ class Layer:
     kernel: str
     points: int
     weight: float
+
+
+class Coefficient(NamedTuple):
+    """A covariate's effect on y for each unit of it, or a level's effect, with its standard error."""
+
+    value: float | Tensor
+    std: float | Tensor
 
 
 class Report:
@@ -110,6 +118,35 @@ class Report:
             for _ in range(len(surface.problem))
         ]
         return tuple(each) if self._frame.layout.member_shape else each[0]
+
+    @property
+    def coefficients(self) -> dict[str | int, Coefficient]:
+        """The ``value`` and the ``std`` of each covariate's coefficient, by its name or its index.
+
+        A level's name is "column=level". With a batch or several columns of y, both are tensors.
+        """
+        layout, names = self._frame.layout, list[str | int]()
+        for column, levels in zip(layout.covariates, layout.categories, strict=True):
+            name = layout.columns[column] if layout.columns else column
+            names += [
+                f"{name}={level if isinstance(level, str) else format(level, 'g')}" for level in levels
+            ] or [name]
+        trends = [surface for surface in self._surfaces if isinstance(surface, Trended) and names]
+        if not trends:
+            return {}
+        values = torch.stack([trend.coefficients[: len(names)] for trend in trends])
+        variances = torch.stack([trend.state["spread"].diagonal(0, 1, 2).T[: len(names)] for trend in trends])
+        pairs = zip(
+            *(
+                layout.like_y(part.detach().cpu()).unbind(len(layout.batch_shape))
+                for part in (values, variances.sqrt())
+            ),
+            strict=True,
+        )
+        return {
+            name: Coefficient(*(part if part.ndim else part.item() for part in pair))
+            for name, pair in zip(names, pairs, strict=True)
+        }
 
     @property
     def expected_rmse(self) -> float | Tensor:

@@ -5,7 +5,6 @@ import re
 import torch
 from torch import Tensor
 
-from ..intake import Layout
 from ..ops import term_count
 
 # A size is a number, or a letter that stands for one size throughout. ? marks an optional tensor.
@@ -21,19 +20,21 @@ _SHAPES = {
     "iterative": f"{_NEIGHBORS} coefficients:B,n,k tail:B,t,k width:B,1,d held_out:B,h,k",
     "composite": "y:B,n,k rows:r weights:l,k",
     "levels": "x:B,n,d y:B,n,k origin:B,1,d noise?:B,n scatter?:B,1,k cells:l,n metric:B,d",
+    "trend": "x:B,n,d y:B,n,k origin:B,1,d noise?:B,n scatter?:B,1,k axes:a columns:c levels:c middle:f "
+    "contrasts:f,n spread:k,f,f row?:B,n share?:B,n",
     "frame": "rotation?:B,d,d outliers?:B,n,o row?:B,n share?:B,n measured?:B,n,k",
 }
 _DTYPES = {
     **dict.fromkeys(("mask", "center_mask", "outliers"), (torch.bool,)),
     **dict.fromkeys(
-        ("picked", "index", "order", "bands", "rows", "row", "cells"), (torch.int32, torch.int64)
+        ("picked", "index", "order", "bands", "rows", "row", "cells", "axes", "columns"),
+        (torch.int32, torch.int64),
     ),
 }
 
 
-def check_state(kind: str, state: dict[str, Tensor], layout: Layout, degree: int = -1) -> None:
+def check_state(kind: str, state: dict[str, Tensor], axes: int, degree: int = -1) -> None:
     """Raises a ValueError that names the first tensor at fault."""
-    axes = len(layout.owners)
     sizes = {"d": axes, "t": term_count(axes, degree)} | ({} if kind in ("global", "frame") else {"B": 1})
     if kind == "global" and "centers" not in state:
         sizes["m"] = state["x"].shape[1]

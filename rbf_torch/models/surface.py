@@ -182,6 +182,10 @@ class Surface(Buffers, ABC):
         """The fits to thinned data that make up its trend."""
         return []
 
+    def widened(self, values: Tensor, fill: float) -> Tensor:
+        """Figures for each axis of its last layer, with `fill` for any axis that only its trend has."""
+        return values
+
     def shown(self, name: str) -> Tensor:
         """The "epsilon", "centers" or "coefficients" that a user sees of a last layer, with members first."""
         raise NotImplementedError

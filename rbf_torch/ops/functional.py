@@ -63,7 +63,7 @@ class Functional(Batch):
         """Its answers (members, q, k) for functions with these jets (members, q, k, jet)."""
         return jets[..., 0] if self.terms is None else (jets * self.terms[..., None, :]).sum(-1)
 
-    def scaled(self, origin: Tensor, factor: Tensor) -> "Functional":
+    def scaled(self, origin: Tensor | float, factor: Tensor) -> "Functional":
         """The same question in the coordinates (x − origin) · factor."""
         points = (self.points - origin) * factor
         if self.terms is None:

@@ -35,6 +35,16 @@ class Manifold:
     def dimensions(self, axes: int) -> int:
         return axes - len(self.spheres)
 
+    def among(self, axes: list[int]) -> "Manifold":
+        """In coordinates that keep only these axes, which include those of the spheres."""
+        starts = [axes.index(sphere.start) for sphere in self.spheres]
+        return Manifold(
+            tuple(
+                s._replace(start=at, stop=at + s.stop - s.start)
+                for s, at in zip(self.spheres, starts, strict=True)
+            )
+        )
+
     def project(self, points: Tensor) -> Tensor:
         """The nearest points on it, in place."""
         for sphere in self.spheres:

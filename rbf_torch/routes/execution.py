@@ -22,6 +22,7 @@ from .route import Built, Solved, Tuned, singles
 from .safe_fit import SafeFits, add_second_opinions
 from .survey import Survey
 from .table import ROUTES
+from .trends import Trend
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,16 @@ class Fitted:
     stages: dict[str, str]  # what each stage did, and why
 
 
-def fit_job(job: Job, client: Any = None) -> Fitted:
-    """Each stage runs once, and none goes back on an earlier one."""
-    survey, log = Survey.of(_turned(job.on_device())), TrialLog()
+def fit_job(job: Job, client: Any = None, alone: list[Surface] | None = None) -> Fitted:
+    """No stage goes back on an earlier one. `alone` are the fits of coupled columns without each other."""
+    job, log = _turned(job.on_device()), TrialLog()
+    trend = Trend.of_covariates(job, alone, log) if job.plan.diagnosed else None
+    survey = Survey.of(trend.rest if trend else job)
 
     tuned = ROUTES[survey.job.route].tune(survey.job, log, survey.index)
+    if trend is None and (trend := Trend.of_position(survey.job, tuned.candidates)):
+        survey = replace(survey, job=trend.rest)
+        tuned = ROUTES[survey.job.route].tune(survey.job, log)
     tuned.candidates.reason += survey.detour
     levels = LevelFits.tuned(survey.job, tuned, log)
     safe = None if levels else SafeFits.tuned(survey, tuned, log)
@@ -49,8 +55,13 @@ def fit_job(job: Job, client: Any = None) -> Fitted:
     add_second_opinions(survey, winners, solved)
 
     diagnose(survey, winners, solved)
-    job = survey.job if route == survey.job.route else replace(survey.job, route=route)
-    return Fitted(job, solved.built, log, list(winners.reason), _account(survey, route, safe or levels))
+    built, stages = (
+        trend.around(solved.built) if trend else solved.built,
+        _account(survey, route, safe or levels, trend),
+    )
+    return Fitted(
+        job if route == job.route else replace(job, route=route), built, log, list(winners.reason), stages
+    )
 
 
 def _solved(job: Job, tuned: Tuned, client: Any) -> tuple[str, Solved]:
@@ -62,7 +73,9 @@ def _solved(job: Job, tuned: Tuned, client: Any) -> tuple[str, Solved]:
     return route, solved
 
 
-def _account(survey: Survey, route: str, beside: SafeFits | LevelFits | None) -> dict[str, str]:
+def _account(
+    survey: Survey, route: str, beside: SafeFits | LevelFits | None, trend: Trend | None
+) -> dict[str, str]:
     plan, gaps = survey.job.plan, survey.gaps
     free = {
         "kernel": len(plan.kernels) > 1,
@@ -83,6 +96,8 @@ def _account(survey: Survey, route: str, beside: SafeFits | LevelFits | None) ->
     if plan.has_choices:
         stages["tune"] = f"free: {', '.join(name for name in free if free[name])}"
     stages["solve"] = f"{route}, since {why}"
+    if trend is not None:
+        stages["solve"] += "; on what a linear trend leaves"
     if beside is not None:
         is_safe = isinstance(beside, SafeFits)
         stages["solve"] += (
@@ -92,7 +107,11 @@ def _account(survey: Survey, route: str, beside: SafeFits | LevelFits | None) ->
 
 
 def run(job: Job, client: Any, started: float) -> Contents:
-    fitted = fit_job(job, client)
+    alone = None
+    if job.layout.coupled:  # the second fit of each column repeats any warning that still holds
+        first = fit_job(replace(job, notices=Notices()), client)
+        alone = singles(first.built, first.job.problem)
+    fitted = fit_job(job, client, alone)
     job, built = fitted.job, fitted.built
     check_any_solved(job.notices, len(job.problem))
     surfaces = [built[0][1]] if len(built) == 1 else singles(built, job.problem)

@@ -64,13 +64,14 @@ def _grouped(sets: list[Data], options: Options, workers: int) -> list[list[int]
         (_, rows, axes), outputs = data.x.shape, data.y.shape[2]
         kind: Any = axes, outputs, data.device, data.layout.columns, rows * per_point, candidates_for(count)
         kind += data.x.requires_grad, data.y.requires_grad, data.weights is None, data.layout.dates
+        kind += data.layout.covariates, data.layout.categories
         if data.layout.separate or data.gradient_data is not None:
             kind = position
         elif options.centers is None:
             size = Size(
                 1,
                 count,
-                len(data.layout.owners),
+                len(data.layout.position),
                 outputs,
                 tunes,
                 data.device,

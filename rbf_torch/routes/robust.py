@@ -102,5 +102,7 @@ class _Judge:
 
     def _suspects(self, job: Job, values: Tensor) -> np.ndarray:
         """In the user's rows, from values in the problem's."""
-        factors = torch.from_numpy(standing_out(job, values, self.members, _SUSPICIOUS))
+        factors = torch.from_numpy(
+            standing_out(job.along(job.layout.position), values, self.members, _SUSPICIOUS)
+        )
         return (factors if job.sources is None else job.sources.spread(factors)).numpy() > _SUSPICIOUS

@@ -111,7 +111,7 @@ class SafeFits:
         for m in self.members:
             probes = self.gaps.probes[m : m + 1].to(job.problem.x.device)
             parts = smooth[m], fits["layer", m], self.thinned[m], spline(m)
-            sums[m], solved.disagreements[m] = stacked(*parts, probes, job.layout.manifold)
+            sums[m], solved.disagreements[m] = stacked(*parts, probes, job.plan.manifold)
         changed = [m for m, surface in enumerate(sums) if surface is not smooth[m]]
         self._account_for(changed, [m for m in changed if sums[m].smooth is None], log, reasons)
         for m in np.setdiff1d(range(len(sums)), changed) if changed and job.plan.one_kernel else ():

@@ -18,10 +18,11 @@ from ..models import (
     Levels,
     PatchSurface,
     Surface,
+    Trended,
     notable_residual,
     rms,
 )
-from ..ops import ranked
+from ..ops import Manifold, product, ranked
 from ..solvers import Problem
 from ..support import Notices
 from ..tuning import NOTABLE_ERROR, Plan, TrialLog
@@ -30,6 +31,7 @@ from .levels import LevelFits
 from .patches import Patches
 from .residuals import check_any_solved, residual_message
 from .table import ROUTES, choose_route
+from .trends import without_repeats
 
 _SURPRISING = 6.0  # times their error bars: new values this far off call the parameters into question
 _ROUTE_OF_KIND = {"global": "dense", "patches": "patches", "neighbors": "neighbors", "iterative": "iterative"}
@@ -43,7 +45,14 @@ def updated(contents: Contents, x: Any, y: Any) -> Contents:
     surfaces, sources = [], []
     for part, rows in zip(parts, members, strict=True):
         span, old = slice(rows[0], rows[-1] + 1), frame.sources
-        step = _Update(layout, Notices(), old and old.take(span))
+        step = _Update(
+            layout,
+            Notices(),
+            layout.manifold.among(part.state["axes"].tolist())
+            if isinstance(part, Trended)
+            else layout.manifold,
+            old and old.take(span),
+        )
         job = step.job(part.last, part.problem)
         problem, step.sources = with_additions(
             part.problem, step.old_sources, points[span], values[span], job.initial, job.plan,
@@ -69,11 +78,14 @@ class _Update:
 
     layout: Layout
     notices: Notices
+    manifold: Manifold
     old_sources: Sources | None
     sources: Sources | None = None
 
     def fitted(self, surface: Surface, problem: Problem) -> Surface:
         """Layers keep their points and a blend its weights. The fits to all the data take the new points."""
+        if isinstance(surface, Trended):
+            return self._with_trend(surface, problem)
         if isinstance(surface, Levels):
             return (
                 LevelFits.at(self.job(surface.last, problem), surface.state["metric"], TrialLog())
@@ -104,6 +116,19 @@ class _Update:
             return Patches().solve(job, Patches().inheriting(job, surface), None).built[0][1]
         return fit_job(job).built[0][1]
 
+    def _with_trend(self, surface: Trended, problem: Problem) -> Surface:
+        """The trend keeps its coefficients."""
+        old, axes = surface.state, surface.state["axes"].tolist()
+        left = problem.y - product(surface.features(problem.x)[..., 0], surface.coefficients[None])
+        rest, pooling = without_repeats(self.job(surface.last, replace(problem, y=left).along(axes)))
+        moved = self._moved(torch.arange(old["y"].shape[1], device=left.device))
+        contrasts = left.new_zeros(len(old["contrasts"]), left.shape[1]).index_add(1, moved, old["contrasts"])
+        state = {name: old[name] for name in ("axes", "columns", "levels", "middle", "spread")}
+        state |= problem.without_centers().state() | {"contrasts": contrasts}
+        state |= {} if pooling is None else {"row": pooling.row, "share": pooling.share}
+        inner = replace(self, old_sources=None, sources=None) if pooling is not None else self
+        return Trended(surface.kernel, surface.degree, state, [inner.fitted(surface.rest, rest.problem)])
+
     def job(self, surface: Surface, problem: Problem) -> Job:
         initial, route = surface.kernel_parameters, _ROUTE_OF_KIND[surface.kind]
         initial = (
@@ -115,7 +140,7 @@ class _Update:
             (surface.kernel,),
             tune_epsilon=False,
             degree=surface.degree,
-            manifold=self.layout.manifold,
+            manifold=self.manifold,
             diagnosed=False,
         )
         route = route if problem.centers is None else "least_squares"

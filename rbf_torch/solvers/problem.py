@@ -11,7 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Batch, gather_rows, is_value, masked, mean_point, stable_maximin_order, take_rows
+from ..ops import (
+    Batch,
+    gather_rows,
+    is_value,
+    masked,
+    mean_point,
+    stable_maximin_order,
+    take_rows,
+    term_count,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Problem(Batch):
     emphasis: Tensor | None = None  # (members, n); the weight of each point in a cross-validated score
     scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
     directions: Tensor | None = None  # (members, n, d); where not zero, the row's y is a derivative along it
+    covariates: Tensor | None = None  # (members, n, c); further terms of the tail, which only tuning has
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> Self:
@@ -99,6 +109,7 @@ class Problem(Batch):
             relative_nugget=None if self.relative_nugget is None else self.relative_nugget.gather(1, index),
             emphasis=None if self.emphasis is None else self.emphasis.gather(1, index),
             directions=None if self.directions is None else gather_rows(self.directions, index),
+            covariates=None if self.covariates is None else gather_rows(self.covariates, index),
         )
 
     def maximin_order(self, scales: Tensor) -> Tensor:
@@ -125,11 +136,19 @@ class Problem(Batch):
         if owners is not None and owners.any():
             index = index + torch.as_tensor(owners * self.x.shape[1], device=index.device)[:, None]
         x, y = (take_rows(values.flatten(0, 1), index) for values in (self.x, self.y))
-        relative_nugget = (
-            None if self.relative_nugget is None else take_rows(self.relative_nugget.flatten(), index)
+        names = self.tensors().keys() & {"relative_nugget", "directions", "covariates"}
+        others = {name: take_rows(getattr(self, name).flatten(0, 1), index) for name in names}
+        return Problem(x, y, x[:, -1:].detach(), **others)
+
+    def along(self, axes: list[int]) -> Self:
+        """With only these axes."""
+        names = self.tensors().keys() & {"x", "origin", "centers"}
+        return replace(self, **{name: getattr(self, name)[..., axes] for name in names})
+
+    def tail_terms(self, degree: int) -> int:
+        return term_count(self.x.shape[2], degree) + (
+            0 if self.covariates is None else self.covariates.shape[2]
         )
-        directions = None if self.directions is None else take_rows(self.directions.flatten(0, 1), index)
-        return Problem(x, y, x[:, -1:].detach(), relative_nugget=relative_nugget, directions=directions)
 
     def compacted(self, keep: Tensor) -> Self:
         """The rows in `keep` (members, n), in their order, with no more padding than is needed."""

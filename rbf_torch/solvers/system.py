@@ -46,10 +46,7 @@ class System(Batch):
 
     def tail_at(self, asked: Asked) -> Tensor:
         """The same (members, q, terms), of the orthonormal polynomials."""
-        asked, basis, origin = Functional.of(asked), self.basis, self.problem.origin
-        if asked.terms is None:
-            return basis.at(asked.points - origin)
-        return product(asked.scaled(origin, 1 / basis.width).of_monomials(basis.degree), basis.transform)
+        return self.basis.at(asked, self.problem.origin)
 
     def shifted(self, parameters: Parameters, boost: Tensor | float) -> Systems:
         """The interpolation systems, with the smoothing and `boost` times the least jitter."""

@@ -5,16 +5,19 @@ from .candidates import Candidates
 from .evidence import clear_gain, least_gain
 from .line_search import line_search, stepped
 from .misfits import fitted_share
+from .neighborhoods import NEIGHBORHOOD
 from .objective import TOLERATED_RESIDUAL, Objective, heeded_columns
 from .plan import Plan
 from .pooling import Pooled, Sample
+from .regression import Regression, covariate_lengths
 from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
-from .subsets import subsample, with_centers, with_spread_centers
+from .subsets import sampled_rows, subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
 from .tuner import choose, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
 
 __all__ = [
+    "NEIGHBORHOOD",
     "NOTABLE_ERROR",
     "TOLERATED_RESIDUAL",
     "WORTH_A_STEP",
@@ -22,18 +25,21 @@ __all__ = [
     "Objective",
     "Plan",
     "Pooled",
+    "Regression",
     "Sample",
     "Stages",
     "Trial",
     "TrialLog",
     "choose",
     "clear_gain",
+    "covariate_lengths",
     "find_metric",
     "fitted_share",
     "heeded_columns",
     "least_gain",
     "line_search",
     "reasons_to_skip",
+    "sampled_rows",
     "settle",
     "smoothing_bounds",
     "stepped",

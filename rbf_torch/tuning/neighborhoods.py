@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import CLOSE, FEW_POINTS, close_pairs, host_if_few, ranked, searcher, term_count, vecchia_order
+from ..ops import CLOSE, FEW_POINTS, close_pairs, host_if_few, ranked, searcher, vecchia_order
 from ..solvers import Problem
 from .plan import Plan
 from .pooling import Pooled, Sample
@@ -18,7 +18,7 @@ _THINNING = 4  # from one copy to the next
 
 def neighborhoods(problem: Problem, plan: Plan, scales: np.ndarray, size: int = 0) -> Pooled:
     """Neighbours are found at the `scales`."""
-    terms = max(term_count(problem.x.shape[2], plan.degree_for(kernel)) for kernel in plan.kernels)
+    terms = max(problem.tail_terms(plan.degree_for(kernel)) for kernel in plan.kernels)
     fewest = int(problem.counts.min())
     size = min(max(size, min(NEIGHBORHOOD, fewest // 2), _THINNING * terms), fewest)
     samples = [

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from ..ops import term_count
 from ..solvers import Problem
 from .candidates import Candidates
 from .objective import Objective
@@ -123,9 +122,7 @@ class Pooled:
         each, starts = self._each(candidates, True)
         if self.known is None:
             return _means(read(self.systems, each).reshape(len(each), -1), starts)
-        terms = each.of_kernels(
-            self.plan, lambda k: term_count(self.problem.x.shape[2], self.plan.degree_for(k))
-        )
+        terms = each.of_kernels(self.plan, lambda k: self.problem.tail_terms(self.plan.degree_for(k)))
         whole, known = self.problem.x.shape[1] - terms, self.known_counts[each.member] - terms
         weights = (whole - known)[:, None]
         logs = [read(objective, each).reshape(len(each), -1) for objective in (self.systems, self.known)]
