@@ -142,9 +142,9 @@ class Answering(Picklable):
     def outside(self, x: ArrayLike) -> Tensor | np.ndarray:
         """Mark the queries at which an answer is an extrapolation, so that even `std` may be far too small.
 
-        They lie beyond the convex hull of the sites, covariates included, by over 2% of its width. No query
-        within the hull is marked, not even in a gap. In over three dimensions, one just off a slanting face
-        may be missed.
+        They lie beyond the convex hull of the sites, with numeric covariates, by over 2% of its width.
+        No query within the hull is marked, not even in a gap. In many dimensions, one just off a slanting
+        face may be missed.
 
         Parameters
         ----------
@@ -157,9 +157,11 @@ class Answering(Picklable):
             True for a query with NaN too, and where any separate column of y has no sites around it.
         """
         layout, contents = self._layout, contents_of(self)
+        pairs = zip(layout.covariates, layout.categories, strict=True)
+        labelled = [layout.owners.index(column) for column, levels in pairs if levels]
         with _asking(x):
             points = read_query(x, layout, contents.device)
-            marks = contents.ask(lambda surface, at: surface.outside(at, layout.manifold), points)
+            marks = contents.ask(lambda surface, at: surface.outside(at, layout.manifold, labelled), points)
             marks = layout.unflatten(marks | ~points.isfinite().all(-1))
         marks = marks.any(-2) if layout.separate else marks
         return marks.to(x.device) if isinstance(x, Tensor) else marks.cpu().numpy()

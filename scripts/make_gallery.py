@@ -11,6 +11,8 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
+from rbf_torch.support import veil_map
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -77,15 +79,50 @@ def mesh(page: SimpleNamespace) -> Figure:
     return figure
 
 
-def slopes(page: SimpleNamespace) -> Figure:
-    truth = page.simulate(torch.tensor(page.nodes)).numpy()
-    fits = {"Values": page.plain(page.nodes), "With slopes": page.sloped(page.nodes)}
+def compared(page: SimpleNamespace, truth: np.ndarray, fits: dict[str, np.ndarray]) -> tuple[Figure, Any]:
+    """Maps of the truth and of each fit, in the same colours."""
     titles = [f"{name}: RMS error {np.sqrt(np.mean((own - truth) ** 2)):.2g}" for name, own in fits.items()]
     figure, axes = panels("The function", *titles)
     levels = np.linspace(truth.min(), truth.max(), 15)
     for panel, values in zip(axes, [truth, *fits.values()], strict=True):
         panel.contourf(page.east, page.north, values.reshape(page.east.shape), levels, extend="both")
         panel.set(xlim=(0, 1), ylim=(0, 1))
+    return figure, axes
+
+
+def covariates(page: SimpleNamespace) -> Figure:
+    fits = {"Position": page.flat(page.nodes), "With height": page.warmth(page.land)}
+    figure, axes = compared(page, page.temperature(page.land), fits)
+    veil_map(axes[2], page.east, page.north, page.warmth.outside(page.land).reshape(page.east.shape))
+    axes[1].scatter(*page.stations[:, :2].T, c="white", edgecolors="black", s=10)
+    return figure
+
+
+def fidelities(page: SimpleNamespace) -> Figure:
+    fits = {"Fine runs": page.alone(page.nodes), "Coupled": page.coupled(page.nodes)[:, 0]}
+    figure, axes = compared(page, page.fine(page.nodes), fits)
+    axes[2].scatter(*page.designs[12:].T, c="black", s=3)
+    for panel in axes[1:]:
+        panel.scatter(*page.designs[:12].T, c="white", edgecolors="black", s=20)
+    return figure
+
+
+def angle(page: SimpleNamespace) -> Figure:
+    figure, axes = panels(f"{len(page.vanes)} vanes", "A fit of the degrees", "Of their sine and cosine")
+    colours = {"cmap": "twilight_shifted", "vmin": 0, "vmax": 360}
+    turns = np.radians(page.bearings)
+    axes[0].quiver(*page.vanes.T, np.sin(turns), np.cos(turns), pivot="middle")
+    axes[0].set(xlim=(0, 1), ylim=(0, 1))
+    fits = page.rt.fit(page.vanes, page.bearings)(page.nodes) % 360, page.directions
+    for panel, values in zip(axes[1:], fits, strict=True):
+        image = panel.imshow(values.reshape(page.east.shape), origin="lower", **colours)
+    figure.colorbar(image, ticks=range(0, 361, 90))
+    return figure
+
+
+def slopes(page: SimpleNamespace) -> Figure:
+    fits = {"Values": page.plain(page.nodes), "With slopes": page.sloped(page.nodes)}
+    figure, axes = compared(page, page.simulate(torch.tensor(page.nodes)).numpy(), fits)
     axes[2].quiver(*page.runs.numpy().T, *page.slopes.numpy().T, color="white")
     for panel in axes[1:]:
         panel.scatter(*page.runs.numpy().T, c="white", edgecolors="black", s=20)
@@ -121,7 +158,7 @@ def optimisation(page: SimpleNamespace) -> Figure:
 
 def main() -> None:
     page = run_page()
-    for draw in (contours, implicit, mesh, slopes, error_bars, optimisation):
+    for draw in (contours, covariates, implicit, mesh, slopes, fidelities, angle, error_bars, optimisation):
         draw(page).savefig(buffer := io.BytesIO(), dpi=100, bbox_inches="tight")
         # A palette makes the file a third of the size.
         picture = Image.open(buffer).convert("RGB").quantize(256)

@@ -94,3 +94,13 @@ def test_lists_of_models_and_subsets_of_outputs():
         last.condition_on_observations(queries, means[:, 2:])
     with pytest.raises(rt.InputError, match="2 outputs"):
         RBFModel(two).subset_output([2])
+
+
+def test_the_posterior_follows_a_covariate():
+    x = torch.tensor(rt.datasets.halton_points(30, 3))
+    model = rt.fit(x, x[:, 0].sin() + 4 * x[:, 2], covariates=[2], kernel="matern_c2")
+    queries = torch.tensor([[[0.4, 0.5, 0.2], [0.6, 0.5, 1.5]]], dtype=torch.float64, requires_grad=True)
+    posterior = RBFModel(model).posterior(queries)
+    torch.testing.assert_close(posterior.variance[0, :, 0], model.std(queries[0], noise=False).square())
+    (posterior.mean.sum() + posterior.variance.sum()).backward()
+    assert queries.grad[0, :, 2].tolist() == pytest.approx([4, 4], abs=0.05)

@@ -53,3 +53,22 @@ def test_swapped_columns_are_refused():
     regressor = RBFRegressor(kernel="cubic", scales=None, random_state=np.random.RandomState(0)).fit(frame, Y)
     with pytest.raises(ValueError, match="feature names"):
         regressor.predict(frame[["b", "a"]])
+
+
+def test_covariates_may_be_named_and_hold_text():
+    x = np.random.default_rng(0).random((40, 2))
+    table = pd.DataFrame({"soil": ["clay", "sand"] * 20, "x": x[:, 0], "height": x[:, 1]})
+    y = 3 * table.height + (table.soil == "sand") + 1e-4 * np.sin(40 * table.x)
+    regressor = RBFRegressor("matern_c2", covariates=["soil", "height"]).fit(table, y)
+    assert regressor.model_.report.coefficients["height"].value == pytest.approx(3, abs=0.01)
+    np.testing.assert_allclose(regressor.predict(table.assign(soil="sand", height=2.0)), 7, atol=0.01)
+    with pytest.raises(ValueError, match="peat"):
+        regressor.predict(table.assign(soil="peat"))
+
+
+def test_coupled_targets_may_have_gaps():
+    x = rt.datasets.halton_points(40)
+    y = np.outer(rt.datasets.franke(x), [1, 2])
+    y[10:, 0] = np.nan
+    options = {"kernel": "matern_c2", "smoothing": "auto", "scales": "auto", "coupled": True}
+    np.testing.assert_allclose(RBFRegressor(**options).fit(x, y).predict(x), rt.fit(x, y, **options)(x))

@@ -108,9 +108,8 @@ def _sampler(model: "rt.Model", source: Source, levels: tuple[Any, ...], crs: st
     if has_labels != bool(source.legend) or not set(source.legend.values()) <= set(levels):
         legend = "".join(f",{at + 1}={level}" for at, level in enumerate(levels[:3] * has_labels))
         kind = f"the labels {listing(levels, 10)}. Say which code is which" if has_labels else "numbers"
-        raise InputError(
-            f"{source.name} holds {kind}, as in --covariate {shlex.quote(f'{source.name}={source.raster}{legend}')}"
-        )
+        example = shlex.quote(f"{source.name}={source.raster}{legend}")
+        raise InputError(f"{source.name} holds {kind}, as in --covariate {example}")
     if len(axes := east_and_north(model)) < 2:
         raise InputError("A raster needs two coordinates, and this model has one. Use `predict` on a table.")
     frame, band = read_band(source.raster, source.name)

@@ -5,7 +5,7 @@ Every `InputError` about data or options is raised here, before any work.
 
 from .additions import read_additions, with_additions
 from .arrays import HOST, dates_as_days, plain_array, to_tensor
-from .covariates import level_values
+from .covariates import categories_in, coded, level_values, read_covariates
 from .data import Data, read_data, read_new_values
 from .devices import ANY_GPU, choose_device, why_unusable
 from .job import Draft, Job
@@ -30,8 +30,10 @@ __all__ = [
     "Options",
     "Size",
     "Sources",
+    "categories_in",
     "check_positive",
     "choose_device",
+    "coded",
     "dates_as_days",
     "epsilons_of",
     "is_auto",
@@ -40,6 +42,7 @@ __all__ = [
     "plain_array",
     "pooled_by_site",
     "read_additions",
+    "read_covariates",
     "read_data",
     "read_new_values",
     "read_query",

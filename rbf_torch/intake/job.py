@@ -146,11 +146,8 @@ class Draft:
         per_step = 1 if choice.local or self.size.centers else candidates_for(self.size.points)
         plan = options.plan(bool(initial.smoothing.any()), choice.route == "patches", per_step)
         problem, sources, counts = self._without_repeats(plan, choice.local)
-        if (
-            plan.tune_smoothing
-            and counts is None
-            and (stale := first_reading(problem, self.lengths)) is not None
-        ):
+        stale = first_reading(problem, self.lengths) if plan.tune_smoothing and counts is None else None
+        if stale is not None:
             problem = problem.to(HOST)
             sources = sources or Sources.keeping(self.keep, problem.y)
             problem, sources, _ = merged(problem, stale, sources, pool_noise=False)
@@ -178,10 +175,11 @@ class Draft:
         )  # fmt: skip
 
     def _flattened(self, problem: Problem, plan: Plan) -> tuple[Problem, Tensor | None]:
-        if plan.manifold.spheres or max(map(plan.degree_for, plan.kernels)) < 1:
+        layout, scales = self.data.layout, self.initial.scales.detach()
+        if plan.manifold.spheres or layout.covariates or max(map(plan.degree_for, plan.kernels)) < 1:
             return problem, self.rotation
-        scales = self.initial.scales.detach()
-        may_turn = not plan.tune_scales and self.rotation is None and bool((scales == scales[:, :1]).all())
+        is_fixed = plan.tune_scales or layout.coupled or self.rotation is not None
+        may_turn = not is_fixed and bool((scales == scales[:, :1]).all())
         # Unequal scales say that the axes differ in unit, so then none is thin beside another.
         problem, rotation = flattened(problem, scales if may_turn else self.lengths.nan_to_num(1.0), may_turn)
         return problem, self.rotation if rotation is None else rotation

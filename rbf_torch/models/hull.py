@@ -20,27 +20,31 @@ class Hull:
     """Slabs that each hold all the sites. A point beyond any of them is certainly beyond the convex hull."""
 
     origin: Tensor  # (members, 1, d)
+    ordered: Tensor  # (d,): 0 for an axis that holds the codes of labels, which have no order; otherwise 1
     directions: Tensor  # (members, d, m), beside the axes
     low: Tensor  # (members, 1, d + m)
     high: Tensor
 
     @classmethod
-    def of(cls, problem: Problem) -> "Hull":
-        offsets = (problem.x - problem.origin).detach()
+    def of(cls, problem: Problem, labelled: list[int]) -> "Hull":
+        ordered = problem.x.new_tensor([axis not in labelled for axis in range(problem.x.shape[2])])
+        offsets = (problem.x - problem.origin).detach() * ordered
         directions = _directions(offsets, problem.mask)
         ends = [_along(offsets[:, rows], directions).aminmax(dim=1) for rows in _parts(offsets, directions)]
         low, high = (torch.stack(end, 1) for end in zip(*ends, strict=True))
         low, high, axes = low.amin(1, keepdim=True), high.amax(1, keepdim=True), offsets.shape[2]
         # The directions are scaled so that the data is about 1 wide along each, unless it is flat.
         widths = torch.cat([_extents(offsets), (high - low)[..., axes:].clamp(min=1.0)], -1)
-        return cls(problem.origin.detach(), directions, low - _MARGIN * widths, high + _MARGIN * widths)
+        return cls(
+            problem.origin.detach(), ordered, directions, low - _MARGIN * widths, high + _MARGIN * widths
+        )
 
     def excludes(self, points: Tensor, manifold: Manifold) -> Tensor:
         """For points (members, q, d), a mask (members, q)."""
         marks = torch.zeros_like(points[..., 0], dtype=torch.bool)
         for rows in _parts(points, self.directions):
             some = points[:, rows].detach()
-            along = _along(some - self.origin, self.directions)
+            along = _along((some - self.origin) * self.ordered, self.directions)
             if not manifold.spheres:
                 marks[:, rows] = ((along < self.low) | (along > self.high)).any(-1)
                 continue

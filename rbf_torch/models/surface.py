@@ -118,9 +118,9 @@ class Surface(Buffers, ABC):
         errors = errors * problem.y.detach()[:, rows].exp() if logarithms else errors
         return steps * shows_in(errors, steps, None if problem.valued is None else problem.valued[:, rows])
 
-    def outside(self, points: Tensor, manifold: Manifold) -> Tensor:
-        """Which points (members, q) lie beyond its sites."""
-        return self._derived("hull", lambda: Hull.of(self.problem), True).excludes(points, manifold)
+    def outside(self, points: Tensor, manifold: Manifold, labelled: list[int]) -> Tensor:
+        """Which points (members, q) lie beyond its sites, on the axes that are not `labelled`."""
+        return self._derived("hull", lambda: Hull.of(self.problem, labelled), True).excludes(points, manifold)
 
     def correlations(self, groups: Tensor, manifold: Manifold) -> Tensor:
         """Of the surface's errors (members, g, k or 1, q, q), within groups of points (members, g, q, d)."""

@@ -35,8 +35,8 @@ __all__ = [
     "require",
     "showing",
     "status",
-    "warn",
-    "was_forked",
     "veil_curve",
     "veil_map",
+    "warn",
+    "was_forked",
 ]

@@ -1,8 +1,10 @@
 """`Model.outside`, against Qhull's hull and against geometry."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 import rbf_torch as rt
@@ -50,3 +52,18 @@ def test_a_query_off_a_line_of_sites_is_outside():
     for x in (np.c_[along, 2 * along], np.c_[along, np.ones(9)]):
         model = rt.fit(x, along, **GIVEN)
         assert model.outside([x[3:5].mean(0), x[4] + [0, 0.05]]).tolist() == [False, True]
+
+
+def test_a_covariate_counts_unless_it_holds_labels():
+    x = np.random.default_rng(0).random((40, 2))
+    table = pd.DataFrame({"x": x[:, 0], "height": x[:, 1], "soil": np.where(x[:, 0] < 0.5, "clay", "sand")})
+    model = rt.fit(table, x.sum(1), covariates=["height", "soil"], kernel="linear")
+    queries = pd.DataFrame({"x": 0.3, "height": [0.5, 0.5, 1.2], "soil": ["clay", "sand", "clay"]})
+    assert model.outside(queries).tolist() == [False, False, True]
+
+
+def test_a_map_hatches_what_is_outside():
+    corners = np.array([[0, 0], [1, 0], [0, 1.0]])
+    ax = rt.plot.fit(rt.fit(corners, corners[:, 0], **GIVEN), ax=Figure().subplots())
+    (veil,) = [artist.get_paths()[0] for artist in ax.collections if artist.get_gid() == "outside"]
+    assert veil.contains_points([[0.8, 0.8], [0.2, 0.2]]).tolist() == [True, False]
