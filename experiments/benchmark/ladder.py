@@ -26,7 +26,7 @@ def _smooth(p: np.ndarray) -> np.ndarray:
 
 def _fields() -> dict[str, Field]:
     """The terrain is the volcano's heights over their range, joined by a quintic spline."""
-    heights = volcano_grid()
+    heights = _volcano_grid()
     heights = (heights - heights.min()) / np.ptp(heights)
     terrain = RectBivariateSpline(*(np.linspace(0, 1, count) for count in heights.shape), heights, kx=5, ky=5)
     return {
@@ -39,7 +39,7 @@ def _fields() -> dict[str, Field]:
     }
 
 
-def volcano_grid() -> np.ndarray:
+def _volcano_grid() -> np.ndarray:
     x, y = rt.datasets.volcano()
     rows, columns = (np.unique(axis, return_inverse=True)[1] for axis in x.T)
     grid = np.empty((rows.max() + 1, columns.max() + 1))

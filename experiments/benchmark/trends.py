@@ -62,6 +62,7 @@ def _public(settings: Settings) -> Iterator[tuple[str, float]]:
     if settings.data is None:
         return
     walker = np.load(settings.data / "walker.npz")
+    options: Any
     for words, options in (
         ("with V", {"coupled": True}),
         ("alone", {"separate": True, "nan_policy": "omit"}),
@@ -74,8 +75,12 @@ def _public(settings: Settings) -> Iterator[tuple[str, float]]:
     jura = pd.read_csv(settings.data / "jura.csv")
     sites, test = jura[["Xloc", "Yloc"]], jura["set"] != "fit"
     metals = jura[["Cd", "Ni", "Zn"]].assign(Cd=jura["Cd"].mask(test))
-    for words, logs in (("", {}), (", in logarithms", {"transform": "log"})):
-        errors = rt.fit(sites, metals, coupled=True, **_NOISY | logs)(sites[test])[:, 0] - jura["Cd"][test]
+    logs: Any
+    for words, logs in (("", None), (", in logarithms", "log")):
+        errors = (
+            rt.fit(sites, metals, coupled=True, transform=logs, **_NOISY)(sites[test])[:, 0]
+            - jura["Cd"][test]
+        )
         yield f"Jura, cadmium with nickel and zinc{words}: mean absolute error", float(errors.abs().mean())
 
 
@@ -92,7 +97,7 @@ def _time(settings: Settings) -> float:
 
 
 def trends(settings: Settings) -> Iterator[Row]:
-    ratios = {
+    ratios: dict[str, Any] = {
         "Five covariates of pure noise: error over that without": _idle_covariates,
         "12 fine runs and 150 coarse: error over that of the fine alone": partial(_coupled, True),
         "An unrelated second column: error over that with separate=True": partial(_coupled, False),

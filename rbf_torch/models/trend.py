@@ -1,9 +1,10 @@
 """A linear trend, and a fit to what it leaves: kriging with an external drift."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,6 +85,14 @@ class Trended(Surface):
         return self.rest.values(points[..., self.state["axes"]]) + product(
             self.features(points)[..., 0], self.coefficients[None]
         )
+
+    def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """For a trend in the position alone."""
+        state = self.state
+        if self.helpers or len(state["axes"]) < state["x"].shape[2] or (rest := self.rest.direct()) is None:
+            return None
+        middle, slopes = state["middle"].numpy(force=True), self.coefficients.numpy(force=True)
+        return lambda points: rest(points) + (points - middle) @ slopes
 
     def jets(self, points: Tensor, order: int) -> Tensor:
         axes = self.state["axes"]

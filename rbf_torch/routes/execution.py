@@ -37,13 +37,10 @@ class Fitted:
 def fit_job(job: Job, client: Any = None, alone: list[Surface] | None = None) -> Fitted:
     """No stage goes back on an earlier one. `alone` are the fits of coupled columns without each other."""
     job, log = _turned(job.on_device()), TrialLog()
-    trend = Trend.of_covariates(job, alone, log) if job.plan.diagnosed else None
+    trend = (Trend.of_covariates(job, alone, log) or Trend.of_position(job)) if job.plan.diagnosed else None
     survey = Survey.of(trend.rest if trend else job)
 
     tuned = ROUTES[survey.job.route].tune(survey.job, log, survey.index)
-    if trend is None and (trend := Trend.of_position(survey.job, tuned.candidates)):
-        survey = replace(survey, job=trend.rest)
-        tuned = ROUTES[survey.job.route].tune(survey.job, log)
     tuned.candidates.reason += survey.detour
     levels = LevelFits.tuned(survey.job, tuned, log)
     safe = None if levels else SafeFits.tuned(survey, tuned, log)
@@ -56,7 +53,7 @@ def fit_job(job: Job, client: Any = None, alone: list[Surface] | None = None) ->
 
     diagnose(survey, winners, solved)
     built, stages = (
-        trend.around(solved.built) if trend else solved.built,
+        trend.around(solved.built, winners) if trend else solved.built,
         _account(survey, route, safe or levels, trend),
     )
     return Fitted(

@@ -11,16 +11,14 @@ from torch import Tensor
 
 from ..intake import Job, Sources, level_values, pooled_by_site
 from ..models import Surface, Trended, feature_jets
-from ..ops import is_traced, product, without_gradient
-from ..solvers import Basis, Problem
+from ..ops import is_traced, masked, mean_point, product, spread_rows, without_gradient
+from ..solvers import Problem
 from ..tuning import (
     NEIGHBORHOOD,
     Candidates,
     Regression,
     TrialLog,
     covariate_lengths,
-    least_gain,
-    sampled_rows,
     subsample,
     tune,
 )
@@ -28,7 +26,8 @@ from .route import Built, singles
 from .sizes import PATCH_DIMENSIONS
 from .table import ROUTES
 
-_PLAIN = 3.0  # times the least gain in log-likelihood: the evidence of a trend that is plainly there
+_PLAIN = 0.8  # the share of the variance that a plane must explain
+_SAMPLED = 1024  # points that tell it
 _HELD = (
     "A trend's coefficients can be differentiated in y, but not in x or the parameters. Detach those, or fit "
     "without covariates= and coupled=."
@@ -128,40 +127,46 @@ class Trend:
         return cls._of(job, axes, members, fitted)
 
     @classmethod
-    def of_position(cls, job: Job, winners: Candidates) -> "Trend | None":
-        """A linear trend, for members whose winner has no tail that would carry one beyond the data."""
-        problem, plan = job.problem, job.plan
-        ours = len(plan.kernels) > 1 and plan.degree is None and plan.diagnosed and not plan.manifold.spheres
+    def of_position(cls, job: Job) -> "Trend | None":
+        """The least-squares plane of each member that is mostly a plane, which then lasts beyond the data."""
+        problem, plan, axes = job.problem, job.plan, list(range(job.problem.x.shape[2]))
+        ours = len(plan.kernels) > 1 and plan.degree is None and not plan.manifold.spheres
         if not ours or problem.centers is not None or problem.directions is not None or is_traced(problem.x):
             return None
-        count, axes = problem.x.shape[1], list(range(problem.x.shape[2]))
-        open_members = winners.of_kernels(plan, plan.degree_for) < 1
-        if count < 4 * len(axes) + 8 or not open_members.any():
-            return None
-        # A sample of the points sees the long distances. A plane must explain half of its variance.
-        sample = subsample(problem.detach(), NEIGHBORHOOD, 0)
-        left = Basis.on(sample, 1).split(sample.y)[1].square().sum(1) / sample.counts[:, None]
-        open_members &= (2 * left < sample.deviations.square()).all(1).cpu().numpy()
-        found = {}
-        for m in open_members.nonzero()[0].tolist():
-            terms = _Terms.of(sample.single(m), axes, [np.nan] * len(axes), [])
-            if (fitted := terms.regressed(axes, winners[[m]], job)).evidence > _PLAIN * least_gain(len(axes)):
-                found[m] = fitted
-        if not found:
-            return None
-        members = [_Terms.of(problem.single(m), axes, [np.nan] * len(axes), []) for m in winners.member]
-        rows = sampled_rows(problem, NEIGHBORHOOD, 0)
-
-        def on_all_rows(member: int, terms: _Terms) -> Regression:
-            none = torch.zeros_like(terms.values[0].T)
-            if member not in found:
-                return Regression(none, none.new_zeros(problem.y.shape[2], len(axes), len(axes)), 0.0)
-            contrasts = found[member].contrasts
-            return replace(
-                found[member], contrasts=none.index_copy(1, rows[member, : contrasts.shape[1]], contrasts)
+        sample = problem.detach()
+        if problem.x.shape[1] > _SAMPLED:
+            sample = sample.rows(
+                torch.as_tensor(spread_rows(problem.x.shape[1], _SAMPLED), device=problem.x.device).expand(
+                    len(problem), -1
+                )
             )
+        x, y = (
+            masked(part - mean_point(part, sample.mask), sample.mask, 0.0).cpu().numpy()
+            for part in (sample.x, sample.y)
+        )
+        left = y - x @ (_least_squares(x) @ y)
+        plain = (np.square(left).sum(1) < (1 - _PLAIN) * np.square(y).sum(1)).all(1)
+        if not (plain := plain & (sample.counts.cpu().numpy() >= 4 * len(axes) + 8)).any():
+            return None
+        members = [_Terms.of(problem.single(m), axes, [np.nan] * len(axes), []) for m in range(len(problem))]
+        none = problem.x.new_zeros(problem.y.shape[2], len(axes), len(axes))
+        fitted = [
+            Regression(none.new_tensor(_least_squares(terms.values.cpu().numpy())[0] * used), none)
+            for terms, used in zip(members, plain, strict=True)
+        ]
+        return cls._of(job, axes, members, fitted)
 
-        return cls._of(job, axes, members, [on_all_rows(*pair) for pair in enumerate(members)])
+    def _judge_plane(self, winners: Candidates) -> None:
+        """How well a plane is known shows only with the kernel that has won."""
+        for member, state in enumerate(
+            self.states if not (self.job.layout.covariates or any(self.helpers)) else ()
+        ):
+            if state["contrasts"].any():
+                own = subsample(self.job.problem.single(member).detach(), _SAMPLED // 4, 0)
+                groups = np.arange(own.x.shape[2])
+                state["spread"] = Regression.of(
+                    own, own.x - own.origin, groups, winners[[member]], self.job.plan
+                ).spread
 
     @classmethod
     def _of(cls, job: Job, axes: list[int], members: list[_Terms], fitted: list[Regression]) -> "Trend":
@@ -185,13 +190,23 @@ class Trend:
             }
         return cls(job, rest, states, [terms.helpers for terms in members])
 
-    def around(self, built: Built) -> Built:
+    def around(self, built: Built, winners: Candidates) -> Built:
         """The surfaces of the job, from those of the `rest`."""
+        self._judge_plane(winners)
         parts = zip(singles(built, self.rest.problem), self.states, self.helpers, strict=True)
         return [
-            (np.array([member]), Trended(rest.kernel, rest.degree, state, [rest, *helpers]))
+            (
+                np.array([member]),
+                Trended(rest.kernel, rest.degree, state, [rest, *helpers]) if len(state["middle"]) else rest,
+            )
             for member, (rest, state, helpers) in enumerate(parts)
         ]
+
+
+def _least_squares(x: np.ndarray) -> np.ndarray:
+    """The matrices (members, d, n) from values at centred sites to slopes, within what the sites span."""
+    sizes = np.abs(x).max(1, keepdims=True).clip(1e-300)
+    return np.linalg.pinv(x / sizes, 1e-4) / sizes.transpose(0, 2, 1)
 
 
 def without_repeats(job: Job) -> tuple[Job, Sources | None]:

@@ -12,7 +12,7 @@ from .pooling import Pooled, Sample
 from .regression import Regression, covariate_lengths
 from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
-from .subsets import sampled_rows, subsample, with_centers, with_spread_centers
+from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
 from .tuner import choose, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
 
@@ -39,7 +39,6 @@ __all__ = [
     "least_gain",
     "line_search",
     "reasons_to_skip",
-    "sampled_rows",
     "settle",
     "smoothing_bounds",
     "stepped",

@@ -25,7 +25,6 @@ class Regression:
 
     contrasts: Tensor  # (features, n): the coefficients are these times y
     spread: Tensor  # (k, features, features): their covariance
-    evidence: float  # the gain in log-likelihood that the features bring, as a mean over the columns
 
     @classmethod
     @torch.no_grad()
@@ -47,7 +46,7 @@ class Regression:
         gram = product(system.rest.flatten(0, 1).T, solved.flatten(0, 1)).cpu().numpy()
         # A feature that the tail holds already leaves only rounding.
         told = (system.rest.square().sum((0, 1)) > 1e-20 * runs.y.square().sum((0, 1)))[:count].cpu().numpy()
-        inverse, variances, evidence = _posterior(
+        inverse, variances = _posterior(
             gram, told & (gram.diagonal()[:count] > 0), groups, float(system.basis.freedom.sum())
         )
         pulls = features.new_zeros(features.shape[1:]).index_copy(
@@ -56,7 +55,6 @@ class Regression:
         return cls(
             product(pulls.new_tensor(inverse), pulls.T),
             pulls.new_tensor(variances[:, None, None] * inverse),
-            evidence,
         )
 
 
@@ -76,8 +74,8 @@ def _runs(problem: Problem, scales: np.ndarray) -> Tensor:
 @np.errstate(all="ignore")
 def _posterior(
     gram: np.ndarray, told: np.ndarray, groups: np.ndarray, freedom: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The inverse of the penalised normal matrix, each column's variance, and the evidence.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of the penalised normal matrix, and each column's variance.
 
     The prior variances follow MacKay's (1992) fixed point, on features of unit size.
     """
@@ -94,7 +92,7 @@ def _posterior(
         prior = np.nan_to_num(alike @ (means**2 / variances).mean(1) / (alike @ used)).clip(
             _LEAST_PRIOR, 1e12
         )
-    return inverse * np.outer(sizes, sizes), variances, float(freedom / 2 * np.log(totals / left).mean())
+    return inverse * np.outer(sizes, sizes), variances
 
 
 def covariate_lengths(

@@ -19,14 +19,7 @@ def subsample(problem: Problem, count: int, seed: int) -> Problem:
     """At most `count` random points of each member."""
     if problem.x.shape[1] <= count:
         return problem
-    return problem.rows(sampled_rows(problem, count, seed))
-
-
-def sampled_rows(problem: Problem, count: int, seed: int) -> Tensor:
-    """The rows (members, at most `count`) of `subsample`."""
-    if problem.x.shape[1] <= count:
-        return torch.arange(problem.x.shape[1], device=problem.x.device).expand(len(problem), -1)
-    return shuffled_rows(problem.x, problem.mask, seed)[:, :count]
+    return problem.rows(shuffled_rows(problem.x, problem.mask, seed)[:, :count])
 
 
 def hold_out(problem: Problem, seed: int) -> tuple[Problem, Problem]:
