@@ -21,6 +21,7 @@ from .data import (
     in_fitted_order,
     largest_sizes,
 )
+from .flats import onto_flat
 from .layout import Layout, first_fault, read_query
 from .repeats import first_at_site, merge_repeats, within_distinct_sites
 from .sources import Sources
@@ -61,6 +62,7 @@ def with_additions(
         if rows.relative_nugget is None
         else torch.cat([rows.relative_nugget, usual_nugget(rows).expand(y.shape[:2])], 1)
     )
+    x = onto_flat(rows, x, initial.scales)
     longer = replace(
         rows,
         x=torch.cat([rows.x, x], 1),

@@ -16,6 +16,7 @@ _THIN = 1e-4  # the spread across the flat, over that along it
 _MOVE = 0.02  # of the sites' spacing: the most by which one may be moved
 _TELLING = 25.0  # the squared t statistic from which the values plainly depend on a thin direction
 _SAMPLE = 2000
+_MOST_AXES = 3  # those of a mesh
 
 
 def flattened(problem: Problem, units: Tensor, may_turn: bool) -> tuple[Problem, Tensor | None]:
@@ -25,7 +26,7 @@ def flattened(problem: Problem, units: Tensor, may_turn: bool) -> tuple[Problem,
     that the tail is constant across it.
     """
     members, count, axes = problem.x.shape
-    if not 1 < axes <= 3 or count <= 2 * axes or problem.directions is not None:
+    if not 1 < axes <= _MOST_AXES or count <= 2 * axes or problem.directions is not None:
         return problem, None
     rows = slice(None, None, 1 + count // _SAMPLE)
     sample = problem.x.detach()[:, rows].cpu().numpy()  # padding repeats a site, which stays in the flat
@@ -50,6 +51,15 @@ def flattened(problem: Problem, units: Tensor, may_turn: bool) -> tuple[Problem,
     origin = product(problem.origin, rotation).clamp(*x.detach().aminmax(dim=1, keepdim=True))
     turned = (rotation != torch.eye(axes).to(x)).any()
     return replace(problem, x=x, origin=origin, centers=centers), rotation if turned else None
+
+
+def onto_flat(problem: Problem, points: Tensor, scales: Tensor) -> Tensor:
+    """Added points (members, a, d), without their dust along axes on which the sites are constant."""
+    if not 1 < problem.x.shape[2] <= _MOST_AXES:
+        return points
+    scales, (low, high) = scales.detach().to(points)[:, None], problem.x.detach().aminmax(dim=1, keepdim=True)
+    reach = _THIN * ((high - low) / scales).amax(2, keepdim=True) * scales
+    return points.where((low < high) | ((points - low).abs() > reach), low)
 
 
 def _flat_of(single: Problem, unit: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
