@@ -55,7 +55,7 @@ def flattened(problem: Problem, units: Tensor, may_turn: bool) -> tuple[Problem,
 
 def onto_flat(problem: Problem, points: Tensor, scales: Tensor) -> Tensor:
     """Added points (members, a, d), without their dust along axes on which the sites are constant."""
-    if not 1 < problem.x.shape[2] <= _MOST_AXES:
+    if not 1 < problem.x.shape[2] == scales.shape[1] <= _MOST_AXES:  # a covariate may have no scale
         return points
     scales, (low, high) = scales.detach().to(points)[:, None], problem.x.detach().aminmax(dim=1, keepdim=True)
     reach = _THIN * ((high - low) / scales).amax(2, keepdim=True) * scales

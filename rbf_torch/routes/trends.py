@@ -109,6 +109,7 @@ class Trend:
             if plan.tune_epsilon
             else {}
         )
+        located_winners = winners
         if lengths:
             added = np.column_stack(list(lengths.values()))
             axes, given = [*axes, *(numeric[at] for at in lengths)], located.initial.scales
@@ -121,8 +122,16 @@ class Trend:
                 replace(job, initial=replace(job.initial, scales=scales)),
                 replace(winners, scales=np.c_[winners.scales, added]),
             )
+        # A linear tail along a covariate's axis would take its whole effect, and leave a coefficient of 0.
+        settings = [
+            (layout.position, located_winners) if degree > 0 else (axes, winners)
+            for degree in winners.of_kernels(
+                plan, lambda kernel: max(plan.degree_for(kernel), kernel.min_degree)
+            )
+        ]
         fitted = [
-            terms.regressed(axes, winners[[m]], replace(job, plan=plan)) for m, terms in enumerate(members)
+            terms.regressed(along, chosen[[m]], replace(job, plan=plan))
+            for m, (terms, (along, chosen)) in enumerate(zip(members, settings, strict=True))
         ]
         return cls._of(job, axes, members, fitted)
 
