@@ -112,11 +112,11 @@ def predict(
 
     spare_the_compiler(model.points.shape[-2], len(queries), std)
     watch = Watch(model, "point")
-    watch.see_points(queries[complete])
-    watch.report_outside()
-    watch.report_points()
     results = np.full((len(queries), len(added)), np.nan)
     with by_line(table.unit, table.cells.index[complete]):
+        watch.see_points(queries[complete])
+        watch.report_outside()
+        watch.report_points()
         derived = [evaluate_derivative(model, queries[complete], orders, std) for orders in derivatives]
         results[complete] = np.hstack([evaluate(model, queries[complete], std, gradient), *derived])
     watch.see_results(results[complete, :plain])

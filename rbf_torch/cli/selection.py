@@ -78,7 +78,7 @@ def select(
     if coupled:
         unmeasured = missing[:, len(inputs) : len(columns)]
         unmeasured &= unmeasured.all(axis=1, keepdims=True)
-    complete = ~missing.any(axis=1)
+    complete = ~np.any(missing, axis=1)
     if not complete.all():
         gaps = roles.describe_gaps(table, columns + weight + further, np.where(missing, np.nan, 0))
         if nan_policy == "raise" or not complete.any():

@@ -34,8 +34,8 @@ def flattened(problem: Problem, units: Tensor, may_turn: bool) -> tuple[Problem,
     sample -= sample.mean(1, keepdims=True)
     moments = sample.swapaxes(1, 2) @ sample
     spreads = np.linalg.eigvalsh(moments)
-    suspects = np.flatnonzero(spreads[:, 0] < _THIN**2 * spreads[:, -1])
-    found = {int(m): flat for m in suspects if (flat := _flat_of(problem.single(m), units[m])) is not None}
+    suspects = np.flatnonzero(spreads[:, 0] < _THIN**2 * spreads[:, -1]).tolist()
+    found = {m: flat for m in suspects if (flat := _flat_of(problem.single(m), units[m])) is not None}
     if not found:
         return problem, None
     x, rotation = problem.x.clone(), torch.eye(axes).to(problem.x).repeat(members, 1, 1)

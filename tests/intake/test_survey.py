@@ -31,7 +31,8 @@ def test_points_that_are_added_to_a_flat_mesh_keep_it_flat():
     rng = np.random.default_rng(6)
     x = np.c_[rng.random((60, 2)), 1e-9 * rng.normal(size=60)]
     model = rt.fit(x[:50], field(x[:50]), kernel="cubic", scales=1, method="neighbors")
-    np.testing.assert_allclose(model.update(x[50:], field(x[50:]))(x + [0, 0, 1e-4]), field(x), atol=1e-4)
+    beside = np.c_[x[:, :2], np.full(60, 1e-4)]
+    np.testing.assert_allclose(model.update(x[50:], field(x[50:]))(beside), field(x), atol=1e-4)
 
 
 def test_a_thin_axis_that_explains_the_values_is_kept():
