@@ -17,7 +17,7 @@ from ..models import Levels, Surface, precisions, sharpened
 from ..ops import KERNELS, Traits, cell_means, cell_sums, cells_of, ranked, side_for, spread_rows
 from ..solvers import Parameters, Problem
 from ..support import Notices
-from ..tuning import Plan, TrialLog, fitted_share
+from ..tuning import Candidates, Plan, TrialLog, fitted_share
 from .route import Solved, Tuned, singles
 from .signal import signal_to_noise
 from .sizes import DENSE_IF_GIVEN, PATCH_DIMENSIONS
@@ -51,10 +51,7 @@ class LevelFits:
         if pinned or problem.counts.min() < 3 * _COARSE:
             return None
         metric = winners.replacing(job.initial, plan).scales.detach()
-        shares = [
-            fitted_share(_around(problem.single(m), metric[m]), winners[[m]], plan) for m in winners.member
-        ]
-        return cls.at(job, metric, log) if np.mean(shares) < _NOISE_DOMINATES else None
+        return cls.at(job, metric, log) if fitted_shares(job, winners).mean() < _NOISE_DOMINATES else None
 
     @classmethod
     def at(cls, job: Job, metric: Tensor, log: TrialLog) -> "LevelFits":
@@ -126,11 +123,16 @@ def _sites(problem: Problem, scales: Tensor) -> Tensor:
     return (problem.x[0].detach() - problem.origin[0]) / scales
 
 
-def _around(problem: Problem, scales: Tensor) -> Problem:
-    """A few neighbourhoods of a patch's size."""
-    sites = _sites(problem, scales)
-    distances = ((sites - sites[row]).square_().sum(1) for row in spread_rows(len(sites), 9)[1:])
-    return problem.around(torch.stack([apart.topk(80, largest=False).indices for apart in distances]))
+def fitted_shares(job: Job, winners: Candidates) -> np.ndarray:
+    """The degrees of freedom that each winner spends on a point, in a few neighbourhoods."""
+    shares = []
+    for row, member in enumerate(winners.member):
+        problem = job.problem.single(member).detach().values_alone()
+        sites = _sites(problem, problem.x.new_tensor(winners.scales[row]))
+        distances = ((sites - sites[at]).square_().sum(1) for at in spread_rows(len(sites), 8))
+        near = torch.stack([apart.topk(min(80, len(sites)), largest=False).indices for apart in distances])
+        shares.append(fitted_share(problem.around(near), winners[[row]], job.plan))
+    return np.array(shares)
 
 
 @torch.no_grad()

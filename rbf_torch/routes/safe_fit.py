@@ -31,6 +31,7 @@ from ..solvers import Parameters, Problem
 from ..support import Notices
 from ..tuning import NOTABLE_ERROR, Candidates, TrialLog
 from .diagnosis import TAME
+from .levels import fitted_shares
 from .route import Solved, Tuned, singles
 from .sizes import PATCH_DIMENSIONS, sizes_for
 from .stacking import THINNED, stacked
@@ -39,6 +40,7 @@ from .table import ROUTES
 
 _LEVELS = np.array([2, 1, 0.5])  # the spacing of each thinned copy, in gaps
 _FEWEST = 12  # points in a copy; fewer cannot tell kernels apart
+_SMOOTHED = 0.5  # degrees of freedom per point, below which a fit does not follow its points
 _ANCHORS = 800  # sites of the dense spline under a local one
 
 
@@ -81,13 +83,12 @@ class SafeFits:
             )
         # The attributes of a batch describe one kernel, so then every member has the spline.
         splined = winners.member if job.plan.one_kernel else members
-        # Where the roughest kernel has won, so would its limit, which carries no trend into a gap.
-        rough = winners.of_kernels(job.plan, lambda kernel: kernel.name == "matern_c0")[splined]
+        rough = safe._are_rough(winners)[splined]
         for kernel, owners in ((SPLINE, splined[~rough]), (KERNELS["linear"], splined[rough])):
             if len(owners):
                 safe._tune("spline", owners, job.problem.take(owners), job.route, kernel)
-        for member in splined[~rough] if ROUTES[job.route].local else ():
-            safe._tune("anchor", np.array([member]), safe._anchored(member), "dense", SPLINE)
+            for member in owners if ROUTES[job.route].local else ():
+                safe._tune("anchor", np.array([member]), safe._anchored(member), "dense", kernel)
         return safe
 
     def solve(self, solved: Solved, log: TrialLog, reasons: np.ndarray, client: Any) -> None:
@@ -137,6 +138,15 @@ class SafeFits:
                     told.get(member, []).append(reason)
             notices.entries += [entry for entry in own.entries if entry[1] in changed]
         reasons[changed] = ["; ".join(dict.fromkeys(texts)) for texts in told.values()]
+
+    def _are_rough(self, winners: Candidates) -> np.ndarray:
+        """Where the roughest kernel won the race, or most layers, so would its limit, the linear kernel."""
+        plan, votes = self.job.plan, np.zeros(len(winners))
+        for part in self.parts:
+            np.add.at(
+                votes, part.owners, np.where(part.tuned.candidates.of_kernels(plan, _is_roughest), 1, -1)
+            )
+        return winners.of_kernels(plan, _is_roughest) | ((votes.sum() if plan.one_kernel else votes) > 0)
 
     def _copies(self) -> Iterator[tuple[np.ndarray, Problem]]:
         """The thinned copies with their owners, in batches of like size."""
@@ -192,6 +202,10 @@ class SafeFits:
         self.parts.append(_Part(role, owners, job, ROUTES[route].tune(job, self.log.about(owners))))
 
 
+def _is_roughest(kernel: Kernel) -> bool:
+    return kernel.name == "matern_c0"
+
+
 @torch.no_grad()
 def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> None:
     """Where wide gaps have no safe fit, the error bars' alternative fit shows how little is known."""
@@ -216,9 +230,11 @@ def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> 
 def held_out_is_fair(job: Job, winners: Candidates) -> np.ndarray:
     """The members whose leave-one-out errors are not optimistic, whatever the gaps.
 
-    Those errors are notable, and either they are noise, which a nugget keeps the fit from following, or the
-    data is a table of many features, which is queried near its rows more than between them.
+    Either a nugget keeps the fit from following its points, or the data is a table of many features with
+    notable errors, which is queried near its rows more than between them.
     """
     errors = winners.score / job.problem.deviations.amax(1).cpu().numpy().clip(1e-300)
-    is_table = (job.problem.x.shape[2] > 3) & (errors >= NOTABLE_ERROR)
-    return is_table | (job.plan.tune_smoothing & (winners.smoothing > 0) & (errors >= NOTABLE_ERROR / 5))
+    fair = (job.problem.x.shape[2] > 3) & (errors >= NOTABLE_ERROR)
+    noisy = ~fair & (winners.smoothing > 0) & (errors >= NOTABLE_ERROR / 5) & job.plan.tune_smoothing
+    fair[noisy] = fitted_shares(job, winners[noisy]) < _SMOOTHED
+    return fair

@@ -19,7 +19,7 @@ _FEWEST_VOTES = 2.0  # the fewest votes that a query averages, where the errors 
 _EVEN_VOTES = 40.0  # the further votes that it averages at an excess kurtosis of 1
 _KURTOSIS_ERROR = 5.0  # the standard error of a normal sample's kurtosis, times the root of its size
 # A scale from few votes is uncertain, so the variance grows as that of Student's t does.
-_FEW_ALIKE, _FEW_NEAR = 14.0, 2.0
+_FEW_ALIKE, _FEW_NEAR = 14.0, 3.0
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,11 @@ class Race:
         candidates = candidates.leaders(plan.one_kernel, most=2, within=_CLOSE_CALL)
         rows = self._pilot.has_free_epsilon(candidates) & ~(plan.tune_smoothing & (candidates.smoothing > 0))
         if self._is_large:  # near points screen off the far ones, unless the kernel is flat
-            rows &= ~candidates.of_kernels(plan, lambda kernel: Traits(kernel).has_spline_limit)
+            screened = rows & candidates.of_kernels(plan, lambda kernel: Traits(kernel).has_spline_limit)
+            if screened.any() and len(plan.kernels) == 1:
+                self._pilot.finish(part := candidates[screened], name, search, may_leave=False)
+                candidates[screened] = part
+            rows &= ~screened
         if rows.any():
             part = candidates[rows]
             self.final.finish(part, name, search, may_leave=self._is_large)

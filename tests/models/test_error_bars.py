@@ -64,7 +64,7 @@ def test_std_equals_its_formula_by_brute_force(kernel, degree, rival, nugget, rn
             near
             @ squares
             / near.sum()
-            * (1 + 14 / alike.sum() + 2 * np.square(np.bincount(rows, near / near.sum())).sum())
+            * (1 + 14 / alike.sum() + 3 * np.square(np.bincount(rows, near / near.sum())).sum())
         )
         apart = reference.predict(x, y, point[None], rival, 3.0, degree, nugget)[0] - value
         return max(scale * (variance - 0.1), 2 * apart**2), scale * 0.1
