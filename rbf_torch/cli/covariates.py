@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -26,7 +27,15 @@ def read_covariate(table: Table, column: int) -> np.ndarray:
     """For a fit: numbers with NaN for a gap, or else labels with None."""
     if table.is_numeric(column) or not table.sample(column, 1):
         return read_numbers(table, [], [column])[0][:, 0]
-    return table.labels(column)
+    labels, spellings = table.labels(column), dict[str, list[str]]()
+    for label in sorted(set(labels) - {None}):
+        spellings.setdefault(normalize("NFKC", label).casefold().rstrip("."), []).append(repr(label))
+    for alike in (alike for alike in spellings.values() if len(alike) > 1):
+        note(
+            f"Warning: {table.label(column)} has {listing(alike)}, which count as different labels. "
+            "If they are one, spell them the same."
+        )
+    return labels
 
 
 def query_covariates(model: "rt.Model", table: Table) -> tuple[list[int], np.ndarray]:

@@ -66,6 +66,12 @@ def test_fit_reports_the_coefficients_and_predict_finds_the_columns(shell, stati
     assert "another part" in shell.refusal("fit t.csv --value t --coords x,y --covariates y -o m.rbf")
 
 
+def test_labels_that_differ_only_in_spelling_are_named(shell, stations):
+    stations.loc[0, "soil"] = "Clay"
+    stations.to_csv("t.csv", index=False)
+    assert "soil has 'Clay', 'clay', which count as different" in shell.fit(FIT).stderr
+
+
 def test_grid_samples_each_raster_in_its_own_system(shell, stations):
     shell.fit(FIT)
     lon, lat = np.meshgrid(14.905 + 0.01 * np.arange(20), 45.295 - 0.01 * np.arange(20))
