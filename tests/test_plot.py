@@ -210,9 +210,10 @@ def test_without_axes_each_call_makes_its_own_figure(default, draw):
     ],
 )
 def test_bad_input_is_refused_before_a_figure_opens(default, call, message):
+    before = pyplot.get_fignums()
     with pytest.raises(rt.InputError, match=message):
         call(default)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == before
 
 
 def test_a_missing_matplotlib_is_named_with_its_extra(default, monkeypatch):

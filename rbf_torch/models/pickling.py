@@ -15,6 +15,12 @@ from .surface import Surface
 _ENCODED = ("_notes", "report")
 
 
+def _is_old_blend(state: dict[str, Any], path: str) -> bool:
+    """Its smooth fit and its safe fit each hold all the data, and no layer does."""
+    shapes = {getattr(state.get(f"{path}{part}.y"), "shape", None) for part in ("", ".parts.0", ".parts.1")}
+    return len(shapes) == 1 and f"{path}.blend.0.y" not in state
+
+
 class Picklable(Attributes):
     def __getstate__(self) -> dict[str, Any]:
         """What a file holds, so that a pickle names nothing private. A user's own attributes go along."""
@@ -67,11 +73,7 @@ class Picklable(Attributes):
                 del state[name]
         for position, surface in enumerate(self._parts):
             path = f"{prefix}_surfaces.{position}"
-            if (
-                surface.smooth is not None
-                and f"{path}.parts.1.y" in state
-                and f"{path}.blend.0.y" not in state
-            ):
+            if surface.smooth is not None and f"{path}.y" in state and _is_old_blend(state, path):
                 unnest_blend(state, path)
         if difference := self._difference(state, prefix, metadata):
             # PyTorch would copy whatever fits before it raised, and leave a mixture of two models.

@@ -26,7 +26,7 @@ from .route import Built, singles
 from .sizes import PATCH_DIMENSIONS
 from .table import ROUTES
 
-_PLAIN = 0.8  # the share of the variance that a plane must explain
+_PLAIN = 0.85  # the share of the variance that a plane must explain
 _SAMPLED = 1024  # points that tell it
 _HELD = (
     "A trend's coefficients can be differentiated in y, but not in x or the parameters. Detach those, or fit "
@@ -146,7 +146,8 @@ class Trend:
         )
         left = y - x @ (_least_squares(x) @ y)
         plain = (np.square(left).sum(1) < (1 - _PLAIN) * np.square(y).sum(1)).all(1)
-        if not (plain := plain & (sample.counts.cpu().numpy() >= 4 * len(axes) + 8)).any():
+        plain &= sample.counts.cpu().numpy() >= 4 * len(axes) + 8
+        if not (plain.all() if plan.one_kernel else plain.any()):
             return None
         members = [_Terms.of(problem.single(m), axes, [np.nan] * len(axes), []) for m in range(len(problem))]
         none = problem.x.new_zeros(problem.y.shape[2], len(axes), len(axes))

@@ -184,14 +184,19 @@ class Stages:
         return best_value, inverse
 
     def test_for_noise(self, candidates: Candidates) -> None:
-        """Interpolate where the likelihood shows no noise."""
+        """Interpolate where the likelihood shows no noise. Where it shows nothing else, smooth all away."""
+        objective = self.objective
+        allowed = candidates.score * np.exp(least_gain() / objective.counts[candidates.member])
         plain = candidates[:]
         plain.smoothing[:] = 0
         plain.score = self.scores("likelihood", plain)
-        idle = plain.score <= candidates.score * np.exp(
-            least_gain() / self.objective.counts[candidates.member]
-        )
-        candidates[idle] = plain[idle]
+        candidates[plain.score <= allowed] = plain[plain.score <= allowed]
+        # On white noise, a kernel of spikes ties with a nugget.
+        (rows,) = (2 * allowed > objective.deviation[candidates.member]).nonzero()
+        white = candidates[rows]
+        white.smoothing = smoothing_bounds(objective, white)[:, 1] * BEYOND_THE_SEARCH[1]
+        white.score = self.scores("likelihood", white)
+        candidates[rows[white.score <= allowed[rows]]] = white[white.score <= allowed[rows]]
 
     def look_again_for_noise(self, candidates: Candidates, search: Search) -> None:
         """Where an interpolant predicts poorly, tune the smoothest kernel by leave-one-out instead.

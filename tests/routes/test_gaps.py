@@ -83,7 +83,10 @@ def test_leaving_a_point_out_of_a_layered_model_equals_brute_force():
             rows, epsilon = np.setdiff1d(order[: facts.points], left_out), float(layer.state["epsilon"])
             trend += facts.weight * predict(x[rows], y[rows], x, facts.kernel, epsilon, layer.degree)
         rest = np.arange(len(x)) != left_out
-        errors.append((y - trend)[left_out] - RBFInterpolator(x[rest], (y - trend)[rest])(x[[left_out]])[0])
+        errors.append(
+            (y - trend)[left_out]
+            - RBFInterpolator(x[rest], (y - trend)[rest], kernel=model.kernel)(x[[left_out]])[0]
+        )
     assert len(model.report.layers) == 3
     assert_allclose(model.report.residuals, errors, atol=1e-6)
 

@@ -85,7 +85,9 @@ def test_a_spot_gets_finer_levels_and_honest_bars(model):
     near = 0.4 + 0.1 * (QUERIES - 0.5)
     assert model.report.layers and rms(model(near) - spotted(near)) < NOISE / 2
     errors, std = model(QUERIES) - spotted(QUERIES), model.std(QUERIES, noise=False)
-    assert rms(errors) < 0.005 and np.mean(np.abs(errors) <= 2 * std) > 0.85 and rms(std) < 3 * rms(errors)
+    assert (
+        rms(errors) < NOISE / 6 and np.mean(np.abs(errors) <= 2 * std) > 0.85 and rms(std) < 3 * rms(errors)
+    )
     assert rms(model.std(QUERIES)) == pytest.approx(NOISE, rel=0.05)
     assert model.report.cv_rmse == pytest.approx(NOISE, rel=0.03)
     assert_allclose(np.diag(model.covariance(near[:5], noise=False)), model.std(near[:5], noise=False) ** 2)

@@ -70,7 +70,7 @@ def test_the_likelihood_is_that_of_the_fine_points_given_the_coarse(kernel, degr
     job = prepare(read_data(x, rng.random(300), options, HOST), options)
     runs = Candidates.starting_at(job.initial)
     objective = neighborhoods(job.problem, job.plan, runs.scales)
-    terms, known = 1 + 3 * degree, objective.known.problem.x.shape[1]
+    terms, known = 1 + 3 * degree, objective.known_counts
 
     def cost(sites, values):
         """The negative log of the restricted likelihood, with the variance profiled out, and its freedom."""
@@ -85,9 +85,7 @@ def test_the_likelihood_is_that_of_the_fine_points_given_the_coarse(kernel, degr
         return np.array([(freedom * np.log(variance) + np.linalg.slogdet(covariance)[1]) / 2, freedom])
 
     systems = list(zip(objective.problem.x.numpy(), objective.problem.y.numpy()[..., 0], strict=True))
-    total = sum(cost(*system) for system in systems) - sum(
-        cost(x[:known], y[:known]) for x, y in systems[:-1]
-    )
+    total = sum(cost(x, y) - cost(x[:count], y[:count]) for (x, y), count in zip(systems, known, strict=True))
     assert objective.scores("likelihood", runs) == pytest.approx(np.exp(total[0] / total[1]))
 
     def log_score(logs):

@@ -76,7 +76,7 @@ def test_a_blend_is_exact_in_its_cluster_and_a_model_like_any_other(method, rng,
     x = np.r_[rng.random((14, 2)), 0.4 + 0.01 * rng.standard_normal((30, 2))]
     inside, outside = 0.4 + 0.005 * rng.standard_normal((100, 2)), rng.dirichlet([0.3] * 14, 300) @ x[:14]
     model, spline = rt.fit(x, field(x), method=method), RBFInterpolator(x, field(x))
-    assert model._parts[0].gate is not None
+    assert model.report.layers[-1].points == len(x) and 0 < model.report.layers[-1].weight < 1
     assert rms(model(inside) - field(inside)) < 0.1 * rms(spline(inside) - field(inside))
     assert rms(model(outside) - field(outside)) < 1.3 * rms(spline(outside) - field(outside))
     assert_allclose(model.gradient(outside), central_differences(model, outside, 1e-5), atol=2e-3)
