@@ -51,7 +51,7 @@ class LevelFits:
         if pinned or problem.counts.min() < 3 * _COARSE:
             return None
         metric = winners.replacing(job.initial, plan).scales.detach()
-        return cls.at(job, metric, log) if fitted_shares(job, winners).mean() < _NOISE_DOMINATES else None
+        return cls.at(job, metric, log) if _fitted_shares(job, winners).mean() < _NOISE_DOMINATES else None
 
     @classmethod
     def at(cls, job: Job, metric: Tensor, log: TrialLog) -> "LevelFits":
@@ -123,7 +123,7 @@ def _sites(problem: Problem, scales: Tensor) -> Tensor:
     return (problem.x[0].detach() - problem.origin[0]) / scales
 
 
-def fitted_shares(job: Job, winners: Candidates) -> np.ndarray:
+def _fitted_shares(job: Job, winners: Candidates) -> np.ndarray:
     """The degrees of freedom that each winner spends on a point, in a few neighbourhoods."""
     shares = []
     for row, member in enumerate(winners.member):

@@ -31,7 +31,6 @@ from ..solvers import Parameters, Problem
 from ..support import Notices
 from ..tuning import NOTABLE_ERROR, Candidates, TrialLog
 from .diagnosis import TAME
-from .levels import fitted_shares
 from .route import Solved, Tuned, singles
 from .sizes import PATCH_DIMENSIONS, sizes_for
 from .stacking import THINNED, stacked
@@ -40,7 +39,6 @@ from .table import ROUTES
 
 _LEVELS = np.array([2, 1, 0.5])  # the spacing of each thinned copy, in gaps
 _FEWEST = 12  # points in a copy; fewer cannot tell kernels apart
-_SMOOTHED = 0.5  # degrees of freedom per point, below which a fit does not follow its points
 _ANCHORS = 800  # sites of the dense spline under a local one
 
 
@@ -71,7 +69,7 @@ class SafeFits:
         job, gaps, winners = survey.job, survey.gaps, smooth.candidates
         if gaps is None or not len(survey.guarded) or smooth.global_routes:
             return None
-        if not len(members := np.setdiff1d(survey.guarded, np.flatnonzero(held_out_is_fair(job, winners)))):
+        if not len(members := np.setdiff1d(survey.guarded, np.flatnonzero(_are_tables(job, winners)))):
             return None
         scales = winners.replacing(job.initial, job.plan).scales.detach()
         safe = cls(job, gaps, members, scales, TrialLog([], log.labels))
@@ -212,9 +210,7 @@ def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> 
     job, gaps = survey.job, survey.gaps
     if gaps is None or not gaps.wide.any() or job.problem.directions is not None:
         return
-    wanted = (
-        gaps.wide & ~held_out_is_fair(job, winners) & ~np.isin(winners.member, list(solved.disagreements))
-    )
+    wanted = gaps.wide & ~_are_tables(job, winners) & ~np.isin(winners.member, list(solved.disagreements))
     for members, surface in solved.built:
         may_swing = (
             surface.kernel.name not in TAME if job.plan.has_choices else Traits(surface.kernel).has_flat_limit
@@ -227,14 +223,7 @@ def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> 
             surface.forget()
 
 
-def held_out_is_fair(job: Job, winners: Candidates) -> np.ndarray:
-    """The members whose leave-one-out errors are not optimistic, whatever the gaps.
-
-    Either a nugget keeps the fit from following its points, or the data is a table of many features with
-    notable errors, which is queried near its rows more than between them.
-    """
-    errors = winners.score / job.problem.deviations.amax(1).cpu().numpy().clip(1e-300)
-    fair = (job.problem.x.shape[2] > 3) & (errors >= NOTABLE_ERROR)
-    noisy = ~fair & (winners.smoothing > 0) & (errors >= NOTABLE_ERROR / 5) & job.plan.tune_smoothing
-    fair[noisy] = fitted_shares(job, winners[noisy]) < _SMOOTHED
-    return fair
+def _are_tables(job: Job, winners: Candidates) -> np.ndarray:
+    """Members with many axes and notable errors. They are queried near their rows more than between them."""
+    notable = winners.score >= NOTABLE_ERROR * job.problem.deviations.amax(1).cpu().numpy()
+    return notable & (job.problem.x.shape[2] > 3)

@@ -81,8 +81,10 @@ class _Contest:
     def winner(self, smooth: Surface, safe: Composite) -> Surface:
         """Either fit alone, unless a blend promises clearly less error than each."""
         advantage = (self.safe / self.smooth).log().nan_to_num(0.0)
-        odds = (_STEEPNESS * (advantage - _CAUTION)).clamp(-_DECIDED, _DECIDED)
-        if self._gain(odds.sigmoid(), self.safe) < _CAUTION:
+        # A nugget tames a fit that sees both sides of a gap.
+        caution = _CAUTION / 3 if smooth.kind == "global" and smooth.state["smoothing"].any() else _CAUTION
+        odds = (_STEEPNESS * (advantage - caution)).clamp(-_DECIDED, _DECIDED)
+        if self._gain(odds.sigmoid(), self.safe) < caution:
             return safe
         if self._gain(odds.sigmoid(), self.smooth) < _CAUTION / _STEEPNESS:
             return smooth

@@ -116,12 +116,12 @@ class Race:
     def _compare(self, candidates: Candidates) -> None:
         likelihood = candidates.score.copy()
         self._pilot.compare(candidates)
-        if self._is_large:
-            # Only the likelihood sees long distances, so it keeps half the weight.
+        if self._is_large or self.plan.tune_smoothing:
+            # Noise blurs the errors, and neighbourhoods miss long distances. The likelihood gets half the say.
             candidates.score = np.sqrt(candidates.score * likelihood)
             noisy, counts = candidates.smoothing > 0, self._pilot.objective.counts[candidates.member]
             smoothest = noisy & candidates.of_kernels(self.plan, lambda kernel: Traits(kernel).has_flat_limit)
-            candidates.margin = np.exp(-_HEAD_START * smoothest / counts)
+            candidates.margin = np.exp(-_HEAD_START * self._is_large * smoothest / counts)
         elif self.problem.directions is not None:
             candidates.score = likelihood
 

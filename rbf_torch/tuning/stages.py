@@ -196,7 +196,8 @@ class Stages:
         white = candidates[rows]
         white.smoothing = smoothing_bounds(objective, white)[:, 1] * BEYOND_THE_SEARCH[1]
         white.score = self.scores("likelihood", white)
-        candidates[rows[white.score <= allowed[rows]]] = white[white.score <= allowed[rows]]
+        ties = white.score <= candidates.score[rows] * np.exp(2 * NEGLIGIBLE / objective.counts[white.member])
+        candidates[rows[ties]] = white[ties]
 
     def look_again_for_noise(self, candidates: Candidates, search: Search) -> None:
         """Where an interpolant predicts poorly, tune the smoothest kernel by leave-one-out instead.
@@ -217,7 +218,7 @@ class Stages:
         self.search(alternative, "loo_rms", search)
         smoothed_scores, others = objective.cross_validated(alternative)
         gain = np.log(scores[poor] / smoothed_scores) - standard_error(shares[poor], others)
-        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 0
+        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 2 * np.log(WORTH_A_STEP)
         candidates[rows[better]] = alternative[better]
 
     def _logged(self, candidates: Candidates, name: str) -> np.ndarray:
