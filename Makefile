@@ -12,7 +12,7 @@ test: docs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -q -n 2 -m "not thorough"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
