@@ -26,7 +26,7 @@ from .intake import (
 )
 from .model import Model, fitting_context
 from .models import Contents
-from .ops import Kernel
+from .ops import Kernel, uncompiled
 from .routes import (
     Fit,
     check_method,
@@ -90,6 +90,7 @@ class _FitOptions(_Options, total=False):
     score: Score | Auto
 
 
+@uncompiled
 def fit(
     x: ArrayLike,
     y: ArrayLike,
@@ -265,6 +266,7 @@ def fit(
     return model
 
 
+@uncompiled
 def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[_FitOptions]) -> list[Model]:
     """Fit a model to each of many data sets, whatever their sizes.
 
@@ -315,6 +317,7 @@ def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[
     return models
 
 
+@uncompiled
 def sweep(
     x: ArrayLike,
     y: ArrayLike,
