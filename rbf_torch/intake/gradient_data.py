@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths
+from ..ops import axis_lengths, is_traced, masked, square_root
 from ..solvers import Problem
 from ..support import InputError
 from .arrays import HOST, to_tensor
@@ -53,7 +53,7 @@ def with_gradient_data(
         gradient_data = sources.gathered(gradient_data.flatten(2), count).unflatten(2, (outputs, axes))
         gradient_data = gradient_data / weights[:, :, None].clamp(min=1e-300)
     sites = coordinates.backward(problem.x)
-    steps = axis_lengths(sites, problem.mask).nan_to_num(1.0) * problem.counts[:, None] ** (-1 / axes)
+    steps = _lengths(sites, problem.mask) * problem.counts[:, None] ** (-1 / axes)
     identity = torch.eye(problem.x.shape[2], dtype=gradient_data.dtype, device=HOST)
     units = identity.expand(members, count, -1, -1)
     directions = coordinates.pulled_back(units, sites).mT * steps[:, None, :, None]
@@ -71,3 +71,16 @@ def with_gradient_data(
         directions=torch.cat([torch.zeros_like(problem.x), directions.flatten(1, 2)], 1),
     )
     return longer.compacted(torch.cat([values, real.flatten(1)], 1))
+
+
+def _lengths(sites: Tensor, mask: Tensor | None) -> Tensor:
+    """`axis_lengths` with their graph, since they weigh the slopes in the smoothing and in the error bars."""
+    lengths = axis_lengths(sites, mask)
+    if is_traced(sites):
+        rows = masked(sites, mask, torch.nan)
+        squares = masked((sites - rows.nanmean(1, keepdim=True)).square(), mask, torch.nan)
+        gaps = masked((sites - rows.nanmedian(1, keepdim=True).values).abs(), mask, torch.nan)
+        usual_gap = gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values.nan_to_num(0.0)
+        followed = square_root(squares.nanmean(1)).minimum(10 * usual_gap)
+        lengths = lengths + (followed - followed.detach())
+    return lengths.nan_to_num(1.0)

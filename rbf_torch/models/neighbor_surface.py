@@ -28,7 +28,6 @@ from ..ops import (
     nearest_rows,
     product,
     take_rows,
-    without_gradient,
 )
 from ..solvers import (
     Alternative,
@@ -48,7 +47,6 @@ from ..support import bar
 from .surface import Surface, with_seams
 
 _ENTRIES = 2**19  # of the rows and values of the queries that are solved at once
-_TAPERING = ("x", "noise", "epsilon", "smoothing", "scales")  # what a fit makes the tapers from
 _VOTING = 4000  # points whose held-out errors calibrate the variance
 _CHECKED = 20_000  # points behind the report's errors
 
@@ -91,9 +89,7 @@ class NeighborSurface(Surface):
 
         rows, weights = self._each(asked.table, rows_and_weights)[0].unbind(-1)
         rows, order = rows.long().sort(1)
-        return Sparse.by_rows(
-            rows, self._with_fixed_tapers(weights.gather(1, order)), self.state["x"].shape[1]
-        )
+        return Sparse.by_rows(rows, weights.gather(1, order), self.state["x"].shape[1])
 
     def _weights(self, points: Tensor, order: int) -> tuple[Problem, Tensor, Tensor]:
         """Each point's neighbourhood, its rows (q, m), and the jets (q, m, jet) of their weights."""
@@ -124,16 +120,7 @@ class NeighborSurface(Surface):
                 return self._conditional(table)[1][:, 0].abs()
             return self._factor(self._around(part.points)[0]).kriging_variance(part)[:, 0]
 
-        return self._with_fixed_tapers(self._each(whole.table, variance))
-
-    def _with_fixed_tapers(self, answers: Tensor) -> Tensor:
-        message = (
-            "The error bars and operators of neighbours can be differentiated in y and the queries alone, "
-            "since all else also moves the tapers. Detach the rest, or fit with method='dense' or centers=."
-        )
-        is_tapered = sum(count for _, count in self._bands) < self.state["x"].shape[1]
-        moving = (value for name, value in self.state.items() if is_tapered and name in _TAPERING)
-        return without_gradient(answers, message, *moving)
+        return self._each(whole.table, variance)
 
     def calibrated(self, asked: Asked) -> Tensor:
         calibration, asked = self._derived("calibration", self._calibration), Functional.of(asked)

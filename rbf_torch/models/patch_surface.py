@@ -19,6 +19,7 @@ from ..ops import (
     selector,
     spans,
     take_rows,
+    with_partial_gradient,
     without_gradient,
 )
 from ..solvers import Alternative, Factor, Parameters, Solution, System, has_graph, read_factors, whole_factor
@@ -27,6 +28,11 @@ from .surface import Surface, with_seams
 
 _LEAST_SHARE = 0.1  # of the heaviest weight; lighter patches would double the cost of error bars, for little
 _REFITTED_POINTS = 2**19  # of the patches that are solved at once, which bounds the memory
+_FIXED_COVER = (
+    "This gradient in the sites or the scales holds the places and sizes of the patches fixed, though a new "
+    "fit would move them, so it may be far from finite differences. For the whole gradient, fit with "
+    "method='dense' or 'neighbors', or with centers=."
+)
 
 
 def solved_or_mean(solution: Solution) -> dict[str, Tensor]:
@@ -70,13 +76,22 @@ class PatchSurface(Surface):
         )
 
     def values(self, points: Tensor) -> Tensor:
-        return self.partition.values(points[0])[None]
+        return self._on_fixed_cover(self.partition.values(points[0]))
 
     def gradients(self, points: Tensor) -> Tensor:
-        return self.partition.gradients(points[0])[None]
+        return self._on_fixed_cover(self.partition.gradients(points[0]))
 
     def jets(self, points: Tensor, order: int) -> Tensor:
-        return self.partition.jets(points[0], order)[None]
+        return self._on_fixed_cover(self.partition.jets(points[0], order))
+
+    def _on_fixed_cover(self, answers: Tensor) -> Tensor:
+        return with_partial_gradient(answers, _FIXED_COVER, *self._moving)[None]
+
+    @property
+    def _moving(self) -> tuple[Tensor, ...]:
+        """What a fit lays the patches by. A single patch has all the weight wherever it lies."""
+        state: Any = self._buffers
+        return (state["x"], state["scales"]) if state["index"].shape[0] > 1 else ()
 
     def linear_map(self, asked: Functional) -> LinearMap:
         """The patches' weights for what the product rule asks of each."""
@@ -123,8 +138,7 @@ class PatchSurface(Surface):
             "The error bars and operators of patches cannot be differentiated in the sites or the scales, "
             "which also move the patches. Detach those, or fit with method='dense' or centers=."
         )
-        moving = (self.state["x"], self.state["scales"]) if len(self.state["index"]) > 1 else ()
-        return without_gradient(answers, message, *moving)
+        return without_gradient(answers, message, *self._moving)
 
     def _read(
         self,

@@ -59,7 +59,14 @@ from .stencils import stencil_weights
 from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
 from .threads import in_turns, sparing, thread_count, threads_for
 from .tiling import chunk_members, map_chunks, spans, tile_elements
-from .tracing import is_recorded, is_traced, only_backward, uncompiled, without_gradient
+from .tracing import (
+    is_recorded,
+    is_traced,
+    only_backward,
+    uncompiled,
+    with_partial_gradient,
+    without_gradient,
+)
 from .transfers import FEW_POINTS, Steps, Stepwise, host_if_few, side_by_side, uploaded
 from .trees import PointTree
 
@@ -184,6 +191,7 @@ __all__ = [
     "uncompiled",
     "uploaded",
     "vecchia_order",
+    "with_partial_gradient",
     "within_memory",
     "without_gradient",
 ]

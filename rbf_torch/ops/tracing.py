@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..support import InputError
+from ..support import InputError, warn
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,19 +48,51 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
 
 def without_gradient(values: Tensor, message: str, *inputs: Tensor) -> Tensor:
     """`values`, whose derivative by these inputs is not known. Asking autograd for it raises."""
-    return values + _Refusal.apply(message, *inputs) if is_traced(*inputs) else values
+    return values + _alarm(_refuse, message, *inputs) if is_traced(*inputs) else values
 
 
-class _Refusal(torch.autograd.Function):
+def with_partial_gradient(values: Tensor, message: str, *inputs: Tensor) -> Tensor:
+    """`values`, whose derivative by these inputs lacks a part. Asking autograd for it warns."""
+    return values + _alarm(_warn_once, message, *inputs) if is_traced(*inputs) else values
+
+
+def _refuse(message: str) -> None:
+    raise InputError(message)
+
+
+_warned = [-1]  # the last backward pass that warned
+
+
+def _warn_once(message: str) -> None:
+    """Each layer and each member of a batch would otherwise say the same."""
+    task = torch._C._current_graph_task_id()
+    if task < 0 or task != _warned[0]:
+        _warned[0] = task
+        warn(message)
+
+
+class _Alarm(torch.autograd.Function):
+    """Zero, which sounds when it is differentiated."""
+
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(context: Any, message: str, *inputs: Tensor) -> Tensor:
-        context.message = message
+    def forward(sound: Callable[[str], None], message: str, *inputs: Tensor) -> Tensor:
         return inputs[0].new_zeros((), dtype=torch.float64)
 
     @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> None:
-        raise InputError(context.message)
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.sound, context.message, context.device = *inputs[:2], output.device
 
     @staticmethod
-    def jvp(context: Any, *tangents: Any) -> None:
-        raise InputError(context.message)
+    def backward(context: Any, *gradients: Tensor) -> tuple[None, ...]:
+        context.sound(context.message)
+        return (None,) * len(context.needs_input_grad)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> Tensor:
+        context.sound(context.message)
+        return torch.zeros((), dtype=torch.float64, device=context.device)
+
+
+_alarm = uncompiled(_Alarm.apply)  # a compiled backward pass would be silent

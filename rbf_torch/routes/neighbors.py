@@ -1,5 +1,6 @@
 """The neighbours route: tune, and put the data in order. Each query is then solved when it is asked."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,17 @@ from torch import Tensor
 
 from ..intake import Job, Size
 from ..models import NeighborSurface, notable_residuals, value_range
-from ..ops import Kernel, make_tree, nearest_rows, term_count, vecchia_order
-from ..solvers import Parameters, Problem, System, last_given_others, read_factors, with_unit_column
+from ..ops import Kernel, make_tree, nearest_rows, take_rows, term_count, vecchia_order
+from ..solvers import (
+    Parameters,
+    Problem,
+    System,
+    has_graph,
+    last_given_others,
+    read_factors,
+    solve,
+    with_unit_column,
+)
 from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, tune
 from .residuals import note_failures, residual_message
 from .route import Built, Route, Solved, Tuned
@@ -101,25 +111,26 @@ def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
     while nearest < SIZES[-1].neighbors and ends[0] > (_COARSE if len(ends) > 1 else nearest):
         ends.insert(0, max(ends[0] // _THINNING, _COARSE))
     counts = np.minimum([_COARSE] * (len(ends) - 1) + [nearest], np.diff(ends, prepend=0))
-    variances, fixed = [], (problem.detach(), parameters.detach(), kernel, degree)
+    sites_alone = replace(problem, y=problem.y.detach())
+    variances = []  # they and the sharpness keep their graph, since the answers depend on them
     for end in ends:  # a band's taper is in units of its typical kriging variance
         prefix = order[:end]
-        distances, near = nearest_rows(
-            make_tree(sites[prefix]), sites[prefix[-_SAMPLED:]], min(end, 2 * _COARSE)
-        )
-        variance = _first_given_others(*fixed, prefix[near])[1].abs().cpu().numpy()
-        usable = variance[np.isfinite(variance) & (variance > 0)]
-        variances.append(
-            np.median(usable) if len(usable) and end > term_count(sites.shape[1], degree) else 1.0
-        )
+        tree = make_tree(sites[prefix])
+        near = prefix[nearest_rows(tree, sites[prefix[-_SAMPLED:]], min(end, 2 * _COARSE))[1]]
+        variance = _first_given_others(sites_alone, parameters, kernel, degree, near)[1].abs()
+        usable = variance[variance.isfinite() & (variance > 0)]
+        is_known = len(usable) and end > term_count(sites.shape[1], degree)
+        variances.append(usable.quantile(0.5) if is_known else variance.new_ones(()))
     # Levina and Bickel's estimate of the dimension in which the points really lie.
-    ratios = distances[:, 1:-1] / distances[:, -1:].clip(1e-300)
-    dimension = np.clip(ratios.size / (1e-9 - np.log(ratios.clip(1e-3)).sum()), 1, sites.shape[1])
+    around = take_rows(problem.x[0], torch.as_tensor(near, device=device))
+    distances = ((around[:, 1:] - around[:, :1]) / parameters.scales).norm(dim=-1)
+    ratios = distances[:, :-1] / distances[:, -1:].clamp(min=1e-300)
+    dimension = (ratios.numel() / (1e-9 - ratios.clamp(min=1e-3).log().sum())).clamp(1, sites.shape[1])
     state = problem.state() | parameters.tensors()
     state["order"] = torch.as_tensor(order.astype(np.int32), device=device)
     state["bands"] = torch.as_tensor(np.c_[ends, counts], device=device)
-    state["variances"] = problem.x.new_tensor(variances)
-    state["sharpness"] = problem.x.new_tensor([2 * dimension])
+    state["variances"] = torch.stack(variances)
+    state["sharpness"] = 2 * dimension[None]
     state["jitter"] = torch.zeros_like(state["sharpness"])
     return NeighborSurface(
         kernel,
@@ -134,6 +145,7 @@ def _first_given_others(
     """The error and the variance at the first of each set of rows."""
     sets = problem.around(torch.as_tensor(rows[:, ::-1].copy(), device=problem.x.device))
     each = parameters.take(np.zeros(len(rows), dtype=int))
-    return read_factors(
-        System.of(with_unit_column(sets), kernel, degree), each, lambda f, _: last_given_others(f.solution[0])
-    )
+    system = System.of(with_unit_column(sets), kernel, degree)
+    if has_graph(system.problem, each):
+        return last_given_others(solve(system, each).coefficients)
+    return read_factors(system, each, lambda f, _: last_given_others(f.solution[0]))

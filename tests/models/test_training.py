@@ -1,5 +1,7 @@
 """Autograd through all that a model answers, and a fit as a part of a larger program."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,6 @@ from reference import smooth
 from torch.autograd import gradcheck
 
 import rbf_torch as rt
-from rbf_torch.ops import uncompiled
 
 ANSWERS = {
     "std": lambda model, queries: model.std(queries),
@@ -51,20 +52,58 @@ def test_a_gradient_that_would_be_partial_is_refused(rng):
         std.backward()
 
 
-@pytest.mark.parametrize(("method", "followed"), [("patches", (1, 2)), ("neighbors", (1,))])
-def test_local_error_bars_refuse_the_inputs_that_move_their_layout(method, followed, rng):
+@pytest.mark.parametrize("answer", ["values", *ANSWERS])
+@pytest.mark.parametrize(("method", "followed"), [("patches", (1, 2, 3)), ("neighbors", range(5))])
+def test_local_fits_with_many_neighbourhoods_equal_differences(method, followed, answer, rng):
     x, queries = rng.random((150, 2)), torch.tensor(rng.random((3, 2)))
-    inputs = [torch.tensor(value) for value in (x, np.sin(9 * x).sum(1), np.array(6.0), np.array([1.0, 1.3]))]
+    inputs = traced(x, np.sin(9 * x).sum(1), 6.0, 0.01, [1.0, 1.3])
 
-    def through(x, y, epsilon, scales):
-        model = rt.fit(x, y, kernel="matern_c2", epsilon=epsilon, scales=scales, method=method)
-        return model.std(queries).log()
+    def through(x, y, epsilon, smoothing, scales):
+        options = {"epsilon": epsilon, "smoothing": smoothing, "scales": scales}
+        model = rt.fit(x, y, kernel="matern_c4", method=method, **options)
+        return ANSWERS.get(answer, rt.Model.forward)(model, queries)
 
-    assert gradcheck(
-        through, [v.clone().requires_grad_(at in followed) for at, v in enumerate(inputs)], fast_mode=True
-    )
-    with pytest.raises(rt.InputError, match="also move"):
-        through(*inputs[:3], inputs[3].requires_grad_()).sum().backward()
+    for at in followed:
+        assert_equals_differences(through, inputs, at, rng)
+
+
+def assert_equals_differences(function, inputs, at, rng):
+    """Along a random direction in one input."""
+
+    def loss(value):
+        return function(*(value if place == at else each.detach() for place, each in enumerate(inputs))).sum()
+
+    start, step = inputs[at].detach(), torch.tensor(1e-7 * rng.standard_normal(inputs[at].shape))
+    (gradient,) = torch.autograd.grad(loss(inputs[at]), inputs[at])
+    assert_allclose((gradient * step).sum(), (loss(start + step) - loss(start - step)) / 2, 1e-3, 1e-11)
+
+
+@pytest.mark.parametrize("moved", ["x", "scales"])
+def test_patches_say_that_their_layout_is_held_fixed(moved, rng):
+    x = rng.random((2, 150, 2))
+    inputs = {"x": torch.tensor(x), "scales": torch.tensor([1.0, 1.3])}
+    (queries,), wanted = traced(rng.random((3, 2))), inputs[moved].requires_grad_()
+    model = rt.fit(y=smooth(x), kernel="matern_c2", epsilon=6.0, method="patches", **inputs)
+    loss = model(queries).sum() + model.gradient(queries).sum()
+    torch.autograd.grad(loss, queries, retain_graph=True)
+    with pytest.warns(rt.FitWarning, match="patches fixed") as caught:
+        loss.backward(retain_graph=True)
+    assert len(caught) == 1 and wanted.grad.isfinite().all() and wanted.grad.any()
+    with pytest.raises(rt.InputError, match="also move"), warnings.catch_warnings(action="ignore"):
+        model.std(queries).sum().backward()
+
+
+@pytest.mark.parametrize("far", [1, 300])
+@pytest.mark.parametrize("answer", [rt.Model.forward, rt.Model.std])
+def test_slopes_are_weighed_by_a_spacing_that_autograd_follows(answer, far, rng):
+    x, queries = rng.random((15, 2)), torch.tensor(rng.random((3, 2)))
+    x[0] *= far
+
+    def through(sites):
+        options = {"kernel": "matern_c4", "epsilon": 6.0, "smoothing": 0.01}
+        return answer(rt.fit(sites, np.sin(9 * x).sum(1), gradients=9 * np.cos(9 * x), **options), queries)
+
+    assert_equals_differences(through, traced(x), 0, rng)
 
 
 def test_the_backward_pass_factorises_nothing(rng, monkeypatch):
@@ -77,11 +116,12 @@ def test_the_backward_pass_factorises_nothing(rng, monkeypatch):
 
 def test_a_fit_under_torch_compile(rng):
     x = torch.tensor(rng.random((20, 2)))
-    fit = uncompiled(rt.fit)
 
     def loss(epsilon):
-        model = fit(x, x[:, 0] ** 2, kernel="matern_c2", epsilon=2 * epsilon)
-        return (model(x[:3] + 0.1).square() + model.std(x[:3] + 0.1)).sum()
+        model = rt.fit(x, x[:, 0] ** 2, kernel="matern_c2", epsilon=2 * epsilon)
+        (other,) = rt.fit_many([(x, x[:, 1] ** 2)], kernel="matern_c2", epsilon=4.0)
+        score = rt.sweep(x, x[:, 0] ** 2, [4.0], kernel="matern_c2")
+        return (model(x[:3] + 0.1).square() + model.std(x[:3] + 0.1) + other(x[:3]) + score).sum()
 
     (epsilon,) = traced(2.0)
     (found,) = torch.autograd.grad(torch.compile(loss, backend="eager")(epsilon), epsilon)
