@@ -214,10 +214,12 @@ class Composite(Surface):
     def summed_variance(self, points: Tensor, weights: Tensor, manifold: Manifold) -> Tensor:
         if self.gate is None:
             return (self.smooth or self.last).summed_variance(points, weights, manifold)
+        return self._summed_by_shares(points, weights, manifold)
+
+    def _summed_by_shares(self, points: Tensor, weights: Tensor, manifold: Manifold) -> Tensor:
         shares = self._deviations(points, manifold)
-        weights = weights * (shares[0][1].square() + shares[1][1].square()).clamp(min=1e-200).rsqrt()
-        smooth, safe = (fit.summed_variance(points, weights * std, manifold) for fit, std in shares)
-        return smooth + safe
+        weights = weights * torch.stack([std for _, std in shares]).square().sum(0).clamp(min=1e-200).rsqrt()
+        return torch.stack([fit.summed_variance(points, weights * s, manifold) for fit, s in shares]).sum(0)
 
     def _deviations(self, points: Tensor, manifold: Manifold) -> list[tuple[Surface, Tensor]]:
         """The two fits of a blend, each with the root of its share of the variance."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import central_differences
 
 import rbf_torch as rt
 from rbf_torch.ops import cell_means, cells_of
@@ -48,6 +49,12 @@ def data():
 @pytest.fixture(scope="module")
 def model(data):
     return rt.fit(*data, smoothing="auto")
+
+
+@pytest.fixture(scope="module")
+def smooth_model(data):
+    """With a kernel that has the derivatives which their error bars need."""
+    return rt.fit(*data, kernel="matern_c2", smoothing="auto")
 
 
 def test_cells_are_those_of_a_histogram(rng):
@@ -106,6 +113,56 @@ def test_levels_are_a_model_like_any_other(data, model, tmp_path):
     longer = model.update(*measured(spotted, (40_000, 2), 5))
     assert len(longer.points) == 60_000
     assert rms(longer(QUERIES) - spotted(QUERIES)) < rms(model(QUERIES) - spotted(QUERIES))
+
+
+def test_derivatives_have_honest_bars(smooth_model):
+    model, near = smooth_model, 0.4 + 0.1 * (QUERIES[:20] - 0.5)
+    assert_allclose(model(near, (0, 1)), central_differences(model, near)[:, 1], atol=1e-3)
+    bends = central_differences(model.gradient, near, 1e-6)
+    assert_allclose(model(near, "laplacian"), np.trace(bends, axis1=1, axis2=2), rtol=1e-3, atol=0.01)
+    errors = model(QUERIES, (1, 0)) - central_differences(spotted, QUERIES)[:, 0]
+    std = model.std(QUERIES, derivative=(1, 0))
+    assert np.mean(np.abs(errors) <= 2 * std) > 0.85 and rms(std) < 5 * rms(errors)
+
+
+def test_an_average_has_the_error_that_the_covariance_gives(model, rng):
+    near, weights = 0.4 + 0.2 * (QUERIES[:40] - 0.5), rng.dirichlet(np.ones(40))
+    mean, std = model.average(near, weights)
+    assert mean == pytest.approx(weights @ model(near))
+    assert std**2 == pytest.approx(weights @ model.covariance(near) @ weights, rel=0.02)
+
+
+@pytest.mark.parametrize("derivative", [None, (1, 0)])
+def test_the_operator_is_the_refit(derivative, data, model, rng):
+    near, other = 0.4 + 0.2 * (QUERIES[:20] - 0.5), rng.standard_normal(20_000)
+    operator = model.operator(near, derivative)
+    assert_allclose(operator @ data[1], model(near, derivative), atol=1e-5)
+    assert_allclose(operator @ other, model.refit(other)(near, derivative), atol=1e-5)
+    assert_allclose(operator.to_scipy() @ other, operator @ other, atol=1e-7)
+    assert_allclose(operator @ np.ones(20_000), derivative is None, atol=1e-6)
+
+
+def test_gradients_are_right_or_refused(data, smooth_model, rng):
+    model = smooth_model
+    near = torch.tensor(0.4 + 0.1 * (QUERIES[:3] - 0.5), requires_grad=True)
+    for answer in (model.std, lambda at: model.std(at, derivative=(1, 0)), lambda at: sum(model.average(at))):
+        assert torch.autograd.gradcheck(answer, near, fast_mode=True, atol=1e-5)
+    y, step = torch.tensor(data[1], requires_grad=True), rng.standard_normal(20_000)
+    traced = model.refit(y)
+    (gradient,) = torch.autograd.grad(traced(near).sum(), y, retain_graph=True)
+    assert gradient.numpy() @ step == pytest.approx(model.refit(step)(near).sum().item(), abs=1e-6)
+    with pytest.raises(rt.InputError, match="queries alone"):
+        traced.std(near, noise=False).sum().backward()
+
+
+def test_a_gradient_in_the_scales_says_what_it_holds_fixed(data):
+    scales, near = torch.ones(2, requires_grad=True), torch.tensor(QUERIES[:3])
+    model = rt.fit(data[0][:8000], data[1][:8000], kernel="gaussian", smoothing="auto", scales=scales)
+    with pytest.warns(rt.FitWarning, match="fine levels") as caught:
+        model(near).sum().backward(retain_graph=True)
+    assert len(caught) == 1
+    with pytest.raises(rt.InputError, match="also move"):
+        (model.operator(near).T @ near[:, 0]).sum().backward()
 
 
 def test_weights_count_in_the_means(rng):
