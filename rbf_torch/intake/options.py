@@ -166,7 +166,8 @@ class Options:
             )
         if self.metric == "lonlat" and self.rotation is not None:
             raise InputError(
-                "No direction holds all over a sphere. For rotation=, project the data to a plane."
+                "With metric='lonlat' no direction holds all over the sphere. For rotation=, project the "
+                "data to a plane."
             )
         periods = read_periods(self.periods) or ()
         if any(periods) and self.rotation is not None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..ops import jet_size, searcher, take_rows
+from ..ops import cell_means, jet_size, searcher, take_rows
 from .surface import Surface
 
 
@@ -37,5 +37,12 @@ def measured_residuals(helper: Surface, points: Tensor) -> tuple[Tensor, Tensor]
     nearest = helper._derived("sites", lambda: searcher(problem.x[0].detach() - problem.origin[0]), True)
     rows = nearest(points[0].detach() - problem.origin[0], 1)[1][:, 0]
     same = (take_rows(problem.x[0], rows) == points[0]).all(1)[None, :, None]
-    residuals = helper._derived("residuals at the sites", lambda: problem.y - helper.values(problem.x))
-    return take_rows(residuals[0], rows)[None] * same, same
+    residuals = helper._derived("residuals at the sites", lambda: _mean_residuals(helper))
+    return take_rows(residuals, rows)[None] * same, same
+
+
+def _mean_residuals(helper: Surface) -> Tensor:
+    """(n, 1). Rows that share a site get their mean, since a search may find any of them."""
+    x, y = helper.problem.x, helper.problem.y
+    sites = x[0].detach().unique(dim=0, return_inverse=True)[1]
+    return take_rows(cell_means((y - helper.values(x))[0], torch.ones_like(y[0, :, 0]), sites), sites)

@@ -183,6 +183,8 @@ class Trended(Surface):
 
         The rest of the fit makes up for a wrong coefficient as far as it can follow that feature.
         """
+        if not len(self.state["middle"]):  # a coupled column that no other informs
+            return asked.points.new_zeros(*asked.points.shape[:2], self.state["y"].shape[2], 0)
         followed = self._derived("followed", lambda: self.rest.refitted(self._pooled(self._at_data)))
         missed = asked.applied(self.features(asked.points, asked.order)) - followed.answer(
             self._narrowed(asked)

@@ -132,7 +132,8 @@ class Trend:
         """A linear trend, for members whose winner has no tail that would carry one beyond the data."""
         problem, plan = job.problem, job.plan
         ours = len(plan.kernels) > 1 and plan.degree is None and plan.diagnosed and not plan.manifold.spheres
-        if not ours or problem.centers is not None or problem.directions is not None or is_traced(problem.x):
+        is_followed = is_traced(problem.x, *job.initial.tensors().values())  # which a trend would refuse
+        if not ours or problem.centers is not None or problem.directions is not None or is_followed:
             return None
         count, axes = problem.x.shape[1], list(range(problem.x.shape[2]))
         open_members = winners.of_kernels(plan, plan.degree_for) < 1

@@ -120,7 +120,9 @@ class _Update:
         """The trend keeps its coefficients."""
         old, axes = surface.state, surface.state["axes"].tolist()
         left = problem.y - product(surface.features(problem.x)[..., 0], surface.coefficients[None])
-        rest, pooling = without_repeats(self.job(surface.last, replace(problem, y=left).along(axes)))
+        located, fitted = replace(problem, y=left).along(axes), surface.rest.problem
+        located = replace(located, centers=fitted.centers, picked=fitted.picked)
+        rest, pooling = without_repeats(self.job(surface.last, located))
         moved = self._moved(torch.arange(old["y"].shape[1], device=left.device))
         contrasts = left.new_zeros(len(old["contrasts"]), left.shape[1]).index_add(1, moved, old["contrasts"])
         state = {name: old[name] for name in ("axes", "columns", "levels", "middle", "spread")}

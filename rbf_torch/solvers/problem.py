@@ -114,7 +114,10 @@ class Problem(Batch):
 
     def maximin_order(self, scales: Tensor) -> Tensor:
         """Each member's rows (members, n) from coarse to fine, at the scales (members, d)."""
-        return stable_maximin_order((self.x - self.origin) / scales[:, None], self.y[..., 0], self.mask)
+        ties = self.y[..., 0]
+        if self.directions is not None:  # a slope shares its site with a value, but has no origin
+            ties = ties - mean_point(self.y, self.valued)[..., 0] * is_value(self.directions)
+        return stable_maximin_order((self.x - self.origin) / scales[:, None], ties, self.mask)
 
     def single(self, member: int) -> Self:
         """One member, without its padding."""

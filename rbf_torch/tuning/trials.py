@@ -84,7 +84,15 @@ class TrialLog:
 
     @property
     def table(self) -> np.ndarray:
-        return np.concatenate(self.parts) if self.parts else np.empty((0, _SCALES))
+        """A trial from before a covariate became an axis has NaN for that scale."""
+        width = max((rows.shape[1] for rows in self.parts), default=_SCALES)
+        parts = [
+            rows
+            if rows.shape[1] == width
+            else np.c_[rows, np.full((len(rows), width - rows.shape[1]), np.nan)]
+            for rows in self.parts
+        ]
+        return np.concatenate(parts) if parts else np.empty((0, width))
 
     def is_whole(self) -> bool:
         """Whether the rows of a stored log name only labels that exist."""

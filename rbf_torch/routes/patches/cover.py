@@ -55,10 +55,12 @@ class Cells:
         """Halve each cell along its longest side, until `is_final` holds for its sphere."""
         (lower, upper, margin), cells = self.box, self
         final = torch.zeros_like(self.sides[:, 0], dtype=torch.bool)
+        # Sides that are equal, as those around a circle are, must not be told apart by rounding.
+        extents = (upper - lower + 2 * margin) * (1 - 1e-9 * torch.ones_like(lower).cumsum(0))
         while len(open_cells := (~final).nonzero()[:, 0]):
             centres, needed = cells[open_cells].spheres()
             final[open_cells] = is_final(centres, needed)
-            longest = cells.sides.minimum(upper - lower + 2 * margin).argmax(1, keepdim=True)
+            longest = cells.sides.minimum(extents).argmax(1, keepdim=True)
             shifts = torch.zeros_like(cells.sides).scatter_(1, longest, 0.5) * cells.sides * ~final[:, None]
             copies = 1 + (~final & (cells.corners + shifts < upper + margin).all(1))
             for axes, middle, radius in sites.space.spheres:  # no query can reach a cell that misses one

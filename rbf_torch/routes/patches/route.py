@@ -50,7 +50,8 @@ class Patches(Route):
         tuned = tune_patches(job, TrialLog())
         index = earlier.state["index"]
         x = earlier.state["x"][0].detach()
-        if index.shape[1] < len(x):
+        # A patch that held all the data may grow to the usual size, but does not shrink to it.
+        if index.shape[1] < len(x) or index.shape[1] > tuned.members[0].size:
             tuned.members[0].size = index.shape[1]
         if (epsilon := earlier.state["epsilon"]).diff().any():
             tuned.inherited = take_rows(x, index[:, -1]), epsilon
