@@ -14,7 +14,7 @@ from scipy.interpolate import RBFInterpolator
 import rbf_torch as rt
 from experiments.benchmark.samplings import Case
 from rbf_torch.datasets import franke
-from rbf_torch.ops import systems
+from rbf_torch.solvers import batched
 
 CASES = [
     ("contours", "smooth"),
@@ -195,12 +195,22 @@ def test_the_surface_is_surer_than_a_measurement(rng, route):
     assert rms(np.sqrt(model.std(queries) ** 2 - own**2)) == pytest.approx(0.1, rel=0.15)
 
 
-@pytest.mark.parametrize("method", ["dense", "patches"])
-def test_a_second_std_factorises_nothing(method, rng, monkeypatch):
-    x = rng.random((500, 2))
+@pytest.mark.parametrize(("method", "most"), [("dense", 0), ("patches", 4)])
+def test_a_second_std_factorises_nothing(method, most, rng, monkeypatch):
+    """But for the few patches that hold the query, whose factors are not kept."""
+    x, counts, factorise = rng.random((500, 2)), [], batched.factorise
     model = rt.fit(x, smooth(x), kernel="matern_c2", method=method, device="cpu")
+
+    def counting(system, parameters, *others):
+        counts.append(len(parameters))
+        return factorise(system, parameters, *others)
+
+    monkeypatch.setattr(batched, "factorise", counting)
     first = model.std(x[:50] / 2)
-    monkeypatch.setattr(systems, "cholesky_in_place", None)
+    assert sum(counts) > most
+    counts.clear()
+    model.std(x[:1] / 2)
+    assert sum(counts) <= most
     assert_allclose(model.std(x[:200] / 2)[:50], first, rtol=1e-4)
     assert (model.std(x[:50] / 2, noise=False) <= first).all()
 

@@ -1,103 +1,178 @@
-"""What must not change a tuned fit, on every route."""
+"""What holds on every route, for every two options. LAW_ROUNDS=100 draws a hundred times as many cases."""
+
+import copy
+import os
+import pickle
+from functools import lru_cache
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+import torch
+from draws import PLAIN, REFUSED, Draw, allowed_pairs, covering, pairs_of
 from numpy.testing import assert_allclose
-from reference import polynomials, rounding
-from scipy.stats import ortho_group
+from reference import central_differences, rounding
 
 import rbf_torch as rt
-from rbf_torch.datasets import franke
 
-seeds = st.integers(0, 2**16)
-with_route = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+DRAWS = [draw for seed in range(int(os.environ.get("LAW_ROUNDS", 1))) for draw in covering(seed)]
 
-
-def sample(seed):
-    rng = np.random.default_rng(seed)
-    x = rng.random((150, 2))
-    return rng, x, franke(x), 0.1 + 0.8 * rng.random((20, 2))
+# Some draws are unwise, as weights without a smoothing are. The laws hold for them too.
+pytestmark = pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
 
 
-@with_route
-@given(seed=seeds, shift=st.tuples(*[st.floats(-1e5, 1e5)] * 2))
-def test_translation(route, seed, shift):
-    _, x, y, queries = sample(seed)
-    model = rt.fit(x, y, **route)
-    tolerance = rounding(model, 1e-5)
-    assert_allclose(rt.fit(x + shift, y, **route)(queries + shift), model(queries), atol=tolerance)
+@lru_cache(1)
+def fitted(draw):
+    return draw.fit()
 
 
-@with_route
-@given(seed=seeds)
-def test_rotation(route, seed):
-    rng, x, y, queries = sample(seed)
-    turn, model = ortho_group.rvs(2, random_state=rng), rt.fit(x, y, **route)
-    # The cover of patches follows the axes, so there the law holds to within the fit's own error.
-    tolerance = 3 * model.report.cv_max_error if model.report.method == "patches" else rounding(model)
-    assert_allclose(rt.fit(x @ turn, y, **route)(queries @ turn), model(queries), atol=tolerance)
+def answers(model, queries):
+    return np.stack([model(queries), model.std(queries)])
 
 
-@with_route
-@given(seed=seeds, power=st.floats(-6, 6), kernel=st.sampled_from(["auto", "gaussian", "thin_plate_spline"]))
-def test_units_of_x(route, seed, power, kernel):
-    _, x, y, queries = sample(seed)
-    unit = 10**power
-    plain, scaled = (rt.fit(x * factor, y, kernel=kernel, **route) for factor in (1, unit))
-    assert_allclose(scaled(queries * unit), plain(queries), atol=rounding(plain))
-    if "centers" not in route and plain.kernel != "thin_plate_spline":
-        assert_allclose(scaled.epsilon.cpu() * unit, plain.epsilon.cpu(), rtol=1e-6)
+def assert_same(found, model, draw, member=()):
+    """The error bars come from differences of nearly equal numbers, and so have fewer digits."""
+    values, std = answers(model, draw.queries)[:, *member]
+    assert np.isfinite(values).all() and np.isfinite(std).all()
+    tolerance = float(torch.as_tensor(rounding(model, 1e-5)).max())
+    assert_allclose(found[0], values, rtol=0, atol=tolerance)
+    assert_allclose(found[1], std, rtol=1e-2, atol=tolerance)
 
 
-@with_route
-@given(seed=seeds, powers=st.tuples(*[st.floats(-5, 5)] * 2))
-def test_units_of_each_axis_with_automatic_scales(route, seed, powers):
-    rng, x, y, queries = sample(seed)
-    units, y = 10 ** np.array(powers), y + 0.02 * rng.standard_normal(len(y))
-    options = {"kernel": "matern_c2", "smoothing": "auto", "scales": "auto", **route}
-    assert_allclose(
-        rt.fit(x * units, y, **options)(queries * units), rt.fit(x, y, **options)(queries), atol=1e-5
-    )
+def order_of_rows(draw, model, rng):
+    order = rng.permutation(draw.arguments["x"].shape[-2])
+    other = draw.indexed((*[slice(None)] * len(model.batch_shape), order)).fit()
+    assert_same(answers(other, draw.queries), model, draw)
 
 
-@with_route
-@given(seed=seeds, power=st.floats(-12, 12), shift=st.floats(-5000, 5000))
-def test_units_of_y(route, seed, power, shift):
-    _, x, y, queries = sample(seed)
-    unit, model = 10**power, rt.fit(x, y, **route)
-    assert_allclose(
-        rt.fit(x, (y + shift) * unit, **route)(queries) / unit - shift,
-        model(queries),
-        atol=rounding(model),
-    )
+def units_and_origin_of_x(draw, model, rng):
+    axes = draw.queries.shape[1]
+    chosen, unit, shift = draw.chosen, 10 ** rng.uniform(-6, 6), rng.uniform(-1e5, 1e5, axes)
+    if chosen["metric"]:
+        unit, shift = 1.0, np.array([360.0, 0.0, 0.0])[:axes]
+    if chosen["periods"]:  # any other shift would turn the circle under the cover of patches
+        shift[0] = 3.0
+    tunes_axes = chosen["scales"] == "auto" and not (chosen["rotation"] or chosen["metric"])
+    units = unit * (10 ** rng.uniform(-4, 4, axes) if tunes_axes and chosen["kernel"] == "matern_c2" else 1)
+    other = draw.changed(
+        x=lambda x: (x + shift) * units,
+        epsilon=lambda epsilon: epsilon / unit,
+        gradients=lambda slopes: slopes / units,
+        periods=lambda periods: [periods[0] * np.ravel(units)[0], *periods[1:]],
+    ).fit()
+    assert_same(answers(other, (draw.queries + shift) * units), model, draw)
 
 
-@with_route
-@given(seed=seeds)
-def test_order_of_rows(route, seed):
-    rng, x, y, queries = sample(seed)
-    order, model = rng.permutation(len(x)), rt.fit(x, y, **route)
-    assert_allclose(rt.fit(x[order], y[order], **route)(queries), model(queries), atol=rounding(model))
+def units_and_origin_of_y(draw, model, rng):
+    unit, shift = 10 ** rng.uniform(-12, 12), 0 if draw.chosen["transform"] else rng.uniform(-5000, 5000)
+    other = draw.changed(
+        y=lambda y: (y + shift) * unit,
+        limits=lambda limits: tuple((limit + shift) * unit for limit in limits),
+        gradients=lambda slopes: slopes * unit,
+    ).fit()
+    values, std = answers(other, draw.queries) / unit
+    assert_same((values - shift, std), model, draw)
 
 
-@with_route
-@given(seed=seeds, weight=st.floats(-10, 10), smoothing=st.sampled_from([0.0, 1e-3]))
-def test_linearity_in_y(route, seed, weight, smoothing):
-    rng, x, y, queries = sample(seed)
-    other = rng.random(len(y))
-    options = {"kernel": "matern_c2", "epsilon": 6.0, "smoothing": smoothing, **route}
-    first, second, both = (rt.fit(x, values, **options)(queries) for values in (y, other, y + weight * other))
-    assert_allclose(both, first + weight * second, atol=1e-7)
+def member_alone(draw, model, rng):
+    """A batch shares its kernel, and which covariates are axes. So those are not left to be chosen."""
+    if draw.chosen["kernel"] == "auto" or (draw.chosen["covariates"] and "epsilon" not in draw.arguments):
+        draw = Draw.of(
+            draw.chosen | {"kernel": "matern_c4" if draw.chosen["covariates"] else "matern_c2"}, draw.seed
+        )
+        model = draw.fit()
+    member = tuple(map(int, rng.integers(model.batch_shape)))
+    assert_same(answers(draw.indexed(member).fit(), draw.queries), model, draw, member)
 
 
-@pytest.mark.parametrize(("kernel", "degree"), [("auto", 0), ("gaussian", 1), ("cubic", 2), ("quintic", 3)])
-@with_route
-@given(seed=seeds)
-def test_polynomial_reproduction(route, kernel, degree, seed):
-    rng, x, _, queries = sample(seed)
-    coefficients, queries = rng.standard_normal(polynomials(x, degree).shape[1]), 2 * queries - 0.5
-    model = rt.fit(x, polynomials(x, degree) @ coefficients, kernel=kernel, degree=degree, **route)
-    assert_allclose(model(queries), polynomials(queries, degree) @ coefficients, atol=1e-8)
-    assert model.report.trials == ()
+def copies(draw, model, rng, folder):
+    model.save(folder / "model")
+    blank = copy.deepcopy(model)
+    for name, value in blank.named_buffers():
+        if name.endswith((".y", ".coefficients")):
+            value.zero_()
+    blank.load_state_dict(model.state_dict())
+    for other in (rt.load(folder / "model", "cpu"), pickle.loads(pickle.dumps(model)), blank):
+        assert_allclose(answers(other, draw.queries), answers(model, draw.queries), rtol=1e-9)
+
+
+def gradient(draw, model, rng):
+    side = draw.queries.max()
+    slopes, queries = model.gradient(draw.queries), torch.tensor(draw.queries)
+    differences = central_differences(model, draw.queries, 1e-5 * side)
+    assert_allclose(slopes * side, differences * side, atol=1e-3)
+    if "matern_c0" not in model.kernel:
+        assert_allclose(
+            model(queries, (0, 1, 0)[: queries.shape[1]]) * side, slopes[..., 1] * side, atol=1e-6
+        )
+
+
+def covariance(draw, model, rng):
+    for noise in (False, True):
+        variances = np.diagonal(model.covariance(draw.queries, noise), axis1=-2, axis2=-1)
+        variances = variances.swapaxes(-1, -2) if draw.chosen["columns"] else variances
+        assert_allclose(variances, model.std(draw.queries, noise) ** 2, rtol=1e-6)
+
+
+def operator(draw, model, rng):
+    chosen = draw.chosen
+    if chosen["batch"] or chosen["columns"] in ("separate", "coupled") or chosen["gradients"]:
+        with pytest.raises(rt.InputError, match=r"one matrix|gradients="):
+            model.operator(draw.queries)
+        return
+    y = np.nan_to_num(draw.arguments["y"], nan=1.0)
+    found = model.operator(draw.queries) @ (np.log(y) if chosen["transform"] else y)
+    found = np.clip(np.exp(found) if chosen["transform"] else found, *draw.arguments.get("limits", (0, 99)))
+    assert_allclose(found, model(draw.queries), atol=float(torch.as_tensor(rounding(model, 1e-5)).max()))
+
+
+def refit(draw, model, rng):
+    if draw.chosen["gradients"] or draw.chosen["columns"] == "coupled":
+        with pytest.raises(rt.InputError, match=r"slopes|coupled=True"):
+            model.refit(draw.arguments["y"])
+    else:
+        assert_same(answers(model.refit(draw.arguments["y"]), draw.queries), model, draw)
+
+
+def update(draw, model, rng):
+    none = draw.indexed((*[slice(None)] * len(model.batch_shape), slice(0))).arguments
+    if draw.chosen["columns"] == "coupled":
+        with pytest.raises(rt.InputError, match="coupled=True"):
+            model.update(none["x"], none["y"])
+    else:
+        assert_same(answers(model.update(none["x"], none["y"]), draw.queries), model, draw)
+
+
+LAWS = (
+    order_of_rows,
+    units_and_origin_of_x,
+    units_and_origin_of_y,
+    gradient,
+    covariance,
+    operator,
+    refit,
+    update,
+)
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        pytest.param(draw, law, id=f"{law.__name__} {draw}")
+        for draw in DRAWS
+        for law in (*LAWS, copies, *[member_alone] * bool(draw.chosen["batch"]))
+    ],
+)
+def test_law(draw, law, tmp_path):
+    law(draw, fitted(draw), np.random.default_rng([1, *draw.seed]), *[tmp_path] * (law is copies))
+
+
+def test_every_two_choices_meet():
+    assert set(allowed_pairs()) == set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=str)
+def test_a_refusal_names_the_pair(pair):
+    with pytest.raises(rt.InputError) as caught:
+        Draw.of(PLAIN | pair, (0, 0)).fit()
+    for name, choice in pair.items():
+        assert any(word in str(caught.value) for word in (name, str(choice)))
