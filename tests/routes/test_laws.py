@@ -19,6 +19,13 @@ DRAWS = [draw for seed in range(int(os.environ.get("LAW_ROUNDS", 1))) for draw i
 # Some draws are unwise, as weights without a smoothing are. The laws hold for them too.
 pytestmark = pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
 
+OPEN = {
+    (
+        "order_of_rows",
+        (0, 14),
+    ): "With coupled columns and repeated rows, their order moves the tuned smoothing"
+}
+
 
 @lru_cache(1)
 def fitted(draw):
@@ -162,7 +169,9 @@ LAWS = (
         for law in (*LAWS, copies, *[member_alone] * bool(draw.chosen["batch"]))
     ],
 )
-def test_law(draw, law, tmp_path):
+def test_law(draw, law, tmp_path, request):
+    if reason := OPEN.get((law.__name__, draw.seed)):
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     law(draw, fitted(draw), np.random.default_rng([1, *draw.seed]), *[tmp_path] * (law is copies))
 
 

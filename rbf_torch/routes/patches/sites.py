@@ -103,8 +103,9 @@ class Sites:
         in_gap = distances[:, 0] > reach * (_EMPTY_SHARE / size) ** (1 / self.space.dimensions)
         offsets = take_rows(self.points, index[:, 1::2]) - centres[:, None]
         offsets /= reach.clamp(min=1e-300)[:, None, None]
-        for axes, middle, _ in reversed(self.space.spheres):
-            across = _tangential(offsets[..., axes], centres[:, axes] - middle)
+        for axes, middle, radius in reversed(self.space.spheres):
+            # At the very middle, rounding would choose the normal.
+            across = _tangential(offsets[..., axes], centres[:, axes] - middle + 1e-6 * radius)
             offsets = torch.cat([offsets[..., : axes.start], across, offsets[..., axes.stop :]], -1)
         quadratics = monomials(offsets, 2)
         lower, failed = torch.linalg.cholesky_ex(product(quadratics.mT, quadratics) / offsets.shape[1])
