@@ -13,8 +13,10 @@ from ..files.columns import map_axes, name_a_position
 from ..files.geo import Frame, converter, position_names, same_crs
 from ..files.grids import Grid, round_step
 from ..files.tables import distinct
+from .covariates import Sampler
 from .masks import Keep
 from .models import (
+    as_inputs,
     coordinate_names,
     crs_of,
     date_names,
@@ -161,8 +163,9 @@ def fill(
     keep: Sequence[Keep] | None,
     like: Frame | None = None,
     watch: Watch | None = None,
+    covariates: Sequence[Sampler] = (),
 ) -> Grid:
-    """Evaluate `model` at the nodes, leaving NaN at those that fail one of the tests in `keep`."""
+    """Evaluate `model` at the nodes, leaving NaN at those that fail a test in `keep` or lack a covariate."""
     model_crs, order = crs_of(model), np.arange(len(plan))
     crs = (like and like.crs) or model_crs
     if crs or like:
@@ -179,6 +182,7 @@ def fill(
 
     total = math.prod(shape)
     values = np.full((len(names) - len(axes), total), np.nan)
+    outside = np.zeros(total, bool)
     with tqdm(total=total, unit=" nodes", unit_scale=True, disable=None, delay=1, leave=False) as bar:
         for start in range(0, total, _CHUNK):
             flat = np.arange(start, min(start + _CHUNK, total))
@@ -190,10 +194,14 @@ def fill(
             for test in [lambda points: np.isfinite(points).all(axis=1), *(keep or ())]:
                 kept = test(nodes)
                 flat, nodes = flat[kept], nodes[kept]
+            if covariates:
+                nodes = as_inputs(model, nodes, np.column_stack([sample(nodes) for sample in covariates]))
+                kept = np.isfinite(nodes).all(axis=1)
+                flat, nodes = flat[kept], nodes[kept]
             if len(nodes):
                 values[:, flat] = results = evaluate(model, nodes, std, False).T
                 if watch:
-                    watch.see_points(nodes)
+                    outside[flat] = watch.see_points(nodes)
                     watch.see_results(results.T)
             bar.update(bar_step)
     layers = dict(zip(names[len(axes) :], values.reshape(-1, *shape), strict=True))
@@ -210,4 +218,5 @@ def fill(
         date_names(model),
         like,
         ranges,
+        outside.reshape(shape),
     )

@@ -26,7 +26,7 @@ from .route import Built, singles
 from .sizes import PATCH_DIMENSIONS
 from .table import ROUTES
 
-_PLAIN = 0.8  # the share of the variance that a plane must explain
+_PLAIN = 0.85  # the share of the variance that a plane must explain
 _SAMPLED = 1024  # points that tell it
 _HELD = (
     "A trend's coefficients can be differentiated in y, but not in x or the parameters. Detach those, or fit "
@@ -109,6 +109,7 @@ class Trend:
             if plan.tune_epsilon
             else {}
         )
+        located_winners = winners
         if lengths:
             added = np.column_stack(list(lengths.values()))
             axes, given = [*axes, *(numeric[at] for at in lengths)], located.initial.scales
@@ -121,8 +122,16 @@ class Trend:
                 replace(job, initial=replace(job.initial, scales=scales)),
                 replace(winners, scales=np.c_[winners.scales, added]),
             )
+        # A linear tail along a covariate's axis would take its whole effect, and leave a coefficient of 0.
+        settings = [
+            (layout.position, located_winners) if degree > 0 else (axes, winners)
+            for degree in winners.of_kernels(
+                plan, lambda kernel: max(plan.degree_for(kernel), kernel.min_degree)
+            )
+        ]
         fitted = [
-            terms.regressed(axes, winners[[m]], replace(job, plan=plan)) for m, terms in enumerate(members)
+            terms.regressed(along, chosen[[m]], replace(job, plan=plan))
+            for m, (terms, (along, chosen)) in enumerate(zip(members, settings, strict=True))
         ]
         return cls._of(job, axes, members, fitted)
 
@@ -147,7 +156,8 @@ class Trend:
         )
         left = y - x @ (_least_squares(x) @ y)
         plain = (np.square(left).sum(1) < (1 - _PLAIN) * np.square(y).sum(1)).all(1)
-        if not (plain := plain & (sample.counts.cpu().numpy() >= 4 * len(axes) + 8)).any():
+        plain &= sample.counts.cpu().numpy() >= 4 * len(axes) + 8
+        if not (plain.all() if plan.one_kernel else plain.any()):
             return None
         members = [_Terms.of(problem.single(m), axes, [np.nan] * len(axes), []) for m in range(len(problem))]
         none = problem.x.new_zeros(problem.y.shape[2], len(axes), len(axes))

@@ -11,6 +11,7 @@ from .memory import free_memory
 from .names import public
 from .notices import Notices
 from .progress import bar, hidden, showing, status
+from .veils import veil_curve, veil_map
 
 __all__ = [
     "Auto",
@@ -34,6 +35,8 @@ __all__ = [
     "require",
     "showing",
     "status",
+    "veil_curve",
+    "veil_map",
     "warn",
     "was_forked",
 ]
