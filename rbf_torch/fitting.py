@@ -26,7 +26,7 @@ from .intake import (
 )
 from .model import Model, fitting_context
 from .models import Contents
-from .ops import Kernel
+from .ops import Kernel, uncompiled
 from .routes import (
     Fit,
     check_method,
@@ -92,6 +92,7 @@ class _FitOptions(_Options, total=False):
     score: Score | Auto
 
 
+@uncompiled
 def fit(
     x: ArrayLike,
     y: ArrayLike,
@@ -274,6 +275,7 @@ def fit(
     return model
 
 
+@uncompiled
 def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[_FitOptions]) -> list[Model]:
     """Fit a model to each of many data sets, whatever their sizes.
 
@@ -324,6 +326,7 @@ def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[
     return models
 
 
+@uncompiled
 def sweep(
     x: ArrayLike,
     y: ArrayLike,

@@ -140,7 +140,8 @@ class Trend:
         """The least-squares plane of each member that is mostly a plane, which then lasts beyond the data."""
         problem, plan, axes = job.problem, job.plan, list(range(job.problem.x.shape[2]))
         ours = len(plan.kernels) > 1 and plan.degree is None and not plan.manifold.spheres
-        if not ours or problem.centers is not None or problem.directions is not None or is_traced(problem.x):
+        is_followed = is_traced(problem.x, *job.initial.tensors().values())  # which a trend would refuse
+        if not ours or problem.centers is not None or problem.directions is not None or is_followed:
             return None
         sample = problem.detach()
         if problem.x.shape[1] > _SAMPLED:
