@@ -117,7 +117,7 @@ class Race:
         likelihood = candidates.score.copy()
         self._pilot.compare(candidates)
         if self._is_large or self.plan.tune_smoothing:
-            # Noise blurs the errors, and neighbourhoods miss long distances. The likelihood gets half the say.
+            # Noise blurs the errors, and neighbourhoods miss long distances: the likelihood gets half a say.
             candidates.score = np.sqrt(candidates.score * likelihood)
             noisy, counts = candidates.smoothing > 0, self._pilot.objective.counts[candidates.member]
             smoothest = noisy & candidates.of_kernels(self.plan, lambda kernel: Traits(kernel).has_flat_limit)

@@ -218,7 +218,7 @@ class Stages:
         self.search(alternative, "loo_rms", search)
         smoothed_scores, others = objective.cross_validated(alternative)
         gain = np.log(scores[poor] / smoothed_scores) - standard_error(shares[poor], others)
-        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 2 * np.log(WORTH_A_STEP)
+        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 0
         candidates[rows[better]] = alternative[better]
 
     def _logged(self, candidates: Candidates, name: str) -> np.ndarray:
