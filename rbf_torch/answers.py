@@ -26,7 +26,7 @@ from .models import (
     samples,
 )
 from .operators import Operator, operator_of
-from .ops import Functional, sparing, uncompiled, within_memory
+from .ops import Functional, on_one_thread, uncompiled, within_memory
 from .search import check_count
 from .support import InputError
 
@@ -226,7 +226,7 @@ class Answering(Picklable):
         FitWarning
             If the columns of y are blended differently, so that no single matrix gives the model's answers.
         """
-        with sparing(), within_memory():
+        with on_one_thread(), within_memory():
             points = read_query(x, self._layout, contents_of(self).device)
             return operator_of(model_map(contents_of(self), self._asked(points, derivative)))
 
@@ -330,7 +330,7 @@ class Answering(Picklable):
 
 @contextmanager
 def _asking(query: Any) -> Iterator[None]:
-    with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), sparing(), within_memory():
+    with nullcontext() if isinstance(query, Tensor) else torch.no_grad(), on_one_thread(), within_memory():
         yield
 
 

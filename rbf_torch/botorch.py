@@ -15,7 +15,7 @@ from torch import Tensor
 from .intake import read_query
 from .model import Model
 from .models import contents_of, covariances
-from .ops import definite, product, sparing, within_memory
+from .ops import definite, on_one_thread, product, within_memory
 from .support import InputError, warn
 
 __all__ = ["RBFModel"]
@@ -111,7 +111,7 @@ class RBFModel(BotorchModel):
         if output_indices and list(output_indices) != [first + at for at in outputs]:
             outputs = list(output_indices)
         columns = self._columns(outputs)
-        with sparing(), within_memory():
+        with on_one_thread(), within_memory():
             groups = read_query(rows, layout, contents_of(model).device).unflatten(1, (-1, X.shape[-2]))
             if self._has_error_bars:
                 matrices = covariances(contents_of(model), groups, noise is True).transpose(1, 2)

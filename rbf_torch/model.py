@@ -22,7 +22,7 @@ from .models import (
     refitted,
     write_model,
 )
-from .ops import sparing, uncompiled, within_memory
+from .ops import on_one_thread, uncompiled, within_memory
 from .support import public
 
 
@@ -158,7 +158,7 @@ class Model(Answering):
 def fitting_context() -> Iterator[None]:
     """A model that is made under inference mode could never be differentiated, so that mode is left."""
     grad_enabled = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), sparing(), within_memory():
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled), on_one_thread(), within_memory():
         yield
 
 

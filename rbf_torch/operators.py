@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .intake import choose_device, to_tensor
 from .models import Derivative, stencil_map
-from .ops import LinearMap, Sparse, free_bytes, has_room, spans, sparing, uncompiled, within_memory
+from .ops import LinearMap, Sparse, free_bytes, has_room, on_one_thread, spans, uncompiled, within_memory
 from .support import InputError, public
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Operator:
                 f"values has shape {tuple(columns.shape)}, but this operator takes ({self.shape[1]},) or "
                 f"({self.shape[1]}, k). To map the other way, use operator.T."
             )
-        with sparing(), within_memory():
+        with on_one_thread(), within_memory():
             answers = self._map.apply(
                 columns.view(count, 1) if columns.ndim == 1 else columns, self._transposed
             )
@@ -172,5 +172,5 @@ def stencils(
     [4.0]
     """
     device = choose_device(None, x, queries)
-    with sparing(), within_memory():
+    with on_one_thread(), within_memory():
         return operator_of(stencil_map(x, queries, derivative, size, degree, device))

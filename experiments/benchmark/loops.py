@@ -8,7 +8,7 @@ import torch
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.ops import KERNELS, Systems, assemble, cpu, kernel_product, sparing
+from rbf_torch.ops import KERNELS, Systems, assemble, cpu, kernel_product, on_one_thread
 from rbf_torch.ops.cpu.compiling import Loop
 from rbf_torch.ops.cpu.vectors import Wides, no_wide
 
@@ -67,7 +67,7 @@ def peak(settings: Settings) -> Iterator[Row]:
         partial(kernel_product, gaussian, single, single, vectors),
         8192**2 * (3 * 8 + 21 + 2 * 2),
     )
-    with sparing():
+    with on_one_thread():
         timings = in_turn([work for work, _ in loops.values()], 1 + 2 * settings.repeats)
     rates = [
         count / min(timing.seconds) / 1e9 for (_, count), timing in zip(loops.values(), timings, strict=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import masked, sparing, within_memory
+from ..ops import masked, on_one_thread, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
 from .surface import Surface
@@ -18,7 +18,7 @@ from .trend import Trended
 
 def _measuring(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
     def measured(report: "Report") -> Tensor:
-        with torch.no_grad(), sparing(), within_memory():
+        with torch.no_grad(), on_one_thread(), within_memory():
             return measure(report)
 
     return measured

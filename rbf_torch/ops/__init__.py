@@ -4,33 +4,28 @@ Nothing here knows what is being fitted, or why.
 """
 
 from . import trials
+from .algebra.bordered import Bordered
+from .algebra.linear_maps import Dense, LinearMap, Sparse
+from .algebra.stencils import stencil_weights
+from .algebra.systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
 from .backend import may_fuse, path_name, reference_only
-from .batch import Batch, gather_rows, masked, selector, take_rows
-from .bordered import Bordered
-from .built_in import KERNELS, SPLINE, resolve_kernel
-from .cells import cell_means, cell_sums, cells_of, side_for
-from .cover import Cover
-from .curves import bounding_box, curve_order, sorted_values, thinned
-from .distances import by_axis, squared_distances
-from .expansion import Expansion
-from .factored import Factored, Systems
-from .functional import Asked, Functional, is_value
-from .gaps import Gaps, among_the_rest
-from .hermite import (
+from .expansions.expansion import Expansion
+from .expansions.functional import Asked, Functional, is_value
+from .expansions.hermite import (
     HermiteExpansion,
     HermitePartition,
     hermite_monomials,
     takes_gradient_data,
 )
-from .in_place import made_definite
-from .jets import jet_of, jet_parts, jet_product, jet_size, jet_through, outer
-from .kernel import Kernel, Traits
-from .linalg import definite, lu_solve, product, solve_triangular, square_root, triangulate
-from .linear_maps import Dense, LinearMap, Sparse
-from .local_means import local_mean
-from .matrix import assemble
-from .memory import free_bytes, has_room, return_freed_memory, within_memory
-from .orders import (
+from .expansions.matrix import assemble
+from .expansions.partition import PartitionOfUnity
+from .expansions.products import Multiplier, kernel_multiplier, kernel_product
+from .geometry.cells import cell_means, cell_sums, cells_of, side_for
+from .geometry.cover import Cover
+from .geometry.distances import by_axis, squared_distances
+from .geometry.gaps import Gaps, among_the_rest
+from .geometry.local_means import local_mean
+from .geometry.orders import (
     first_occurrences,
     maximin_order,
     shuffled_rows,
@@ -38,8 +33,7 @@ from .orders import (
     stable_maximin_order,
     vecchia_order,
 )
-from .partition import PartitionOfUnity
-from .point_sets import (
+from .geometry.point_sets import (
     CLOSE,
     along_a_line,
     axis_lengths,
@@ -50,16 +44,21 @@ from .point_sets import (
     ranked,
     spacing_and_radius,
 )
-from .polynomials import monomials, orthonormalise, term_count
-from .precision import full_precision
-from .products import Multiplier, kernel_multiplier, kernel_product
-from .searches import make_tree, nearest_in_members, nearest_others, nearest_rows, searcher
-from .sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
-from .stencils import stencil_weights
-from .systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
-from .threads import in_turns, sparing, thread_count, threads_for
-from .tiling import chunk_members, map_chunks, spans, tile_elements
-from .tracing import (
+from .geometry.searches import make_tree, nearest_in_members, nearest_others, nearest_rows, searcher
+from .geometry.sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
+from .geometry.trees import PointTree
+from .kernels.built_in import KERNELS, SPLINE, resolve_kernel
+from .kernels.jets import jet_of, jet_parts, jet_product, jet_size, jet_through, outer
+from .kernels.kernel import Kernel, Traits
+from .kernels.polynomials import monomials, orthonormalise, term_count
+from .runtime.batch import Batch, gather_rows, masked, selector, take_rows
+from .runtime.in_place import made_definite
+from .runtime.linalg import definite, lu_solve, product, solve_triangular, square_root, triangulate
+from .runtime.memory import free_bytes, has_room, return_freed_memory, within_memory
+from .runtime.precision import full_precision
+from .runtime.threads import in_turns, on_one_thread, thread_count, threads_for
+from .runtime.tiling import chunk_members, map_chunks, spans, tile_elements
+from .runtime.tracing import (
     is_recorded,
     is_traced,
     only_backward,
@@ -67,8 +66,9 @@ from .tracing import (
     with_partial_gradient,
     without_gradient,
 )
-from .transfers import FEW_POINTS, Steps, Stepwise, host_if_few, side_by_side, uploaded
-from .trees import PointTree
+from .runtime.transfers import FEW_POINTS, Steps, Stepwise, host_if_few, side_by_side, uploaded
+from .shared.curves import bounding_box, curve_order, sorted_values, thinned
+from .shared.factored import Factored, Systems
 
 __all__ = [
     "CLOSE",
@@ -151,6 +151,7 @@ __all__ = [
     "nearest_others",
     "nearest_rows",
     "on_circle",
+    "on_one_thread",
     "on_sphere",
     "only_backward",
     "orthonormalise",
@@ -170,7 +171,6 @@ __all__ = [
     "sorted_values",
     "spacing_and_radius",
     "spans",
-    "sparing",
     "sphere_jacobian",
     "spread_rows",
     "square_root",

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..support import check_choice, warn
-from .built_in import BuiltIn
-from .kernel import Kernel
-from .tracing import is_recorded, is_traced
+from .kernels.built_in import BuiltIn
+from .kernels.kernel import Kernel
+from .runtime.tracing import is_recorded, is_traced
 
 # For each program: a small problem that gives its result and the reference's, and how far they may differ.
 TRIALS: dict[str, tuple[Callable[..., tuple[Tensor, Tensor]], float]] = {}

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .backend import TRIALS
-from .built_in import BuiltIn
-from .cover import Cover
-from .expansion import Expansion
-from .matrix import assemble as assemble_reference
-from .partition import PartitionOfUnity
-from .polynomials import term_count
+from .expansions.expansion import Expansion
+from .expansions.matrix import assemble as assemble_reference
+from .expansions.partition import PartitionOfUnity
+from .geometry.cover import Cover
+from .kernels.built_in import BuiltIn
+from .kernels.polynomials import term_count
 
 _TOLERANCE = 1e-11  # of the largest entry; float32 anywhere would miss it a thousandfold
 _SINGLE_TOLERANCE = 1e-5  # the same for a program in float32, which TF32 would miss

@@ -36,7 +36,7 @@ class Fitted:
 
 def fit_job(job: Job, client: Any = None, alone: list[Surface] | None = None) -> Fitted:
     """No stage goes back on an earlier one. `alone` are the fits of coupled columns without each other."""
-    job, log = _turned(job.on_device()), TrialLog()
+    job, log = _with_tuned_rotation(job.on_device()), TrialLog()
     trend = (Trend.of_covariates(job, alone, log) or Trend.of_position(job)) if job.plan.diagnosed else None
     survey = Survey.of(trend.rest if trend else job)
 
@@ -116,7 +116,7 @@ def run(job: Job, client: Any, started: float) -> Contents:
     return _model(surfaces, frame, fitted, _since(started, job))
 
 
-def _turned(job: Job) -> Job:
+def _with_tuned_rotation(job: Job) -> Job:
     """With its rotation and scales found, a job is like one that was given them."""
     if not job.plan.tune_rotation:
         return job

@@ -6,6 +6,7 @@ from ..ops import KERNELS, Kernel, takes_gradient_data
 
 _ROUGHER = {
     "thin_plate_spline": "linear",
+    "linear": "thin_plate_spline",  # there is none, and its ε has no effect
     "cubic": "thin_plate_spline",
     "quintic": "cubic",
     "matern_c2": "matern_c0",

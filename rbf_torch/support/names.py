@@ -12,7 +12,7 @@ T = TypeVar("T", bound=type)
 _MOVED = {
     "rbf_torch.errors": ["support.errors"],
     "rbf_torch.inputs": ["intake.layout"],
-    "rbf_torch.kernels": ["ops.kernel", "ops.built_in"],
+    "rbf_torch.kernels": ["ops.kernels.kernel", "ops.kernels.built_in"],
     "rbf_torch.patches": [],
     "rbf_torch.patches.surface": ["models.patch_surface"],
     "rbf_torch.report": ["models.report"],

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 import rbf_torch as rt
-from rbf_torch.ops.built_in import KERNELS
+from rbf_torch.ops.kernels.built_in import KERNELS
 from rbf_torch.solvers import batched
 from rbf_torch.solvers.problem import Parameters, Problem
 from rbf_torch.solvers.scores import score_sums

@@ -81,7 +81,7 @@ def test_bad_sweeps(epsilons, options, message):
 
 
 def test_a_dense_fit_beyond_memory_is_refused(rng, monkeypatch):
-    monkeypatch.setattr("rbf_torch.ops.memory.free_memory", lambda: 16 * 10**9)
+    monkeypatch.setattr("rbf_torch.ops.runtime.memory.free_memory", lambda: 16 * 10**9)
     x = rng.random((225_000, 2))
     with pytest.raises(rt.InputError, match=r"41\d\.\d GB.*16\.0 GB.*patches.*centers"):
         rt.fit(x, x[:, 0], method="dense")

@@ -73,7 +73,7 @@ def test_other_calls(call, message):
     ],
 )
 def test_each_route_says_what_memory_it_lacks(options, message, rng, monkeypatch):
-    monkeypatch.setattr("rbf_torch.ops.memory.free_memory", lambda: 10**8)
+    monkeypatch.setattr("rbf_torch.ops.runtime.memory.free_memory", lambda: 10**8)
     x = rng.random((2_000_000, 2))
     with pytest.raises(rt.InputError, match=f"{message}.* 0.1 GB free"):
         rt.fit(x, x[:, 0], **options)

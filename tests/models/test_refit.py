@@ -6,7 +6,7 @@ from reference import smooth
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.ops import systems
+from rbf_torch.ops.algebra import systems
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 4.0, "smoothing": 1e-3}
 

@@ -4,7 +4,8 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from rbf_torch.ops import close_pairs, maximin_order, orders, vecchia_order
+from rbf_torch.ops import close_pairs, maximin_order, vecchia_order
+from rbf_torch.ops.geometry import orders
 
 
 @pytest.mark.parametrize("backend", ["auto", "reference"])

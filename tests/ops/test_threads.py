@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import smooth
 
 import rbf_torch as rt
-from rbf_torch.ops import threads
 from rbf_torch.ops.cpu.compiling import Loop
 from rbf_torch.ops.cpu.matrix import nearest_loop
+from rbf_torch.ops.runtime import threads
 
 
 def answers(n=3000):

@@ -68,7 +68,7 @@ def test_the_reference_takes_many_queries_in_slabs(rng):
 
 
 def test_turns_on_several_threads_keep_their_order(monkeypatch):
-    monkeypatch.setattr("rbf_torch.ops.threads.thread_count", lambda: 2)
+    monkeypatch.setattr("rbf_torch.ops.runtime.threads.thread_count", lambda: 2)
     assert list(in_turns(pow, ((base, 2) for base in range(9)))) == [base**2 for base in range(9)]
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import predict, rms, smooth
 
 import rbf_torch as rt
-from rbf_torch.ops import in_place
+from rbf_torch.ops.runtime import in_place
 from rbf_torch.routes import iterative as route
 from rbf_torch.routes import table
 from rbf_torch.solvers import iterative as solver
@@ -58,7 +58,9 @@ def test_it_stops_within_the_noise_and_knows_its_error_without_a_factor(rng, mon
     dense = rt.fit(x, y, method="dense", **options)(queries)
     monkeypatch.setattr(solver, "_FREE_PAIRS", 0)
     diagonal = in_place.inverse_diagonal
-    monkeypatch.setattr("rbf_torch.ops.systems.inverse_diagonal", lambda own: diagonal(own[:, :2000, :2000]))
+    monkeypatch.setattr(
+        "rbf_torch.ops.algebra.systems.inverse_diagonal", lambda own: diagonal(own[:, :2000, :2000])
+    )
     model = rt.fit(x, y, method="iterative", **options)
     errors = model(queries) - truth
     assert 1e-9 < rms(model(queries) - dense) < 0.003

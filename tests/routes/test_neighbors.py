@@ -9,7 +9,7 @@ from reference import central_differences, predict, rms, saddle_matrix, smooth
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.intake import HOST, Options, read_data
-from rbf_torch.ops import in_place
+from rbf_torch.ops.runtime import in_place
 from rbf_torch.routes import prepare, table
 from rbf_torch.tuning import Candidates
 from rbf_torch.tuning.neighborhoods import neighborhoods

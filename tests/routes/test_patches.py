@@ -97,7 +97,7 @@ def test_a_bad_patch_is_named_and_spoils_no_other(rng):
 
 
 def test_little_memory_turns_a_dense_fit_into_patches(rng, monkeypatch):
-    monkeypatch.setattr("rbf_torch.ops.memory.free_memory", lambda: 10**8)
+    monkeypatch.setattr("rbf_torch.ops.runtime.memory.free_memory", lambda: 10**8)
     x = rng.random((3000, 2))
     assert rt.fit(x, smooth(x), kernel="cubic").report.method == "patches"
 

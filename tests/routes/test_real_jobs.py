@@ -11,7 +11,7 @@ from scipy.interpolate import RBFInterpolator
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.ops import point_sets
+from rbf_torch.ops.geometry import point_sets
 from rbf_torch.solvers import batched
 from rbf_torch.tuning import Objective
 

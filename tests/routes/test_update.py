@@ -10,7 +10,7 @@ from reference import predict, rms, smooth
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke
-from rbf_torch.ops import systems
+from rbf_torch.ops.algebra import systems
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 4.0}
 X, QUERIES = np.split(np.random.default_rng(1).random((170, 2)), [150])

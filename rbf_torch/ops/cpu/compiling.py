@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 from torch import Tensor
 
 from ...support import status
-from ..threads import in_slices
+from ..runtime.threads import in_slices
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,11 +30,7 @@ def _fingerprint() -> str:
 
     With the sources and the processor in its name, an entry only ever holds one thing.
     """
-    folder = Path(__file__).parent
-    sources = [
-        *sorted(folder.glob("*.py")),
-        *sorted(folder.parent.glob("*.py")),
-    ]  # loops freeze constants of both
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))  # loops freeze constants of the other folders
     text = b"".join(path.read_bytes() for path in sources if path.exists()) + get_host_cpu_name().encode()
     return f"{zlib.crc32(text):08x}"
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..interfaces import ExpansionLike
-from ..polynomials import terms_of
+from ..kernels.polynomials import terms_of
+from ..shared.interfaces import ExpansionLike
 from .compiling import Loop, address, part
 from .matrix import fill, lay_out, squared_from
 from .radial import CODES, value_at

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..kernel import Kernel
+from ..kernels.kernel import Kernel
 from .compiling import Loop
 from .matrix import lay_out, squared_from
 from .radial import CODES, derivative_at, second_derivative_at

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..interfaces import PADDING
+from ..shared.interfaces import PADDING
 from .compiling import part
 from .matrix import fill
 from .triangles import BLOCK, cholesky, dot, substitute, subtract

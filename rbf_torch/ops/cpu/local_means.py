@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..interfaces import FARTHEST, NEWTON_STEPS
+from ..shared.interfaces import FARTHEST, NEWTON_STEPS
 from .compiling import Loop, part
 from .matrix import lay_out, squared_from
 from .radial import CODES, value_at

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..kernel import Kernel
+from ..kernels.kernel import Kernel
 from .compiling import Loop, part
 from .radial import CODES, derivative_at, value_at
 from .vectors import WIDE, Doubles, Wides, as_doubles, as_wides, greatest, if_positive, no_wide

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..curves import curve_order
-from ..interfaces import PartitionLike
+from ..shared.curves import curve_order
+from ..shared.interfaces import PartitionLike
 from .compiling import Loop
 from .expansion import answer_at, answer_work, finish_layout, power_table
 from .matrix import fill

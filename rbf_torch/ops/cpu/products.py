@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernel import Kernel
+from ..kernels.kernel import Kernel
 from .compiling import Loop
 from .radial import CODES, value_at
 from .vectors import (

@@ -8,8 +8,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from ..built_in import BUILT_INS
-from ..formula import Formula
+from ..kernels.built_in import BUILT_INS
+from ..kernels.formula import Formula
 from .vectors import call_llvm, instructions
 
 CODES = {kernel.name: code for code, kernel in enumerate(BUILT_INS)}

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..interfaces import DEPENDENT, FLAT, MOST_EXTRAPOLATED, STENCIL_ROUNDING, THIN
-from ..kernel import Kernel
+from ..kernels.kernel import Kernel
+from ..shared.interfaces import DEPENDENT, FLAT, MOST_EXTRAPOLATED, STENCIL_ROUNDING, THIN
 from .compiling import Loop, part
 from .expansion import power_table
 from .lanes import gather, kernel_row, padded, scatter

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factored import Systems, prequential_errors
-from ..interfaces import NEEDED_BY_TAIL
-from ..kernel import Kernel
+from ..kernels.kernel import Kernel
+from ..shared.factored import Systems, prequential_errors
+from ..shared.interfaces import NEEDED_BY_TAIL
 from .compiling import Loop, part
 from .lanes import factorise, gather, kernel_row, padded, scatter
 from .radial import CODES, logarithm

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..interfaces import LEAF, BoxTreeLike, PointTreeLike
+from ..shared.interfaces import LEAF, BoxTreeLike, PointTreeLike
 from .compiling import Loop, part
 from .vectors import WIDE, Doubles, Rows, as_wides, if_positive, no_wide, total
 

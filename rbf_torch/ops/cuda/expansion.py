@@ -12,8 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..interfaces import ExpansionLike
-from ..polynomials import terms_of
+from ..kernels.polynomials import terms_of
+from ..shared.interfaces import ExpansionLike
 from .launching import launch, program
 from .radial import radial
 

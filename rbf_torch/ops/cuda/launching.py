@@ -8,7 +8,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..tiling import spans
+from ..runtime.tiling import spans
 
 _MOST_PAIRS = 2**31  # in one launch: under a second, for a card with a display has a watchdog
 _PER_PROCESSOR = 8  # instances, which hide each other's waits for memory

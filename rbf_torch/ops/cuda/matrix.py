@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..built_in import BuiltIn
+from ..kernels.built_in import BuiltIn
 from .launching import launch, program
 from .radial import radial
 

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..interfaces import WEIGHT, PartitionLike
+from ..shared.interfaces import WEIGHT, PartitionLike
 from .expansion import answers, loaded, powers_of, repeated
 from .launching import launch, program
 from .radial import radial

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..built_in import BuiltIn
+from ..kernels.built_in import BuiltIn
 from .expansion import repeated
 from .launching import launch, most_pairs_each, program
 from .radial import radial

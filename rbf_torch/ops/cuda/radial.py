@@ -10,7 +10,7 @@ import numpy as np
 import triton
 import triton.language as tl
 
-from ..formula import Formula
+from ..kernels.formula import Formula
 
 
 def _line(template: str) -> Any:

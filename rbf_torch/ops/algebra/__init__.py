@@ -1,0 +1,1 @@
+"""Factorisations of kernel systems, and linear maps."""

@@ -1,0 +1,1 @@
+"""Kernel matrices, and the values and derivatives of sums of kernels."""

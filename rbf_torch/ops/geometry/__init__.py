@@ -1,0 +1,1 @@
+"""Distances, neighbours, orders and covers of sets of points."""

@@ -1,0 +1,1 @@
+"""Threads, memory, devices and autograd: how work on a batch is run."""

@@ -1,0 +1,1 @@
+"""What the reference operations and the fused back ends both use."""
