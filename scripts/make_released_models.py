@@ -54,6 +54,17 @@ def models_since_format_3(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]
     }
 
 
+def models_since_format_4(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
+    rng, partly = np.random.default_rng(1), np.c_[np.where(x[:, 0] < 0.3, y, np.nan), 2 * y + x[:, 1]]
+    many = rng.random((4500, 2))
+    noisy = np.sin(3 * many[:, 0]) * np.cos(2 * many[:, 1]) + 0.1 * rng.standard_normal(4500)
+    return {
+        "covariates": rt.fit(x, y, kernel="matern_c2", smoothing=0.01, covariates=[1]),
+        "coupled": rt.fit(x, partly, kernel="matern_c0", coupled=True),
+        "levels": rt.fit(many, noisy, kernel="matern_c2", smoothing="auto", method="patches"),
+    }
+
+
 def answers(model: "rt.Model", queries: np.ndarray) -> dict[str, object]:
     report = model.report
     return {ask: getattr(model, ask)(queries).tolist() for ask in ("forward", "gradient", "std")} | {
@@ -70,6 +81,7 @@ def main(folder: Path) -> None:
     fitted = models(x, y)
     fitted |= models_since_format_2(x, y) if hasattr(rt.Model, "refit") else {}
     fitted |= models_since_format_3(x, y) if hasattr(rt.Model, "update") else {}
+    fitted |= models_since_format_4(x, y) if hasattr(rt.Model, "operator") else {}
     folder.mkdir(parents=True, exist_ok=True)
     for name, model in fitted.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))

@@ -32,8 +32,9 @@ def assert_as_released(model, path):
     report = model.report
     assert_allclose(report.cv_rmse, expected["cv_rmse"], rtol=1e-6)
     columns = model.columns and list(model.columns)
-    assert [report.method, model.kernel, len(report.trials), columns] == expected["facts"]
-    assert model.kernel in repr(model)
+    kernel = model.kernel if isinstance(model.kernel, str) else list(model.kernel)
+    assert [report.method, kernel, len(report.trials), columns] == expected["facts"]
+    assert repr(model.kernel) in repr(model)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")

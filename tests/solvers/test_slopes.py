@@ -35,7 +35,7 @@ def test_values_and_slopes_are_met(kernel, method, rng, device):
     model = rt.fit(x, y, gradients=slopes, method=method, **options)
     assert_allclose(model(x), y, atol=1e-7)
     assert_allclose(model.gradient(x[1::2]), slopes[1::2], atol=1e-5)
-    assert_allclose(model.gradient(queries), central_differences(model, queries, 1e-6), atol=1e-4)
+    assert_allclose(model.gradient(queries), central_differences(model, queries, 1e-5), atol=1e-4)
     assert (model.points.shape, model.report.residuals.shape) == (x.shape, y.shape)
     assert model.report.residual < 1e-7
 
