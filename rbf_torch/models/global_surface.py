@@ -7,7 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Asked, Dense, Expansion, Functional, LinearMap, free_bytes, has_room, is_traced, may_fuse
+from ..ops import (
+    LANES_UP_TO,
+    Asked,
+    Dense,
+    Expansion,
+    Functional,
+    LinearMap,
+    free_bytes,
+    has_room,
+    is_traced,
+    may_fuse,
+)
 from ..solvers import Alternative, Extension, Factor, Factors, Parameters, Problem, Solution, System, solve
 from ..support import InputError
 from .surface import Surface
@@ -105,7 +116,9 @@ class GlobalSurface(Surface):
         return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
-        kept = self._factors if "factors" in vars(self).get("_kept", ()) else None
+        """A kept factor rounds differently, so it serves only where a new one would cost much."""
+        is_large = self.state["y"].shape[1] > LANES_UP_TO
+        kept = self._factors if is_large and "factors" in vars(self).get("_kept", ()) else None
         return self.solution.leave_one_out(kept)[:, rows]
 
     def refitted(self, y: Tensor) -> Surface:

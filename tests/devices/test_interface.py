@@ -158,6 +158,7 @@ def test_the_reference_agrees_too(gpu, route, monkeypatch):
 @every_route
 @pytest.mark.parametrize("options", [{"degree": 0}, {"degree": 1, "metric": "lonlat"}], ids=str)
 @pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.filterwarnings("ignore:This gradient in the sites or the scales holds")
 def test_autograd(gpu, route, options, count):
     def derivatives(device):
         inputs = [

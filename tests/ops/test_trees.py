@@ -11,11 +11,10 @@ from rbf_torch.ops import (
     close_pairs,
     curve_order,
     maximin_order,
-    orders,
     searcher,
     thinned,
-    trees,
 )
+from rbf_torch.ops.geometry import orders, trees
 
 
 @pytest.fixture(params=["auto", "reference"])

@@ -32,7 +32,11 @@ def program(function: Callable[..., None]) -> Any:
 
 def most_pairs_each(device: torch.device) -> int:
     """The kernel values of an instance, up to which one launch has room for enough to fill the device."""
-    return _MOST_PAIRS // (_PER_PROCESSOR * torch.cuda.get_device_properties(device).multi_processor_count)
+    # A program is also compiled, without being run, for tensors on the CPU.
+    processors = (
+        torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+    )
+    return _MOST_PAIRS // (_PER_PROCESSOR * processors)
 
 
 def launch(compiled: Any, count: int, pairs: int, *arguments: Any, **constants: Any) -> None:
