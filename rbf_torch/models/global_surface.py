@@ -7,18 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import (
-    LANES_UP_TO,
-    Asked,
-    Dense,
-    Expansion,
-    Functional,
-    LinearMap,
-    free_bytes,
-    has_room,
-    is_traced,
-    may_fuse,
-)
+from ..ops import Asked, Dense, Expansion, Functional, LinearMap, free_bytes, has_room, is_traced, may_fuse
 from ..solvers import Alternative, Extension, Factor, Factors, Parameters, Problem, Solution, System, solve
 from ..support import InputError
 from .surface import Surface
@@ -116,10 +105,12 @@ class GlobalSurface(Surface):
         return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
-        """A kept factor rounds differently, so it serves only where a new one would cost much."""
-        is_large = self.state["y"].shape[1] > LANES_UP_TO
-        kept = self._factors if is_large and "factors" in vars(self).get("_kept", ()) else None
+        kept = self._factors if "factors" in vars(self).get("_kept", ()) else None
         return self.solution.leave_one_out(kept)[:, rows]
+
+    def cross_validation(self) -> Tensor:
+        """One member keeps its factor, so that the report's digits do not depend on what was asked before."""
+        return self.solution.leave_one_out(self._factors) if len(self.problem) == 1 else self.leave_one_out()
 
     def refitted(self, y: Tensor) -> Surface:
         solution = self.solution
