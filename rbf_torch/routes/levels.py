@@ -97,7 +97,7 @@ class LevelFits:
         )
         # With more cells, too few points share one to tell noise from signal.
         most, sides = (
-            min(0.6 * len(cells), np.inf if route.local else DENSE_IF_GIVEN),
+            min(0.75 * len(cells), np.inf if route.local else DENSE_IF_GIVEN),
             side / min(2, 4 ** (1 / axes)) ** np.arange(1, 20),
         )
         for side in sides:

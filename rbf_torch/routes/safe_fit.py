@@ -39,6 +39,7 @@ from .table import ROUTES
 
 _LEVELS = np.array([2, 1, 0.5])  # the spacing of each thinned copy, in gaps
 _FEWEST = 12  # points in a copy; fewer cannot tell kernels apart
+_VERY_NOISY = 0.25  # of the standard deviation of y
 _ANCHORS = 800  # sites of the dense spline under a local one
 
 
@@ -69,7 +70,7 @@ class SafeFits:
         job, gaps, winners = survey.job, survey.gaps, smooth.candidates
         if gaps is None or not len(survey.guarded) or smooth.global_routes:
             return None
-        if not len(members := np.setdiff1d(survey.guarded, np.flatnonzero(_are_tables(job, winners)))):
+        if not len(members := np.setdiff1d(survey.guarded, np.flatnonzero(_need_no_guard(job, winners)))):
             return None
         scales = winners.replacing(job.initial, job.plan).scales.detach()
         safe = cls(job, gaps, members, scales, TrialLog([], log.labels))
@@ -210,7 +211,7 @@ def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> 
     job, gaps = survey.job, survey.gaps
     if gaps is None or not gaps.wide.any() or job.problem.directions is not None:
         return
-    wanted = gaps.wide & ~_are_tables(job, winners) & ~np.isin(winners.member, list(solved.disagreements))
+    wanted = gaps.wide & ~_need_no_guard(job, winners) & ~np.isin(winners.member, list(solved.disagreements))
     for members, surface in solved.built:
         may_swing = (
             surface.kernel.name not in TAME if job.plan.has_choices else Traits(surface.kernel).has_flat_limit
@@ -223,7 +224,11 @@ def add_second_opinions(survey: Survey, winners: Candidates, solved: Solved) -> 
             surface.forget()
 
 
-def _are_tables(job: Job, winners: Candidates) -> np.ndarray:
-    """Members with many axes and notable errors. They are queried near their rows more than between them."""
-    notable = winners.score >= NOTABLE_ERROR * job.problem.deviations.amax(1).cpu().numpy()
-    return notable & (job.problem.x.shape[2] > 3)
+def _need_no_guard(job: Job, winners: Candidates) -> np.ndarray:
+    """Members whose errors are so large that the gaps add little to them.
+
+    With many axes a notable error is enough, since such data is queried near its rows more than between them.
+    """
+    errors = winners.score / job.problem.deviations.amax(1).cpu().numpy().clip(1e-300)
+    very_noisy = job.plan.tune_smoothing & (winners.smoothing > 0) & (errors >= _VERY_NOISY)
+    return very_noisy | ((errors >= NOTABLE_ERROR) & (job.problem.x.shape[2] > 3))

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..ops import cell_means, cell_sums, cells_of, take_rows
 
 _BLOCKS = (16, 256, np.inf)  # cells that share a variance, from the most local to all
-_FALSE_FINDS = 0.01  # the share of grids on which pure noise passes the test of one size of block
+_FALSE_FINDS = 0.001  # the share of grids on which pure noise passes the test of one size of block
 _SILENT = 1e-9  # the ratio where nothing is found
 
 
@@ -35,7 +35,10 @@ def signal_to_noise(
         (among, within), (weight, spare, held) = np.split(by_block[:, :-3], 2, 1), by_block[:, -3:].T
         with np.errstate(all="ignore"):
             ratio = np.fmax.reduce(among / within, 1) * spare / held
-            found = ratio > fdtri(held, spare, 1 - _FALSE_FINDS / len(held) / columns)
-            excess = np.where(found, (ratio - 1).clip(max=1 / _SILENT) * held / weight, 0.0)
+            by_chance = fdtri(held, spare, 1 - _FALSE_FINDS / len(held) / columns)
+            # Only what lies beyond chance counts, so that a narrow find adds little.
+            excess = np.where(
+                ratio > by_chance, (ratio - by_chance).clip(max=1 / _SILENT) * held / weight, 0.0
+            )
         signal = signal.where(signal > 0, take_rows(signal.new_tensor(excess), blocks))
     return signal.clamp(min=_SILENT / weights.mean()) if signal.any() else None
