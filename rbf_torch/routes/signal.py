@@ -36,9 +36,6 @@ def signal_to_noise(
         with np.errstate(all="ignore"):
             ratio = np.fmax.reduce(among / within, 1) * spare / held
             by_chance = fdtri(held, spare, 1 - _FALSE_FINDS / len(held) / columns)
-            # Only what lies beyond chance counts, so that a narrow find adds little.
-            excess = np.where(
-                ratio > by_chance, (ratio - by_chance).clip(max=1 / _SILENT) * held / weight, 0.0
-            )
+            excess = np.where(ratio > by_chance, (ratio - 1).clip(max=1 / _SILENT) * held / weight, 0.0)
         signal = signal.where(signal > 0, take_rows(signal.new_tensor(excess), blocks))
     return signal.clamp(min=_SILENT / weights.mean()) if signal.any() else None
