@@ -73,7 +73,7 @@ def _beside(table: Table, rest: list[int], position: list[int]) -> dict[int, str
     free = {c: meaning for c, meaning in roles.items() if (c in in_degrees) != (position[0] in in_degrees)}
     again = [c for pair in pairs(free)[:1] for c in (*pair, *third_axis(table.names, pair))]
     results = [column for parts in vectors(table.names).values() for column in parts]
-    if len(position) == 3:
+    if len(position) == 3 and any(len(table.names[axis]) > 1 for axis in position):  # a solver's own names
         results = [column for column in rest if not TIME.fullmatch(without_unit(table.names[column]))]
     unused = dict.fromkeys([] if places_repeat(table, position) else results, RESULT)
     unused |= dict.fromkeys(again, "a second position")
