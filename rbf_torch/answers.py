@@ -300,7 +300,8 @@ class Answering(Picklable):
     def _few_values(self, query: Any) -> Any:
         """The short path for a few plain points, as an optimiser or a loop asks for them; otherwise None."""
         layout, points = self._layout, None if torch.compiler.is_compiling() else plain_array(query, _FEW)
-        if points is None or points.shape[1] != layout.dimensions or not layout.is_plain or self._is_turned:
+        is_plain = layout.is_plain and not self._has_rotation
+        if points is None or points.shape[1] != layout.dimensions or not is_plain:
             return None
         direct = self._parts[0].direct()
         if direct is None:

@@ -24,7 +24,7 @@ from .intake import (
     read_sets,
     to_tensor,
 )
-from .model import Model, fitting_context
+from .model import Model, fitting_context, model_of
 from .models import Contents
 from .ops import Kernel, uncompiled
 from .routes import (
@@ -421,4 +421,4 @@ def _fitted(sets: list[Data], options: Options, fit_sets: Fit) -> tuple[list[Mod
         fitted, notices = fit_robustly(sets, options, fit_sets)
     else:
         fitted, notices = fit_sets(sets, list(range(len(sets))))
-    return [Model(**vars(contents)) for contents in fitted], notices
+    return [model_of(contents) for contents in fitted], notices

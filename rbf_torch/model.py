@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .answers import Answering
 from .intake import choose_device
 from .models import (
+    Contents,
     Frame,
     Report,
     Surface,
@@ -105,7 +106,7 @@ class Model(Answering):
         from .routes import updated  # loading a model and predicting need no route
 
         with fitting_context():
-            return Model(**vars(updated(contents_of(self), x, y)))
+            return model_of(updated(contents_of(self), x, y))
 
     @uncompiled
     def refit(self, y: ArrayLike) -> Model:
@@ -136,7 +137,7 @@ class Model(Answering):
         started = perf_counter()
         with fitting_context():
             surfaces, frame = refitted(self._parts, self._frame, y)
-        return Model(**vars(contents_of(self).successor(surfaces, frame, perf_counter() - started)))
+        return model_of(contents_of(self).successor(surfaces, frame, perf_counter() - started))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to a file that `load` reads.
@@ -152,6 +153,10 @@ class Model(Answering):
             If the model has a `Kernel` of your own. The file holds no code, so pickle such a model.
         """
         write_model(contents_of(self), path)
+
+
+def model_of(contents: Contents) -> Model:
+    return Model(contents.surfaces, contents.frame, contents.report, contents.notes)
 
 
 @contextmanager
@@ -192,4 +197,4 @@ def load(path: str | os.PathLike[str], device: str | torch.device | None = None)
     """
     device = choose_device(device)
     with torch.inference_mode(False), within_memory():
-        return Model(**vars(read_model(path))).to(device)
+        return model_of(read_model(path)).to(device)

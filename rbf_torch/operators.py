@@ -118,7 +118,7 @@ class Operator:
 
 def operator_of(linear_map: LinearMap, transposed: bool = False) -> Operator:
     operator = Operator()
-    vars(operator).update(_map=linear_map, _transposed=transposed)
+    operator._map, operator._transposed = linear_map, transposed
     return operator
 
 

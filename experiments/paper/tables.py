@@ -35,7 +35,8 @@ def _row(table: int, case: Case, plan: Plan, store: Store) -> Row:
     results, theirs = store.of(case, plan.seeds), published()[table].get(case)
     kernel = Counter(result.chosen_kernel for result in results).most_common(1)[0][0]
     row: Row = asdict(case) | {"kernel": kernel}
-    for name in ("seconds", "max_error", *["relative_error"] * (table == VOLCANO), "epsilon"):
+    errors = ["max_error", "relative_error"] if table == VOLCANO else ["max_error"]
+    for name in ("seconds", *errors, "epsilon"):
         # Values of ε for different kernels have no common mean.
         counted = [result for result in results if name != "epsilon" or result.chosen_kernel == kernel]
         row[name] = geometric_mean(getattr(result, name) for result in counted)

@@ -164,8 +164,9 @@ def _array_options(data: Selection, rotation: str | tuple[float, ...] | None) ->
         options["gradients"] = gradient_data if data.y.shape[1] > 1 else gradient_data[:, 0]
     if isinstance(rotation, tuple):
         if len(rotation) not in (1, axes**2):
+            others = "auto, an angle," if axes == 2 else "auto,"
             raise rt.InputError(
-                f"--rotation has {len(rotation)} numbers. Give auto, {'an angle, ' * (axes == 2)}or the "
+                f"--rotation has {len(rotation)} numbers. Give {others} or the "
                 f"{axes**2} entries of a matrix for {', '.join(data.x)}, row by row."
             )
         options["rotation"] = rotation[0] if len(rotation) == 1 else np.reshape(rotation, (axes, axes))

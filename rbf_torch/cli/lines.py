@@ -27,7 +27,8 @@ def reworded(message: object, unit: str, lines: Sequence[int], blocks: bool = Fa
     """
 
     def renumber(match: re.Match[str]) -> str:
-        noun = f"the block{match[1]} of " * blocks + unit + match[1]
+        plural = match[1]
+        noun = f"the block{plural} of {unit}{plural}" if blocks else unit + plural
         numbers = ", ".join(str(lines[int(row)]) for row in match[2].split(", "))
         return f"{noun.capitalize() if match[0][0] == 'R' else noun} {numbers}"
 

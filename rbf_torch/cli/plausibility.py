@@ -111,5 +111,6 @@ class Watch:
             "--limits": not mapped["limits"],
         }
         flags = " or ".join(flag for flag, applies in untried.items() if applies)
-        refit = f", or fit with {flags}" * bool(flags)
-        return f"Keep nearer to the data{' with --mask hull' * self._may_mask}{refit}."
+        refit = f", or fit with {flags}" if flags else ""
+        mask = " with --mask hull" if self._may_mask else ""
+        return f"Keep nearer to the data{mask}{refit}."

@@ -34,7 +34,8 @@ def read_additions(
     check_uncoupled("update", layout)
     check_same_order(x, y, "y")
     points, values = read_query(x, layout, device, "x"), to_tensor("y", in_fitted_order(y, layout)[0], device)
-    expected = (*layout.batch_shape, points.shape[1], *[layout.separate or outputs] * layout.has_output_axis)
+    rows = (*layout.batch_shape, points.shape[1])
+    expected = (*rows, layout.separate or outputs) if layout.has_output_axis else rows
     if values.shape != expected:
         raise InputError(
             f"y has shape {tuple(values.shape)}, but these points call for {expected}: a row for each."

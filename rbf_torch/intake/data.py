@@ -95,9 +95,9 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
 
 
 def _check_roles(layout: Layout) -> None:
-    wrapping = {at for at, period in enumerate(layout.periods or ()) if period} | set(
-        range(2 * (layout.metric == "lonlat"))
-    )
+    wrapping = {at for at, period in enumerate(layout.periods or ()) if period}
+    if layout.metric == "lonlat":
+        wrapping |= {0, 1}
     if both := sorted(wrapping & set(layout.covariates)):
         raise InputError(
             f"Column {both[0]} of x is among the covariates, but metric= or periods= makes it a "

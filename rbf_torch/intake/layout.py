@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ops import Manifold
-from ..support import InputError, listing
+from ..support import InputError, listing, numbered
 from .arrays import column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import Categories, check_levels, coded
 from .maps import CoordinateMap, Limits, Periods, ValueMap
@@ -178,4 +178,4 @@ def first_fault(faulty: np.ndarray, layout: Layout) -> str:
         return ""
     member = int(faulty.any(1).argmax())
     rows = faulty[member].nonzero()[0].tolist()
-    return f"row{'s' * (len(rows) > 1)} {listing(rows)}{layout.place(member)}"
+    return numbered("row", rows) + layout.place(member)

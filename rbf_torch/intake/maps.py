@@ -36,14 +36,15 @@ class CoordinateMap:
 
     @property
     def manifold(self) -> Manifold:
-        spheres = [Sphere(0, 3, 1.0)] * self.lonlat
+        spheres = [Sphere(0, 3, 1.0)] if self.lonlat else []
         for axis, period in self._periodic:
             spheres.append(Sphere(axis + len(spheres), axis + len(spheres) + 2, period / math.tau))
         return Manifold(tuple(spheres))
 
     def owners(self, dimensions: int) -> list[int]:
         """For each axis that is fitted, the user's axis whose scale it has."""
-        return sorted([*range(dimensions), *[0] * self.lonlat, *(axis for axis, _ in self._periodic)])
+        of_globe = [0] if self.lonlat else []
+        return sorted([*range(dimensions), *of_globe, *(axis for axis, _ in self._periodic)])
 
     def forward(self, points: Tensor) -> Tensor:
         for axis, period in reversed(self._periodic):

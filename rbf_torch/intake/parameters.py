@@ -52,7 +52,8 @@ def _read(name: str, value: Any, layout: Layout, shapes: dict[str, tuple[int, ..
 
 def _read_epsilon(options: Options, layout: Layout, members: int) -> Tensor:
     batch = layout.member_shape
-    shapes = {"one per data set": (members,) * (not batch and members > 1), "one per batch member": batch}
+    per_set = (members,) if members > 1 and not batch else ()
+    shapes = {"one per data set": per_set, "one per batch member": batch}
     epsilon = _read(
         "epsilon", 1.0 if is_auto(options.epsilon) else options.epsilon, layout, shapes | {"a number": ()}
     )

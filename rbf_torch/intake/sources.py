@@ -36,6 +36,11 @@ class Sources(Batch):
         """The reverse, with NaN where a row was dropped."""
         return gather_rows(values, self.row.clamp(min=0)).masked_fill(self.row[..., None] < 0, torch.nan)
 
+    def scatter(self, y: Tensor, means: Tensor) -> Tensor:
+        """The variance (members, 1, k) of values about the means that were gathered from them."""
+        squares = (y - self.spread(means)).nan_to_num(0.0).square() * self.share[..., None]
+        return squares.sum(1, keepdim=True).detach() / (self.row.amax(1) + 1)[:, None, None]
+
     def single(self, member: int, count: int) -> "Sources | None":
         """One member's first rows; None if each went to its own."""
         cut = self.map(lambda values: values[member : member + 1, :count].clone())

@@ -142,7 +142,7 @@ class Attributes(torch.nn.Module):
         return frame.layout
 
     @property
-    def _is_turned(self) -> bool:
+    def _has_rotation(self) -> bool:
         frame: Any = self._modules["_frame"]
         return "rotation" in frame._buffers
 
@@ -182,7 +182,7 @@ class Attributes(torch.nn.Module):
             facts["smoothing"] = _summary(self.smoothing)
         if (self.scales != 1).any():
             facts["scales"] = _summary(self.scales)
-        if self._is_turned and not self._layout.member_shape:
+        if self._has_rotation and not self._layout.member_shape:
             facts["rotation"] = repr(describe_anisotropy(self.scales, self.rotation, self.columns))
         facts |= {
             name: repr(option)

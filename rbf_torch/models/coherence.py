@@ -31,7 +31,7 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
     )
     _require("separate", _is_count(layout.get("separate", 0), 0, np.inf))
     _require("has_output_axis", type(layout["has_output_axis"]) is bool)
-    _require("metric", layout["metric"] in ("euclidean", *["lonlat"] * (dimensions > 1)))
+    _require("metric", layout["metric"] == "euclidean" or (layout["metric"] == "lonlat" and dimensions > 1))
     _require("transform", layout.get("transform") in (None, "log"))
     _require("dates", _is_list(layout.get("dates", []), int))
     _require("labels", _is_list(description["labels"], str))

@@ -67,13 +67,13 @@ class Composite(Surface):
             y - sum(weight * layer.values(x) for weight, layer in zip(weights, layers, strict=True))
         )
         if scatter is not None and scatter.shape[2] == y.shape[2]:
-            rest.last.register_buffer("scatter", scatter)
+            rest.set_scatter(scatter)
         return cls(rest.kernel, rest.degree, {"y": y, "rows": rows, "weights": weights}, [*layers, rest])
 
     @classmethod
     def around(cls, spline: Surface) -> "Composite":
         """With no layers."""
-        return cls(spline.kernel, spline.degree, _without_layers(spline.problem.y), [spline])
+        return cls(spline.kernel, spline.degree, without_layers(spline.problem.y), [spline])
 
     def blended(self, smooth: Surface, gate: Surface | None) -> "Composite":
         blend = [smooth] if gate is None else [smooth, gate]
@@ -119,6 +119,9 @@ class Composite(Surface):
     @property
     def problem(self) -> Problem:
         return replace(self.last.problem, y=self.state["y"])
+
+    def set_scatter(self, scatter: Tensor) -> None:
+        self.last.set_scatter(scatter)
 
     def values(self, points: Tensor) -> Tensor:
         return self._mixed(points, lambda fit: fit.values(points))
@@ -341,15 +344,5 @@ def _for_all_columns(blend: Tensor, columns: int) -> Tensor:
     return blend.mean(columns)
 
 
-def _without_layers(y: Tensor) -> dict[str, Tensor]:
+def without_layers(y: Tensor) -> dict[str, Tensor]:
     return {"y": y, "rows": y.new_zeros(0, dtype=torch.int64), "weights": y.new_zeros(0, y.shape[2])}
-
-
-def unnest_blend(tensors: dict[str, Tensor], path: str) -> None:
-    """Rename the tensors of a blend of format 2 or 3, whose parts were: smooth fit, safe fit, gate."""
-    old = {name: tensors.pop(name) for name in list(tensors) if name.startswith(f"{path}.parts.")}
-    places = {"0": ".blend.0", "1": "" if f"{path}.parts.1.weights" in old else ".parts.0", "2": ".blend.1"}
-    tensors |= {f"{path}.{name}": value for name, value in _without_layers(tensors[f"{path}.y"]).items()}
-    for name, value in old.items():
-        part, rest = name.removeprefix(f"{path}.parts.").split(".", 1)
-        tensors[f"{path}{places[part]}.{rest}"] = value

@@ -4,7 +4,6 @@ docs/file-format.md describes them. A change of meaning needs a new version, and
 """
 
 import json
-import re
 from collections.abc import Callable
 from copy import copy
 from dataclasses import asdict, dataclass, field
@@ -17,11 +16,12 @@ from ..intake import Layout
 from ..ops import KERNELS, Kernel
 from ..support import InputError
 from ..tuning import TrialLog
-from .composite import Composite, unnest_blend
+from .composite import Composite
 from .frame import Frame
 from .global_surface import GlobalSurface
 from .iterative_surface import IterativeSurface
 from .levels import Levels
+from .migration import migrated
 from .neighbor_surface import NeighborSurface
 from .patch_surface import PatchSurface
 from .report import Report
@@ -34,7 +34,6 @@ _KINDS: dict[str, Any] = {
     kind.kind: kind
     for kind in (GlobalSurface, PatchSurface, NeighborSurface, IterativeSurface, Composite, Levels, Trended)
 }
-_BLENDS = ("whole", "blended")  # kinds of versions 2 and 3
 _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
 
 
@@ -79,8 +78,7 @@ class Contents:
 
     def forget_errors(self) -> None:
         """The report works them out anew when they are next read."""
-        for name in (*_FIGURES, "residuals"):
-            vars(self.report).pop(f"_{name}", None)
+        self.report._figures = {}
 
     @property
     def device(self) -> torch.device:
@@ -103,7 +101,7 @@ class Contents:
         report = self.report
         tensors = {"report.trials": torch.from_numpy(report._log.table)}
         for name in _FIGURES:
-            if with_figures or f"_{name}" in vars(report):
+            if with_figures or name in report._figures:
                 tensors[f"report.{name}"] = getattr(report, f"_{name}")
         for position, surface in enumerate(self.surfaces):
             named = surface.named_buffers(str(position), remove_duplicate=False)
@@ -126,7 +124,7 @@ class Contents:
 
     @classmethod
     def decode(cls, text: str, tensors: dict[str, Tensor], custom_kernel: Kernel | None = None) -> "Contents":
-        description, tensors = _migrated(json.loads(text), tensors)
+        description, tensors = migrated(json.loads(text), tensors)
         states: dict[str, dict[str, Tensor]] = {}
         for key, value in tensors.items():
             owner, name = key.rsplit(".", 1)
@@ -158,7 +156,7 @@ class Contents:
         log = TrialLog([figures.pop("trials").numpy()], description["labels"])
         history = (description[key] for key in ("stop_reasons", "seconds", "search", "stages"))
         report = Report(surfaces, frame, description["method"], log, *history)
-        vars(report).update({f"_{name}": value for name, value in figures.items()})
+        report._figures = figures
         return cls(surfaces, frame, report, description.get("notes", {}))
 
 
@@ -166,37 +164,6 @@ def _described(surface: Surface) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": surface.kind, "kernel": surface.kernel.name, "degree": surface.degree}
     for name, parts in surface.named_children():
         entry[name] = [*map(_described, cast(Any, parts))]
-    return entry
-
-
-def _migrated(
-    description: dict[str, Any], tensors: dict[str, Tensor]
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if "plain_std" in description:  # version 2, whose error bars are worked out anew from its data
-        stale = [
-            name for name in tensors if name == "report.expected" or re.fullmatch(r"\d+\.measured", name)
-        ]
-        tensors = {name: value for name, value in tensors.items() if name not in stale}
-    if isinstance(count := description["surfaces"], int):  # version 1: the route implied the kind of surface
-        kind = "patches" if description["method"] == "patches" else "global"
-        surface = {"kind": kind, "kernel": description["kernel"], "degree": description["degree"]}
-        description = description | {"surfaces": [surface] * count}
-    tensors = dict(tensors)
-    for position, entry in enumerate(description["surfaces"]):
-        if entry["kind"] in _BLENDS:
-            unnest_blend(tensors, str(position))
-    return {"stages": {}} | description | {
-        "surfaces": [*map(_as_composite, description["surfaces"])]
-    }, tensors
-
-
-def _as_composite(entry: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 3, layers were one kind of surface, and a blend of them with a smooth fit another."""
-    if entry["kind"] == "layered":
-        return entry | {"kind": "composite", "parts": [*map(_as_composite, entry["parts"])]}
-    if entry["kind"] in _BLENDS:
-        smooth, safe, *gate = map(_as_composite, entry["parts"])
-        return entry | {"kind": "composite", "parts": safe.get("parts", [safe]), "blend": [smooth, *gate]}
     return entry
 
 

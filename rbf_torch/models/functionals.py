@@ -108,7 +108,8 @@ def as_fitted(contents: Contents, asked: Functional, with_std: bool = False) -> 
     needed = asked.order * (1 + with_std)
     for kernel in (kernel for surface in contents.surfaces for kernel in surface.kernels if needed):
         if Traits(kernel).smoothness < needed:
-            what = f"{'the std of ' * with_std}a {('first', 'second')[asked.order - 1]} derivative"
+            derivative = "a first derivative" if asked.order == 1 else "a second derivative"
+            what = f"the std of {derivative}" if with_std else derivative
             raise InputError(
                 f"This model uses the kernel {kernel.name!r}, which is not smooth enough for {what}. "
                 f"Fit with kernel={_SMOOTH_ENOUGH[needed]}."

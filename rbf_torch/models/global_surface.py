@@ -82,14 +82,14 @@ class GlobalSurface(Surface):
 
     def extended(self, problem: Problem) -> "GlobalSurface | None":
         """The fit to a problem that begins with these rows, from their factor. None if it needs its own."""
-        old, kept = self.problem, vars(self).get("_kept", {})
+        old = self.problem
         count, traced = old.x.shape[1], is_traced(*self.state.values(), problem.x, problem.y)
         plain = old.centers is None and old.mask is None and problem.mask is None and not traced
         same = all(torch.equal(getattr(old, name), getattr(problem, name)[:, :count]) for name in "xy")
         if not (plain and same and count < problem.x.shape[1] <= 2 * count):
             return None
-        if "factors" in kept:  # it holds all the rows, and so needs no border
-            kept.pop("extension", None)
+        if "factors" in self._cache:  # it holds all the rows, and so needs no border
+            self._cache.pop("extension", None)
         if (extension := self._derived("extension", lambda: Extension.of(self._factors), True)) is None:
             return None
         extension, solution = extension.solve(problem)
@@ -105,7 +105,7 @@ class GlobalSurface(Surface):
         return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
-        kept = self._factors if "factors" in vars(self).get("_kept", ()) else None
+        kept = self._factors if "factors" in self._cache else None
         return self.solution.leave_one_out(kept)[:, rows]
 
     def cross_validation(self) -> Tensor:

@@ -7,9 +7,9 @@ import torch
 from ..ops import KERNELS
 from ..support import InputError, listing
 from .attributes import Attributes, contents_of
-from .composite import unnest_blend
 from .contents import VERSION, Contents, check_version
 from .frame import Frame
+from .migration import unnest_blend
 from .surface import Surface
 
 _ENCODED = ("_notes", "report")
@@ -34,8 +34,7 @@ class Picklable(Attributes):
         if "_layout" in state:  # the first release pickled the objects themselves
             frame = Frame(state.pop("_layout"), {})
             super().__setstate__(state | {"_notes": {}})
-            self._frame = frame
-            vars(self.report).update(_frame=frame, stages={})
+            self._frame = self.report._frame = frame
             return
         check_version("This pickled model", state["version"])
         super().__setstate__(state["module"])
@@ -46,9 +45,10 @@ class Picklable(Attributes):
     @property
     def _form(self) -> str:
         """What a state dict's numbers mean nothing without."""
-        transform = f", transform={self._layout.transform!r}" * bool(self._layout.transform)
-        transform += f", periods={self.periods}" * bool(self.periods)
-        return f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}{transform}"
+        form = f"kernel={self.kernel!r}, degree={self.degree}, metric={self.metric!r}"
+        if self._layout.transform:
+            form += f", transform={self._layout.transform!r}"
+        return f"{form}, periods={self.periods}" if self.periods else form
 
     @property
     def _layer_forms(self) -> list[str]:

@@ -16,10 +16,14 @@ from .surface import Surface
 from .trend import Trended
 
 
-def _measuring(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
+def _measured_once(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
+    name = measure.__name__.removeprefix("_")
+
     def measured(report: "Report") -> Tensor:
-        with torch.no_grad(), on_one_thread(), within_memory():
-            return measure(report)
+        if name not in report._figures:
+            with torch.no_grad(), on_one_thread(), within_memory():
+                report._figures[name] = measure(report)
+        return report._figures[name]
 
     return measured
 
@@ -89,11 +93,16 @@ class Report:
     ) -> None:
         self.method, self.seconds, self.stages = method, seconds, stages
         self._surfaces, self._frame, self._log, self._search = surfaces, frame, log, search
+        self._figures: dict[str, Tensor] = {}  # those that have been measured
         if columns := frame.layout.separate:
             reasons = [
                 "; ".join(dict.fromkeys(reasons[at : at + columns])) for at in range(0, len(reasons), columns)
             ]
         self.stop_reason: str | tuple[str, ...] = tuple(reasons) if frame.layout.batch_shape else reasons[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.stages, self._figures = {}, {}  # earlier releases had neither
+        self.__dict__.update(state)
 
     @cached_property
     def trials(self) -> tuple[Trial | Any, ...]:
@@ -198,8 +207,8 @@ class Report:
         marks = marks if marks.shape == shape else marks.any(2, keepdim=True).expand(shape)
         return frame.layout.like_y(marks).clone()
 
-    @cached_property
-    @_measuring
+    @property
+    @_measured_once
     def _residuals(self) -> Tensor:
         back, sources = self._frame.layout.values.backward, self._frame.sources
         y, errors = (
@@ -211,8 +220,8 @@ class Report:
         count = self._surfaces[0].problem.values_alone().y.shape[1]
         return self._in_units(y, errors)[:, :count].cpu()
 
-    @cached_property
-    @_measuring
+    @property
+    @_measured_once
     def _cross_validation(self) -> Tensor:
         squares, largest, values = [], [], self._frame.layout.values
         for surface in self._surfaces:
@@ -226,8 +235,8 @@ class Report:
             largest.append(errors.nan_to_num(0.0).amax(1) + 0 * squares[-1])
         return torch.stack([self._root_mean(torch.cat(squares)), self._largest(torch.cat(largest))])
 
-    @cached_property
-    @_measuring
+    @property
+    @_measured_once
     def _residual(self) -> Tensor:
         figures = []
         for surface in self._surfaces:
@@ -236,8 +245,8 @@ class Report:
             figures.append(masked(residuals, problem.valued, 0.0).abs().amax((1, 2)))
         return self._largest(torch.cat(figures))
 
-    @cached_property
-    @_measuring
+    @property
+    @_measured_once
     def _expected(self) -> Tensor:
         squares, frame = [], self._frame
         for surface in self._surfaces:

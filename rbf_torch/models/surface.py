@@ -173,13 +173,12 @@ class Surface(Buffers, ABC):
     def _alternative(self) -> "Surface":
         return self.with_kernel(alternative_to(self.kernel, self.degree, self.problem.directions is not None))
 
-    def gaps(self, manifold: Manifold, known: Gaps | None = None) -> Gaps:
-        """The probe points and the width of the gaps, cached. A fit passes in those that are `known`."""
-        problem, scales = self.problem, self.last.state["scales"]
+    def gaps(self, manifold: Manifold) -> Gaps:
+        """The probe points and the width of the gaps, cached."""
+        problem, last = self.problem, self.last.state
+        order = last["index"].flatten() if "index" in last else None  # patches list the rows by place
         return self._derived(
-            "gaps",
-            lambda: known or Gaps.of(problem.x.detach(), problem.mask, scales.detach(), manifold),
-            True,
+            "gaps", lambda: Gaps.of(problem.x.detach(), problem.mask, last["scales"], manifold, order), True
         )
 
     def detached(self) -> "Surface":
@@ -226,6 +225,9 @@ class Surface(Buffers, ABC):
     def _holding(self, y: Tensor) -> dict[str, Tensor]:
         """The state with other values, of whose scatter at pooled sites nothing is known."""
         return {name: value for name, value in self.state.items() if name != "scatter"} | {"y": y}
+
+    def set_scatter(self, scatter: Tensor) -> None:
+        self.register_buffer("scatter", scatter)
 
     def with_scatter(self, errors: Tensor, derivative: Tensor | float = 1.0) -> Tensor:
         """The size of errors (members, q, k) against single measurements, where sites hold pooled means."""

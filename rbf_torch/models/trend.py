@@ -113,9 +113,10 @@ class Trended(Surface):
 
     def refitted(self, y: Tensor) -> Surface:
         state = self._holding(y)
-        rest = self.rest.refitted(
-            self._pooled(y - product(self._at_data, product(state["contrasts"], y[0])[None]))
-        )
+        left = y - product(self._at_data, product(state["contrasts"], y[0])[None])
+        rest = self.rest.refitted(self._pooled(left))
+        if self._sources is not None:
+            rest.set_scatter(self._sources.scatter(left, rest.problem.y))
         # The coefficients' covariance goes with the square of what the trend leaves.
         before, now = (part.problem.deviations[0].square()[:, None, None] for part in (self.rest, rest))
         per_unit = state["spread"] / before.clamp(min=1e-300)
@@ -142,7 +143,9 @@ class Trended(Surface):
         return self.rest.checked_rows if self._sources is None else slice(None)
 
     def with_scatter(self, errors: Tensor, derivative: Tensor | float = 1.0) -> Tensor:
-        return super().with_scatter(self.rest.with_scatter(errors, derivative), derivative)
+        """The rest has a scatter of its own only where it pools rows that differ in their covariates."""
+        pooled = errors if self._sources is None else self.rest.with_scatter(errors, derivative)
+        return super().with_scatter(pooled, derivative)
 
     def variances(self, asked: Asked, manifold: Manifold) -> tuple[Tensor, Tensor]:
         """With those of the coefficients, and of the helpers' own errors."""
@@ -168,7 +171,7 @@ class Trended(Surface):
         )
         return rest + (weights[..., None] * loadings).sum(1).square().sum(-1)
 
-    def gaps(self, manifold: Manifold, known: Gaps | None = None) -> Gaps:
+    def gaps(self, manifold: Manifold) -> Gaps:
         """Each probe has the covariates of the site that is nearest to it."""
         gaps, (x, axes) = (
             self.rest.gaps(self._among(manifold)),

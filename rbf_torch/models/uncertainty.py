@@ -86,10 +86,11 @@ def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
     copies = 8 + 2 * outputs if is_traced(groups, *contents.surfaces[0].buffers()) else 1 + 2 * outputs
     needed = 8 * members * count * size * (copies * size + 2 * centers + 4 * outputs * draws)
     if not has_room(needed, groups.device):
+        what = "points or samples" if draws else "points"
         raise InputError(
             f"The joint distribution at {size:,} points needs about {needed / 1e9:,.1f} GB of memory, and "
             f"{groups.device} has {free_bytes(groups.device) / 1e9:,.1f} GB free. Ask for fewer "
-            f"points{' or samples' * bool(draws)}, or use std, which takes any number."
+            f"{what}, or use std, which takes any number."
         )
     if size < 2 or not count:
         return groups.new_ones(members, count, 1, size, size)

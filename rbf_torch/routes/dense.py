@@ -26,7 +26,7 @@ class Dense(Route):
         return 8 * (size.points * (size.points + columns) + size.data_entries)
 
     def shortage(self, size: Size) -> tuple[str, str]:
-        patches = "method='patches', " * (size.dimensions <= PATCH_DIMENSIONS)
+        patches = "method='patches', " if size.dimensions <= PATCH_DIMENSIONS else ""
         return (
             f"A dense fit of {size.points:,} points",
             f"{patches}method='neighbors', least squares with centers=1000",

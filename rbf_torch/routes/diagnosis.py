@@ -6,7 +6,7 @@ import torch
 from ..intake import Job
 from ..models import Surface, value_range
 from ..ops import Gaps, Steps, Traits, selector, side_by_side
-from ..tuning import Candidates, heeded_columns
+from ..tuning import Candidates, scored_columns
 from .gross_errors import check_gross_errors
 from .noise import check_noise
 from .route import Solved
@@ -54,10 +54,10 @@ def _check_between(
         swings &= gaps.wide[members, None] & Traits(surface.kernel).has_flat_limit
     vague = disagreement > _NOTABLE_DISAGREEMENT * np.maximum(np.ptp(figures[:, :4], axis=1), ranges)
     if y.shape[2] > 1 and (swings | vague).any():  # an unpredictable column had no say in tuning
-        heeded = heeded_columns(
+        scored = scored_columns(
             (yield surface.cross_validation().square().nanmean(1).sqrt() / problem.deviations)
         )
-        swings, vague = swings & heeded, vague & heeded
+        swings, vague = swings & scored, vague & scored
     for row in np.flatnonzero((swings | vague).any(1) & ~warned[members]):
         at = row, (2 * swings[row] + vague[row]).argmax()
         span = f"the data runs from {least[at]:.3g} to {most[at]:.3g}"

@@ -1,7 +1,7 @@
 """The line from a checked job to a model: survey, tune, solve, diagnose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -172,7 +172,7 @@ def _since(started: float, job: Job) -> float:
 
 def _model(surfaces: Sequence[Surface], frame: Frame, fitted: Fitted, seconds: float) -> Contents:
     search = fitted.job.plan.search
-    fields = dict(vars(search)) if isinstance(search, BayesSearch) else None
+    fields = asdict(search) if isinstance(search, BayesSearch) else None
     report = Report(
         surfaces, frame, fitted.job.route, fitted.log, fitted.reasons, seconds, fields, fitted.stages
     )

@@ -26,7 +26,7 @@ from ..ops import (
     tile_elements,
 )
 from ..solvers import Factor, Parameters, Problem, System, read_factors
-from ..support import bar, listing
+from ..support import bar, numbered
 from ..tuning import NOTABLE_ERROR, usual_scales
 
 _GLARING = 8.0  # times the next largest error nearby; the random jobs then give under 1% false alarms
@@ -74,17 +74,17 @@ def check_gross_errors(
 
     def message(member: int) -> str:
         rows = job.input_rows(member, np.unique(rows_named[named == member]))
-        several = len(rows) > 1
         if member in markers:
             count, value = markers[member]
             return (
                 f"{count:,} rows hold {float(job.layout.values.backward(values.new_tensor(value))):g}, which "
-                f"differs grossly from what the neighbours bear out, as in row{'s' * several} "
-                f"{listing(rows[:_LISTED], _LISTED)}. If it marks missing data, make it NaN and pass "
+                f"differs grossly from what the neighbours bear out, as in "
+                f"{numbered('row', rows[:_LISTED], _LISTED)}. If it marks missing data, make it NaN and pass "
                 "nan_policy='omit'."
             )
+        verb = "differ" if len(rows) > 1 else "differs"
         return (
-            f"Row{'s' * several} {listing(rows, _LISTED)} differ{'s' * (not several)} grossly from what the "
+            f"{numbered('Row', rows, _LISTED)} {verb} grossly from what the "
             "neighbours bear out, and may be mistyped. Check the data, or pass robust=True to fit without "
             "such values."
         )

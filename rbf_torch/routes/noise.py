@@ -39,13 +39,11 @@ def check_noise(job: Job, candidates: Candidates, gaps: Gaps, consistent: list[i
     )
 
     def message(member: int) -> str:
-        rows = listing(job.input_rows(member, pairs[member]), 8) if member in pairs else ""
-        signs = [
-            "The values look noisy, or vary faster than the points can follow." * bool(noisy[member]),
-            rows and f"Rows {rows} lie very close, two by two, and have different values.",
-            'This fit passes through every value. Pass smoothing="auto" to fit the trend instead.',
-        ]
-        return " ".join(filter(None, signs))
+        signs = "The values look noisy, or vary faster than the points can follow. " if noisy[member] else ""
+        if member in pairs:
+            rows = listing(job.input_rows(member, pairs[member]), 8)
+            signs += f"Rows {rows} lie very close, two by two, and have different values. "
+        return f'{signs}This fit passes through every value. Pass smoothing="auto" to fit the trend instead.'
 
     notices.drop("residual", list(pairs))
     notices.add("noise", sorted({*noisy.nonzero()[0], *pairs}), message)

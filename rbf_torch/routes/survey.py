@@ -34,8 +34,8 @@ class Survey:
         if not (plan.diagnosed and (plan.races or problem.x.shape[1] > _SMALL)):
             return cls(job, detour, index, None, np.empty(0, dtype=int))
         scales = problem.x.new_tensor(usual_scales(problem, plan)) if plan.tune_scales else job.initial.scales
-        rows_near = index[0].rows_near if index and len(problem) == 1 else None
-        gaps = Gaps.of(problem.x, problem.mask, scales, plan.manifold, rows_near)
+        known = (index[0].rows, index[0].rows_near) if index and len(problem) == 1 else ()
+        gaps = Gaps.of(problem.x, problem.mask, scales, plan.manifold, *known)
         # The kernel must be ours to choose. And a second iterative solve would double the minutes.
         may_guard = len(plan.kernels) > 1 and SPLINE in plan.kernels and job.route != "iterative"
         return cls(job, detour, index, gaps, np.flatnonzero(gaps.wide & may_guard))

@@ -24,7 +24,6 @@ from torch.linalg import solve_triangular
 _LENGTH_SCALES = np.array([0.06, 0.12, 0.25, 0.5, 1.0])
 _NOISE = 1e-5
 _CONFIDENCE = 4.0  # UCB's β: two standard deviations
-_built = threading.local()
 _building = threading.Lock()  # BoTorch's settings are shared between threads
 
 
@@ -62,6 +61,14 @@ def on_cpu() -> Iterator[None]:
         yield
 
 
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.models: dict[int, Any] = {}
+
+
+_thread = _PerThread()
+
+
 class Surrogate:
     """A Matérn 5/2 process over the unit cube.
 
@@ -79,10 +86,9 @@ class Surrogate:
         scaled = length, spread, points / length, (self.offset - values) / spread  # BoTorch maximises
         self.length, self.spread, inputs, self.targets = map(torch.from_numpy, scaled)
         # Building a model takes longer than a step, so each thread keeps one for each number of axes.
-        models = vars(_built)
-        if (key := str(points.shape[2])) not in models:
-            models[key] = _build(inputs, self.targets)
-        self.model = models[key]
+        if (axes := points.shape[2]) not in _thread.models:
+            _thread.models[axes] = _build(inputs, self.targets)
+        self.model = _thread.models[axes]
         cast(Any, self.model).set_train_data(inputs, self.targets, strict=False)
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -201,16 +201,15 @@ class LeastSquares(Factor):
         return self._whitened(design(self.system, tail, kernels)).square().sum(-1)
 
     def weights(self, asked: Asked) -> Tensor:
-        # The last columns put right what rounding does to the sums that the tail should conserve.
-        white, sums = self._whitened_at(asked), self.summary[:, : self.upper.shape[1]]
-        kept = product(white, product(sums, self.system.basis.values))
-        return torch.cat([white, self.system.tail_at(asked) - kept], 2)
+        return self._whitened_at(asked)
 
     @cached_property
     def summary(self) -> Tensor:
-        blocks = _blocks(self.system, self.parameters)
-        white = [self._whitened(matrix) * row_weights(self.system, rows) for rows, matrix, _ in blocks]
-        return torch.cat([torch.cat(white, 1), self.system.basis.values], 2).mT
+        """Qᵀ, from the rows times R⁻¹. With a flat kernel those are far from orthogonal, so they are solved."""
+        white = torch.cat([self._whitened(rows) for _, rows, _ in _blocks(self.system, self.parameters)], 1)
+        ridge = self._whitened(torch.diag_embed(self.ridge))
+        gram = product(white.mT, white) + product(ridge.mT, ridge)
+        return torch.cholesky_solve((white * row_weights(self.system)).mT, torch.linalg.cholesky(gram))
 
     def _whitened_at(self, asked: Asked) -> Tensor:
         system = self.system

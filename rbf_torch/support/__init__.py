@@ -5,7 +5,7 @@ Nothing here imports torch, so that the command line starts quickly.
 
 from .atomic import replacing
 from .choices import Auto, KernelName, Method, Metric, NanPolicy, Score, Transform
-from .errors import FitError, FitWarning, InputError, check_choice, listing, require, warn
+from .errors import FitError, FitWarning, InputError, check_choice, listing, numbered, require, warn
 from .forks import was_forked
 from .memory import free_memory
 from .names import public
@@ -30,6 +30,7 @@ __all__ = [
     "free_memory",
     "hidden",
     "listing",
+    "numbered",
     "public",
     "replacing",
     "require",

@@ -60,6 +60,16 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
+def numbered(noun: str, numbers: Iterable[object], limit: int = 5) -> str:
+    """The noun, in the plural if need be, and a `listing`.
+
+    >>> numbered("row", [4]), numbered("row", [4, 9])
+    ('row 4', 'rows 4, 9')
+    """
+    numbers = list(numbers)
+    return f"{noun}{'s' if len(numbers) > 1 else ''} {listing(numbers, limit)}"
+
+
 def check_choice(argument: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`; otherwise name the nearest one."""
     if isinstance(value, str) and value in choices:

@@ -6,7 +6,7 @@ from .evidence import clear_gain, least_gain
 from .line_search import line_search, stepped
 from .misfits import fitted_share
 from .neighborhoods import NEIGHBORHOOD
-from .objective import TOLERATED_RESIDUAL, Objective, heeded_columns
+from .objective import TOLERATED_RESIDUAL, Objective, scored_columns
 from .plan import Plan
 from .pooling import Pooled, Sample
 from .regression import Regression, covariate_lengths
@@ -35,10 +35,10 @@ __all__ = [
     "covariate_lengths",
     "find_metric",
     "fitted_share",
-    "heeded_columns",
     "least_gain",
     "line_search",
     "reasons_to_skip",
+    "scored_columns",
     "settle",
     "smoothing_bounds",
     "stepped",

@@ -1,7 +1,7 @@
 """The candidates of tuning, kept on the host: one row for each pairing of a member with a kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -45,11 +45,11 @@ class Candidates:
         return len(self.member)
 
     def __getitem__(self, rows: Any) -> "Candidates":
-        return Candidates(*[values[rows].copy() for values in vars(self).values()])
+        return Candidates(*[getattr(self, name)[rows].copy() for name in _COLUMNS])
 
     def __setitem__(self, rows: Any, other: "Candidates") -> None:
-        for name, values in vars(self).items():
-            values[rows] = getattr(other, name)
+        for name in _COLUMNS:
+            getattr(self, name)[rows] = getattr(other, name)
 
     def of_kernels(self, plan: Plan, fact: Callable[[Kernel], Any]) -> np.ndarray:
         """A fact about each row's kernel."""
@@ -105,3 +105,6 @@ class Candidates:
         """One row for each member, in order."""
         leaders = self.leaders(one_kernel, most=1)
         return leaders[leaders.member.argsort()]
+
+
+_COLUMNS = [field.name for field in fields(Candidates)]

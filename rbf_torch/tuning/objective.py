@@ -73,9 +73,9 @@ class Objective:
         )[0]
         with np.errstate(all="ignore"):
             relative = np.fmin(*np.split(errors, 2)) / whole.problem.deviations.cpu().numpy()
-        heeding = whole._on(replace(whole.problem, y=y * y.new_tensor(heeded_columns(relative)[:, None])))
-        heeding._with_all_columns = whole
-        return heeding
+        narrowed = whole._on(replace(whole.problem, y=y * y.new_tensor(scored_columns(relative)[:, None])))
+        narrowed._with_all_columns = whole
+        return narrowed
 
     def under(self, plan: Plan) -> "Objective":
         """The same data, for other kernels."""
@@ -130,7 +130,7 @@ class Objective:
         )
 
     def column_likelihoods(self, candidates: Candidates) -> np.ndarray:
-        """The likelihood score (rows, k) of every column, heeded or not, over the column's spread."""
+        """The likelihood score (rows, k) of every column, scored or not, over the column's spread."""
         return (self._with_all_columns or self)._column_scores("likelihood", candidates)[0]
 
     def _named_scores(self, name: str, candidates: Candidates) -> np.ndarray:
@@ -237,7 +237,7 @@ class Objective:
         return spacing_and_radius(offsets / offsets.new_tensor(self.scales)[:, None], mask)
 
 
-def heeded_columns(relative: np.ndarray) -> np.ndarray:
+def scored_columns(relative: np.ndarray) -> np.ndarray:
     """Which columns (members, k) have a say, given their leave-one-out errors over their deviations."""
     relative = np.nan_to_num(relative, nan=np.inf, posinf=np.inf)
     return relative <= np.maximum(_PREDICTED, 2 * relative.min(1, keepdims=True))

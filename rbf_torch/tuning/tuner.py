@@ -75,9 +75,10 @@ def choose(
     local: int = 0,
 ) -> Candidates:
     """Tune every member of `start`, on the `given` objective if there is one."""
-    if plan.tune_scales and not plan.tune_epsilon and not plan.kernels[0].scale_free:
+    if plan.tune_scales and not plan.tune_epsilon:
         # Only ε over the scales matters, so the scales can absorb whatever ε the search prefers.
-        candidates = choose(problem, start, replace(plan, tune_epsilon=True), log, given, local)
+        neutral = replace(start, epsilon=np.ones(len(start)))
+        candidates = choose(problem, neutral, replace(plan, tune_epsilon=True), log, given, local)
         candidates.scales *= (start.epsilon / candidates.epsilon)[:, None]
         candidates.epsilon = start.epsilon
         return candidates

@@ -81,7 +81,7 @@ def test_small_work_runs_on_one_torch_thread_and_leaves_the_setting():
     assert done.stdout.split() == ["{1}", "3", "False"], done.stderr
 
 
-def test_an_interrupt_leaves_the_remaining_slices_undone():
+def test_an_interrupt_leaves_the_remaining_slices_undone(request):
     done = []
 
     def loop(start, stop):
@@ -92,6 +92,8 @@ def test_an_interrupt_leaves_the_remaining_slices_undone():
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread hears signals")
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     with threads._holding(2, 1), pytest.raises(KeyboardInterrupt):
         threads.in_slices(loop, 1000, 3e7)
     count = len(done)

@@ -121,11 +121,17 @@ def test_a_small_step_is_interpolated_and_spoils_only_its_neighbourhood(rng):
     assert np.abs(model(far) - wave(far)).max() < 1e-5
 
 
-def test_error_bars_at_pooled_sites_are_those_of_one_measurement(rng, tmp_path):
-    x, queries = rng.random((60, 2)).repeat(10, 0), rng.random((2000, 2))
-    model = rt.fit(x, wave(x) + rng.normal(0, 0.05, 600), smoothing="auto", method="patches")
-    errors = model(queries) - wave(queries) - rng.normal(0, 0.05, 2000)
+@pytest.mark.parametrize("covariates", [[], [2]])
+def test_error_bars_at_pooled_sites_are_those_of_one_measurement(rng, tmp_path, covariates):
+    def field(points):
+        return wave(points[:, :2]) + points[:, covariates].sum(1)
+
+    x, queries = rng.random((60, 2 + len(covariates))).repeat(10, 0), rng.random((2000, 2 + len(covariates)))
+    y = field(x) + rng.normal(0, 0.05, 600)
+    model = rt.fit(x, y, smoothing="auto", method="patches", covariates=covariates or None)
+    errors = model(queries) - field(queries) - rng.normal(0, 0.05, 2000)
     assert 0.9 < np.mean(np.abs(errors) < 1.96 * model.std(queries)) < 0.99
     assert model.report.cv_rmse == pytest.approx(0.05, rel=0.2)
+    assert np.allclose(model.refit(3 * y).std(queries), 3 * model.std(queries))
     model.save(tmp_path / "pooled.rbf")
     assert np.array_equal(rt.load(tmp_path / "pooled.rbf").std(queries), model.std(queries))

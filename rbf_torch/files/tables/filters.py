@@ -29,8 +29,9 @@ def matching_rows(table: Table, conditions: Sequence[tuple[str, str]]) -> Table:
         meanings = {text: _meaning(text, day_first) for text in held}
         for value in values:
             if _meaning(value, day_first) not in meanings.values():
+                row = "row" if keep.all() else "such row"
                 raise InputError(
-                    f"{table.source} has no {'such ' * (not keep.all())}row in which {table.label(column)} "
+                    f"{table.source} has no {row} in which {table.label(column)} "
                     f"is {value!r}. Give one of: {listing(held, 10)}."
                 )
         meant = {_meaning(value, day_first) for value in values}

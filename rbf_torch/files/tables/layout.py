@@ -39,7 +39,7 @@ def find_table(
         xyz = len(used) <= 3 and set(used) <= set(layout.numeric)
         body.columns = list("xyz"[: len(used)]) if xyz else [f"c{i + 1}" for i in range(len(used))]
         has_text = body.index[0] > min([layout.cells.index[0], *rows.comments])
-        why = f" (no line above the data gives {counted(len(used), 'name')})" * bool(has_text)
+        why = f" (no line above the data gives {counted(len(used), 'name')})" if has_text else ""
         note(f"There is no header{why}, so the columns are called {listing(body.columns, 8)}.")
     else:
         body.columns = [padded[column] for column in used]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...support import InputError, listing
+from ...support import InputError, listing, numbered
 from ..geo import Frame
 from ..notes import counted, note
 from . import detection
@@ -82,8 +82,7 @@ class Table:
 
     def places(self, rows: np.ndarray) -> str:
         """Such as "lines 4, 9", for a mask of the rows."""
-        lines = self.cells.index[rows]
-        return f"{self.unit}{'s' * (len(lines) > 1)} {listing(lines)}"
+        return numbered(self.unit, self.cells.index[rows])
 
     def sample(self, column: int, count: int = 20) -> list[str]:
         """The first cells that hold something, as text."""

@@ -48,7 +48,7 @@ def _split(lines: list[str], start: int) -> Iterator[_Line]:
     content = (at for at in range(start, len(lines)) if _has_content(lines[at]))
     top = list(islice(content, 2))
     commas = len(top) > 1 and bool(re.fullmatch(r'\s*[\w"]+ *, *[^\s]+[\s,]*', lines[top[1]]))
-    blanks = str.maketrans(dict.fromkeys(';"=' + "," * commas, " "))
+    blanks = str.maketrans(dict.fromkeys(';"=,' if commas else ';"=', " "))
     for at in chain(top, content):
         if len(lines[at]) > _LONG_LINE:
             check_room(len(lines[at]) // 2, "cells")

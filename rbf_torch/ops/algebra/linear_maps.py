@@ -20,9 +20,8 @@ class LinearMap(ABC):
     def shape(self) -> tuple[int, int]: ...
 
     @property
-    def device(self) -> torch.device:
-        """That of its first tensor or part."""
-        return next(iter(vars(self).values())).device
+    @abstractmethod
+    def device(self) -> torch.device: ...
 
     @abstractmethod
     def apply(self, columns: Tensor, transposed: bool = False) -> Tensor: ...
@@ -48,6 +47,10 @@ class LinearMap(ABC):
 @dataclass(eq=False)
 class Dense(LinearMap):
     matrix: Tensor
+
+    @property
+    def device(self) -> torch.device:
+        return self.matrix.device
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,6 +99,10 @@ class Sparse(LinearMap):
         kind = torch.int32 if max(columns.numel(), width) < 2**31 else torch.int64
         starts = columns.shape[1] * torch.arange(len(columns) + 1, device=columns.device, dtype=kind)
         return cls(starts, columns.flatten().to(kind), weights.flatten(), width)
+
+    @property
+    def device(self) -> torch.device:
+        return self.starts.device
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -167,6 +174,10 @@ class _Sum(LinearMap):
     second: LinearMap
 
     @property
+    def device(self) -> torch.device:
+        return self.first.device
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.first.shape
 
@@ -184,6 +195,10 @@ class _Sum(LinearMap):
 class _Chain(LinearMap):
     left: LinearMap
     right: LinearMap
+
+    @property
+    def device(self) -> torch.device:
+        return self.left.device
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Factorising a batch of interpolation systems by Cholesky, with the polynomial tail eliminated."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -87,8 +88,9 @@ class Cholesky(Batch):
         """The same factor for other values, whose graph it keeps."""
         other = copy(self)
         other.systems = replace(self.systems, values=values)
-        for name in ("solution", "likelihood_terms"):
-            vars(other).pop(name, None)
+        for cached in ("solution", "likelihood_terms"):
+            with suppress(AttributeError):
+                delattr(other, cached)
         other._project(solve_triangular(self.lower, values, upper=False))
         return other
 

@@ -161,7 +161,7 @@ def expand(
     queries, outputs = points.shape[1], expansion.coefficients.shape[2]
     assert points.shape == (members, queries, axes)
     shared = points.stride(0) == 0
-    result = points.new_empty(members, queries, outputs, *[axes] * gradients)
+    result = points.new_empty(members, queries, *((outputs, axes) if gradients else (outputs,)))
     expand_loop(
         *_arguments(expansion), gradients, queries, shared,
         (points[:1] if shared else points).contiguous(), result,

@@ -129,7 +129,7 @@ def blend(
     (_, count, outputs), (axes, rank) = patches.coefficients.shape, cover.projection.shape
     terms, powers = power_table(axes, patches.degree)
     assert points.shape[1] == axes
-    result = points.new_empty(len(points), outputs, *[axes] * gradients)
+    result = points.new_empty(len(points), *((outputs, axes) if gradients else (outputs,)))
     # Along the curve, one point after another meets the same patches. Results do not depend on the order.
     order = curve_order(points[None])[0] if len(points) > _KEPT else torch.arange(len(points), device="cpu")
     work = _KEPT * (1 + (count + WIDE) * (axes + outputs)) + 8 * WIDE + 3 * answer_work(axes, outputs)

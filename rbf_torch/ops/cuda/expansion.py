@@ -138,7 +138,7 @@ def expand(expansion: ExpansionLike, points: Tensor, gradients: bool) -> Tensor:
         expansion.tail.expand(members, len(powers) // axes, outputs),
     )
     per_member = points.stride(0) != 0
-    result = points.new_empty(members, queries, outputs, *[axes] * gradients)
+    result = points.new_empty(members, queries, *((outputs, axes) if gradients else (outputs,)))
     launch(
         _expand, members * triton.cdiv(queries, _QUERIES), _QUERIES * count, result,
         (points if per_member else points[:1]).contiguous(), queries, int(per_member), count,

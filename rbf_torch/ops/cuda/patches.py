@@ -142,7 +142,7 @@ def blend(patches: PartitionLike, points: Tensor, gradients: bool) -> Tensor:
     assert points.shape[1] == axes
     kernel: Any = patches.kernel
     boxes, leaf_balls = patches.lookup.tree.boxes, patches.lookup.balls
-    result = points.new_empty(len(points), outputs, *[axes] * gradients)
+    result = points.new_empty(len(points), *((outputs, axes) if gradients else (outputs,)))
     launch(
         _blend, triton.cdiv(len(points), _QUERIES), _QUERIES * count * 2**rank,
         result, points.contiguous(), len(points), count,

@@ -158,7 +158,7 @@ class Expansion(Batch):
             return _joined(tiles, 1)
 
         if not count:
-            return points.new_empty(members, 0, outputs, *[axes] * gradients)
+            return points.new_empty(members, 0, *((outputs, axes) if gradients else (outputs,)))
         return _joined(map_chunks(for_members, members, max(1, height // count)), 0)
 
     def _tile_values(self, centers: Tensor, offsets: Tensor) -> Tensor:

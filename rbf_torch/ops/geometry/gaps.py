@@ -12,7 +12,7 @@ from ..runtime.batch import gather_rows, masked
 from ..runtime.tiling import tile_elements
 from ..runtime.transfers import FEW_POINTS, host_if_few
 from .distances import by_axis, squared_distances
-from .orders import maximin_order, spread_rows
+from .orders import maximin_order, outward_rows
 from .point_sets import nearest_distances, ranked
 from .sphere import Manifold
 
@@ -26,7 +26,7 @@ _OUTLIER = 10  # times the radius that holds nine tenths of the sites
 
 @dataclass(frozen=True)
 class Gaps:
-    """Its fields are on the host. Neither turning the sites nor changing their unit changes anything else."""
+    """Its fields are on the host. The order of the sites and their unit change nothing else."""
 
     probes: Tensor  # (members, q, d), in the coordinates of the sites
     width: np.ndarray  # (members,): the RMS distance from the probes to the data, at the given scales
@@ -41,21 +41,33 @@ class Gaps:
         mask: Tensor | None,
         scales: Tensor,
         manifold: Manifold,
+        order: Tensor | None = None,
         rows_near: Callable[[Tensor, int], Tensor] | None = None,
     ) -> "Gaps":
-        """`rows_near` gives a single member's sites nearest to points, which spares a look at all of them."""
+        """A single member's index spares a look at all of many sites.
+
+        Its `order` lists their rows by place, and `rows_near` gives those that are nearest to points.
+        """
         (x, mask), count, scales = host_if_few(x, mask), x.shape[1], scales.detach()[:, None]
-        sample, real = _some(x, mask, _MOST_SITES)
-        probes = probes_inside(sample.cpu(), None if real is None else real.cpu(), scales.cpu(), manifold)
-        counts = torch.full_like(x[:, :1, 0], count).long() if mask is None else mask.sum(1, keepdim=True)
-        tested = gather_rows(x, torch.as_tensor(spread_rows(2**20, _TESTED), device=x.device) * counts >> 20)
-        (spaced, real), first, scales = _some(x, mask, _PROBES), x[:, :1], scales.to(x.device)
-        queries = torch.cat([probes.to(x.device), spaced, tested], 1)
+        first, scales = x[:, :1], scales.to(x.device)
+        rows = order[None] if order is not None and count > FEW_POINTS else outward_rows(x / scales, mask)
+        listed = rows.shape[1] if mask is None else mask.sum(1, keepdim=True)
+
+        def evenly(most: int) -> Tensor:
+            ranks = torch.arange(1, 2 * most, 2, device=x.device).expand(len(x), -1) * listed // (2 * most)
+            return gather_rows(x, rows.gather(1, ranks).long())
+
+        if count > _MOST_SITES:
+            sample, real = evenly(_MOST_SITES), None
+        else:
+            sample, real = gather_rows(x, rows), None if mask is None else mask.gather(1, rows).cpu()
+        probes = _probes_inside(sample.cpu(), real, scales.cpu(), manifold)
+        queries = torch.cat([probes.to(x.device), evenly(_PROBES), evenly(_TESTED)], 1)
         if rows_near is not None and count > FEW_POINTS:
             x = x[:, rows_near(queries[0], _NEAREST).flatten().unique()]
         sites = (x - first) / scales
-        inside, spaced, tested = ((queries - first) / scales).split([_PROBES, spaced.shape[1], _TESTED], 1)
-        spacings = ranked(masked(_nearest(spaced, sites, True), real, torch.nan))
+        inside, spaced, tested = ((queries - first) / scales).split([_PROBES, _PROBES, _TESTED], 1)
+        spacings = ranked(_nearest(spaced, sites, True))
         width, spacing = (
             torch.stack([_nearest(inside, sites, False).square().mean(1).sqrt(), spacings]).cpu().numpy()
         )
@@ -96,7 +108,7 @@ def _circle_a_pole(heights: np.ndarray) -> np.ndarray:
     return (4 * rings <= heights.shape[1]) & (np.abs(heights).max(1) > 0.9)
 
 
-def probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold) -> Tensor:
+def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold) -> Tensor:
     """Convex combinations of well-spread sites. Unlike a hull, they cost the same in any dimension."""
     sites, usual = (tensor.numpy() for tensor in among_the_rest(x, mask, scales))
     members = np.arange(len(x))[:, None]
@@ -124,10 +136,3 @@ def _shares() -> np.ndarray:
     for mixture in shares:
         mixture[rng.choice(_CORNERS, 3, replace=False, p=odds / odds.sum())] = rng.dirichlet([1, 1, 0.15])
     return shares
-
-
-def _some(x: Tensor, mask: Tensor | None, most: int) -> tuple[Tensor, Tensor | None]:
-    if x.shape[1] <= most:
-        return x, mask
-    rows = torch.as_tensor(spread_rows(x.shape[1], most), device=x.device)
-    return x[:, rows], None if mask is None else mask[:, rows]

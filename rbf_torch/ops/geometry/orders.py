@@ -11,7 +11,7 @@ from ..runtime.batch import gather_rows, masked, take_rows
 from ..runtime.linalg import product
 from ..shared.curves import bounding_box, curve_order, thinned
 from .distances import by_axis
-from .point_sets import mean_point
+from .point_sets import along_a_line, mean_point
 from .searches import make_tree
 from .trees import TREE_DIMENSIONS
 
@@ -21,11 +21,19 @@ _WORTH_A_TREE = 2**24  # distances
 _MOST_SPREAD = 2**15  # in many dimensions a tree prunes little, and a random sample is nearly as even
 
 
+def outward_rows(points: Tensor, mask: Tensor | None) -> Tensor:
+    """Each member's rows (members, count) by their distance from the mean, padding last.
+
+    On a grid many distances are equal. The place along a line then decides, and neither rounding nor the row.
+    """
+    offsets = (points - mean_point(points, mask)).detach()
+    reach = offsets.square().sum(-1).sqrt_().add_(along_a_line(offsets), alpha=1e-10)
+    return masked(reach, mask, torch.inf).argsort(dim=1, stable=True)
+
+
 def shuffled_rows(points: Tensor, mask: Tensor | None, seed: int) -> Tensor:
     """A seeded order (members, count) of each member's rows, padding last, whatever order they came in."""
-    members, count, _ = points.shape
-    reach = (points - mean_point(points, mask)).square().sum(-1)
-    by_reach = masked(reach, mask, torch.inf).argsort(dim=1, stable=True)
+    (members, count, _), by_reach = points.shape, outward_rows(points, mask)
     draws = np.random.default_rng(seed).random(count)
     keys = torch.as_tensor(draws, device=points.device).expand(members, -1)
     keys = masked(keys, None if mask is None else mask.gather(1, by_reach), 2.0)

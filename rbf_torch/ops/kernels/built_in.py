@@ -38,13 +38,14 @@ class BuiltIn(Kernel):
 
     def __init__(self, name: str, formula: Formula, min_degree: int = -1, scale_free: bool = False) -> None:
         super().__init__(name, lambda r: formula.at(r * r, _MATH, r), min_degree, scale_free)
-        vars(self).update(
-            formula=formula,
-            _fill=lambda squared: formula.at(squared, _MATH),
-            _derivative=lambda r: formula.radial_derivative.at(r * r, _MATH, r),
-            _curvature=formula.radial_derivative.at_zero,
-            _peak=formula.at_zero,
-        )
+        self.formula = formula
+        self._curvature, self._peak = formula.radial_derivative.at_zero, formula.at_zero
+
+    def _fill(self, squared: Tensor) -> Tensor:
+        return self.formula.at(squared, _MATH)
+
+    def _derivative(self, r: Tensor) -> Tensor:
+        return self.formula.radial_derivative.at(r * r, _MATH, r)
 
     def _derivative_at(self, squared: Tensor) -> Tensor:
         return (

@@ -14,7 +14,7 @@ def term_count(dimensions: int, degree: int) -> int:
 
 def terms_of(dimensions: int, degree: int) -> list[tuple[int, ...]]:
     """Each monomial as the axes it multiplies. Model files depend on this order."""
-    terms: list[tuple[int, ...]] = [()] * (degree >= 0)
+    terms: list[tuple[int, ...]] = [()] if degree >= 0 else []
     for order in range(degree):  # torch.compile cannot follow itertools here
         terms += [
             (*t, axis) for t in terms if len(t) == order for axis in range(t[-1] if t else 0, dimensions)

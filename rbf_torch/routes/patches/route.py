@@ -125,7 +125,8 @@ def _bundled(tiles: Iterable[Tile], points: int) -> Iterator[list[Tile]]:
         if (held := held + tile.share) >= points:
             yield bundle
             bundle, held = [], 0
-    yield from [bundle] * bool(bundle)
+    if bundle:
+        yield bundle
 
 
 def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
