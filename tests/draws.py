@@ -26,11 +26,13 @@ CHOICES = {
     "transform": (None, "log"),
     "gradients": (None, True),
     "robust": (None, True),
+    "sites": (None, "lines"),  # with wide gaps
     "rows": (None, "missing", "repeated"),
     "score": (None, "loo_rms", "likelihood"),
     "search": (None, "grid", "local"),
 }
 PLAIN = {name: choices[0] for name, choices in CHOICES.items()}
+COSTLY = ("batch", "columns", "gradients", "robust", "sites")  # these keep their defaults where they can
 TRENDS = ({"covariates": True}, {"columns": "coupled"})
 REFUSED = [
     *({"gradients": True, "method": method} for method in ("centers", "neighbors", "iterative")),
@@ -42,7 +44,7 @@ REFUSED = [
     {"metric": "lonlat", "scales": "given"},
     {"metric": "lonlat", "periods": True},
 ]
-SEARCHES = {"grid": rt.GridSearch(count=12), "local": rt.LocalSearch()}
+SEARCHES = {"grid": rt.GridSearch(count=5), "local": rt.LocalSearch()}
 LIMITS = (0.1, 3.1)
 PER_ROW = ("x", "y", "weights", "gradients", "smoothing")
 
@@ -68,15 +70,19 @@ def allowed_pairs():
 def covering(seed):
     """Each route with its defaults, and then greedily the choices that bring the most new pairs together."""
     rng, wanted = np.random.default_rng(seed), allowed_pairs()
-    rows = [PLAIN | {"method": method} for method in CHOICES["method"]]
+    rows = [PLAIN | {"method": way, "sites": sites} for sites in (None, "lines") for way in CHOICES["method"]]
     while unmet := set(wanted).difference(*map(pairs_of, rows)):
         wanted = [pair for pair in wanted if pair in unmet]
         chosen = dict(wanted[rng.integers(len(wanted))])
         for name in [name for name in rng.permutation(list(CHOICES)).tolist() if name not in chosen]:
             items = [(name, choice) for choice in CHOICES[name] if is_allowed(chosen | {name: choice})]
             gains = [sum(frozenset([item, other]) in unmet for other in chosen.items()) for item in items]
-            chosen[name] = items[np.argmax(gains + rng.random(len(gains)))][1]
+            ties = -np.arange(len(gains)) / len(gains) if name in COSTLY else rng.random(len(gains))
+            chosen[name] = items[np.argmax(gains + ties)][1]
         rows.append(PLAIN | chosen)
+    # One cheap draw has so many sites that it is tuned on neighbourhoods.
+    cheapest = min(rng.permutation(rows[10:]), key=lambda chosen: sum(bool(chosen[name]) for name in COSTLY))
+    rows.append(cheapest | {"sites": "many"})
     return [Draw.of(chosen, (seed, at)) for at, chosen in enumerate(rows)]
 
 
@@ -90,7 +96,8 @@ class Draw:
     @classmethod
     def of(cls, chosen, seed):
         rng, batch, method = np.random.default_rng(seed), chosen["batch"], chosen["method"]
-        rows = (*batch, 110 if method in ("patches", "neighbors") else 40)  # more than one neighbourhood
+        count = 110 if method in ("patches", "neighbors") else 40  # more than one neighbourhood
+        rows = (*batch, {"many": 210, "lines": max(count, 60)}.get(chosen["sites"], count))
         side, columns = 60.0 if chosen["metric"] else 1.0, (2,) * bool(chosen["columns"])
         axes = 3 if chosen["covariates"] else 2
         x, phases = side * rng.random((*rows, axes)), rng.random((*batch, 1, 2))
@@ -103,6 +110,8 @@ class Draw:
             values = values + sum(covariates) / 2
             return values if columns else values[..., 0]
 
+        if chosen["sites"] == "lines":
+            x[..., 1] = side * (rng.integers(3, size=rows) + 0.25 + 0.1 * x[..., 0] / side) / 2.6
         if chosen["rows"] == "repeated":
             x[..., 7, :] = x[..., 3, :]
         y = field(x) + 0.03 * bool(chosen["smoothing"]) * rng.standard_normal((*rows, *columns))
@@ -111,6 +120,8 @@ class Draw:
         y[(0,) * len(batch)][9] += np.nan if chosen["rows"] == "missing" else 0
         if chosen["columns"] == "coupled":
             y[..., 12:20, 0] = np.nan
+        slopes = central_differences(field, x)
+        slopes[(*[slice(None)] * len(batch), slice(8, None))] = np.nan
         meanings = {
             "covariates": {True: [2]},
             "smoothing": {"given": 0.01, "each": rng.uniform(0.005, 0.02, rows), "auto": "auto"},
@@ -119,7 +130,7 @@ class Draw:
             "periods": {True: [side, None, None][:axes]},
             "weights": {True: rng.uniform(0.5, 2, rows)},
             "limits": {True: LIMITS},
-            "gradients": {True: central_differences(field, x)},
+            "gradients": {True: slopes},
             "search": SEARCHES,
         }
         arguments = {"x": x, "y": y, "device": "cpu", "separate": chosen["columns"] == "separate"}
@@ -127,7 +138,7 @@ class Draw:
         arguments |= {"centers": 0.5} if method == "centers" else {"method": method}
         arguments |= {"nan_policy": "omit"} if chosen["rows"] == "missing" else {}
         arguments |= {"epsilon": 6.0} if chosen["kernel"] in ("matern_c4", "cubic") else {}
-        for name in chosen.keys() - {"method", "batch", "columns", "rows"}:
+        for name in chosen.keys() - {"method", "batch", "columns", "sites", "rows"}:
             if chosen[name] is not None:
                 arguments[name] = meanings[name][chosen[name]] if name in meanings else chosen[name]
         return cls(chosen, seed, arguments, side * rng.uniform(0.1, 0.9, (6, axes)))

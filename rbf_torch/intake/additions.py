@@ -23,7 +23,7 @@ from .data import (
 )
 from .flats import onto_flat
 from .layout import Layout, first_fault, read_query
-from .repeats import first_at_site, merge_repeats, within_distinct_sites
+from .repeats import first_alike, first_at_site, merge_repeats, merged, within_distinct_sites
 from .sources import Sources
 
 
@@ -71,13 +71,20 @@ def with_additions(
         relative_nugget=relative_nugget,
         mask=None,
     )
-    keep, measured, sources = torch.cat([keep, keep.new_ones(y.shape[:2])], 1), longer.y, None
+    keep, measured, old, sources = torch.cat([keep, keep.new_ones(y.shape[:2])], 1), longer.y, sources, None
     if not keep.all():
         longer, sources = longer.compacted(keep.to(x.device)), Sources.keeping(keep, measured.cpu())
     if (sites := first_at_site(longer.x, longer.mask, longer.origin)) is not None:
         longer = longer.to(HOST)
         sources = sources or Sources.keeping(keep, measured.cpu())
         initial = initial.to(HOST)
+        if problem.scatter is not None:
+            longer, sources, _ = merged(longer, sites, sources, pool_noise=True)
+        elif old is not None and initial.smoothing.any():  # copies of a row must not turn into measurements
+            longer, sources, _ = merged(
+                longer, _first_as_before(old, sources, sites), sources, pool_noise=False
+            )
+    if sources and (sites := first_at_site(longer.x, longer.mask, longer.origin)) is not None:
         if longer.centers is None:
             longer, sources = merge_repeats(longer, sources, sites, initial, plan, local, keep, notices)
         else:
@@ -85,6 +92,14 @@ def with_additions(
             smooths = bool(initial.smoothing.any())
             longer, sources, _ = within_distinct_sites(longer, sources, sites, counts, plan, False, smooths)
     return _with_gradient_data_of(problem, longer.to(x.device)), sources and sources.to(x.device)
+
+
+def _first_as_before(old: Sources, sources: Sources, sites: Tensor) -> Tensor:
+    """For each row, the first with which it was merged in the `old` problem."""
+    count = sources.row.shape[1]
+    rows = torch.arange(count, dtype=sources.share.dtype, device=HOST).repeat(len(sites), 1)
+    rows[:, : old.row.shape[1]] = old.row.cpu()
+    return first_alike(sites, sources.gathered(rows[..., None], sites.shape[1]))
 
 
 def _unmerged(problem: Problem, sources: Sources | None) -> tuple[Problem, Tensor]:

@@ -141,6 +141,9 @@ def merged(
     if pool_noise:
         scatter = (share * (y - means.gather(1, index)) ** 2).sum(1, True) / keep.sum(1)[:, None, None]
         problem = replace(problem, relative_nugget=1 / total.clamp(min=1e-100), scatter=scatter.detach())
+    elif problem.relative_nugget is not None:  # copies count once, and none of them more than another
+        nuggets = torch.zeros_like(weights).scatter_add(1, labels, share[..., 0] * problem.relative_nugget)
+        problem = replace(problem, relative_nugget=nuggets)
     return problem.compacted(keep), sources.merged(labels, share[..., 0], keep), changed
 
 

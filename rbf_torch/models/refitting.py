@@ -30,9 +30,8 @@ def refitted(parts: list[Surface], frame: Frame, y: Any) -> tuple[list[Surface],
     columns = zip(parts, masked(values, parts[0].problem.mask, 0.0).chunk(len(parts)), old, strict=True)
     surfaces = [part.refitted(new[:, : old_y.shape[1]]) for part, new, old_y in columns]
     if sources and parts[0].problem.scatter is not None:
-        for surface, scatter in zip(
-            surfaces, sources.scatter(measured, values).chunk(len(parts)), strict=True
-        ):
+        scatters = sources.scatter(measured, values).chunk(len(parts))
+        for surface, scatter in zip(surfaces, scatters, strict=True):
             surface.set_scatter(scatter)
     residuals = torch.cat([notable_residual(surface) for surface in surfaces]).cpu().numpy()
     text = (

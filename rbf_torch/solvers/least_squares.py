@@ -3,7 +3,7 @@
 Rows are streamed through the QR in blocks, so memory is of order m² however many there are.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -150,7 +150,11 @@ class LeastSquares(Factor):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The PRESS residual: the residual over one minus the hat matrix's diagonal."""
-        residuals, free = self._residuals_and_coleverages(self.system.problem.picked is not None)
+        problem = self.system.problem
+        few = problem.x.shape[1] <= block_rows(problem.kernel_centers.shape[1])  # or no leverage is near 1
+        residuals, free = self._residuals_and_coleverages(
+            self._orthonormal if few else self._whitened, with_centers=problem.picked is not None
+        )
         # A point that decides a coefficient alone has no fit without it to be compared with.
         free = torch.where(free > _LEAST_FREE, free, torch.nan)
         residuals = masked(residuals, ~free.isnan(), 0.0)  # which keeps NaN from their gradient
@@ -162,11 +166,13 @@ class LeastSquares(Factor):
         With a flat kernel the highest leverages are rounding noise, which would steer the search. For the
         same reason, a left-out point leaves its centre in place.
         """
-        residuals, free = self._residuals_and_coleverages(with_centers=False)
+        residuals, free = self._residuals_and_coleverages(self._whitened, with_centers=False)
         usual = mean_point(free, self.system.problem.mask).clamp(min=EPS)
         return residuals / torch.maximum(free, usual / _MOST_MAGNIFIED)[..., None]
 
-    def _residuals_and_coleverages(self, with_centers: bool) -> tuple[Tensor, Tensor]:
+    def _residuals_and_coleverages(
+        self, whiten: Callable[[Tensor], Tensor], with_centers: bool
+    ) -> tuple[Tensor, Tensor]:
         """Each point's residual, and one minus its leverage.
 
         `with_centers` leaves out the centre at each point together with the point. Otherwise that centre's
@@ -175,11 +181,11 @@ class LeastSquares(Factor):
         residuals, free, problem = [], [], self.system.problem
         if with_centers:
             identity = torch.eye(self.upper.shape[1], dtype=self.upper.dtype, device=self.upper.device)
-            inverse = self._whitened(identity.expand_as(self.upper))
+            inverse = whiten(identity.expand_as(self.upper))
             length = inverse.norm(dim=-1, keepdim=True)
             center_rows, brought = _centers_at_sites(problem)
         for rows, matrix, values in _blocks(self.system, self.parameters):
-            residual, white = values - product(matrix, self.unknowns), self._whitened(matrix)
+            residual, white = values - product(matrix, self.unknowns), whiten(matrix)
             left = 1 - white.square().sum(-1)
             if with_centers:
                 column = self.terms + center_rows[:, rows]
@@ -201,15 +207,12 @@ class LeastSquares(Factor):
         return self._whitened(design(self.system, tail, kernels)).square().sum(-1)
 
     def weights(self, asked: Asked) -> Tensor:
-        return self._whitened_at(asked)
+        return self._corrected(self._whitened_at(asked))
 
     @cached_property
     def summary(self) -> Tensor:
-        """Qᵀ, from the rows times R⁻¹. With a flat kernel those are far from orthogonal, so they are solved."""
-        white = torch.cat([self._whitened(rows) for _, rows, _ in _blocks(self.system, self.parameters)], 1)
-        ridge = self._whitened(torch.diag_embed(self.ridge))
-        gram = product(white.mT, white) + product(ridge.mT, ridge)
-        return torch.cholesky_solve((white * row_weights(self.system)).mT, torch.linalg.cholesky(gram))
+        rows = torch.cat([self._orthonormal(rows) for _, rows, _ in _blocks(self.system, self.parameters)], 1)
+        return (rows * row_weights(self.system)).mT
 
     def _whitened_at(self, asked: Asked) -> Tensor:
         system = self.system
@@ -245,6 +248,21 @@ class LeastSquares(Factor):
         """Rows times R⁻¹."""
         with threads_for(matrix.shape[1] * matrix.shape[2] ** 2 / 30):
             return solve_triangular(self.upper.mT, matrix.mT, upper=False).mT
+
+    def _orthonormal(self, matrix: Tensor) -> Tensor:
+        """Rows of Q. With a flat kernel, rounding leaves the whitened rows far from orthogonal."""
+        return self._corrected(self._whitened(matrix))
+
+    def _corrected(self, white: Tensor) -> Tensor:
+        return solve_triangular(self._correction, white.mT, upper=False).mT
+
+    @cached_property
+    def _correction(self) -> Tensor:
+        """The Cholesky factor of the whitened rows' Gram matrix, as in the second pass of CholeskyQR2."""
+        ridge = self._whitened(torch.diag_embed(self.ridge))
+        blocks = (self._whitened(rows) for _, rows, _ in _blocks(self.system, self.parameters))
+        gram = sum((product(white.mT, white) for white in blocks), product(ridge.mT, ridge))
+        return torch.linalg.cholesky_ex(gram)[0]
 
 
 def _centers_at_sites(problem: Problem) -> tuple[Tensor, Tensor]:

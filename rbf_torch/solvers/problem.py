@@ -117,6 +117,8 @@ class Problem(Batch):
         ties = self.y[..., 0]
         if self.directions is not None:  # a slope shares its site with a value, but has no origin
             ties = ties - mean_point(self.y, self.valued)[..., 0] * is_value(self.directions)
+        if self.relative_nugget is not None:  # equal values at one site can still differ in weight
+            ties = ties + self.deviations[:, :1] / (1 + self.relative_nugget)
         return stable_maximin_order((self.x - self.origin) / scales[:, None], ties, self.mask)
 
     def single(self, member: int) -> Self:

@@ -42,13 +42,14 @@ def _metric(problem: Problem, initial: Parameters, plan: Plan) -> tuple[np.ndarr
         plan, tune_epsilon=True, tune_smoothing=noisy, tune_scales=False, degree=degree, score="auto"
     )
     proxy = replace(proxy, search=plan.search if isinstance(plan.search, BayesSearch) else BayesSearch())
-    initial = replace(initial.detach(), scales=torch.ones_like(initial.scales))
+    given, initial = initial.epsilon.numpy(force=True), initial.detach()
+    initial = Parameters(torch.ones_like(initial.epsilon), initial.smoothing, torch.ones_like(initial.scales))
     # A robust kernel finds the direction. Only then can the kernels be told apart.
     first = replace(proxy, kernels=(KERNELS["matern_c2"],)) if len(plan.kernels) > 1 else proxy
     maps = _whitening(problem)
+    plain = np.eye(axes) * np.abs(np.linalg.det(maps))[:, None, None] ** (1 / axes)
     for stage_plan in (first, proxy):
         maps, candidates, cost = _improved(problem, initial, stage_plan, maps)
-    plain = np.tile(np.eye(axes), (members, 1, 1))
     spheres, isotropic, isotropic_cost = _improved(problem, initial, proxy, plain, stays_isotropic=True)
     keep = cost + least_gain(axes * (axes + 1) // 2 - 1) < isotropic_cost
     rotation, stretches, _ = np.linalg.svd(np.where(keep[:, None, None], maps, spheres))
@@ -58,7 +59,7 @@ def _metric(problem: Problem, initial: Parameters, plan: Plan) -> tuple[np.ndarr
     rotation[..., -1] *= np.sign(np.linalg.det(rotation))[:, None]
     if not plan.tune_epsilon:  # only ε over the scales matters
         tuned = np.where(keep, candidates.epsilon, isotropic.epsilon)
-        scales *= (initial.epsilon.cpu().numpy() / tuned)[:, None]
+        scales *= (given / tuned)[:, None]
     return rotation, scales
 
 

@@ -141,3 +141,12 @@ def test_stencils_are_differentiable(rng):
     assert gradcheck(lambda x, q, y: rt.stencils(x, q, (1, 0), 12) @ y, (x, queries, y), fast_mode=True)
     operator = rt.stencils(x.detach(), queries.detach())
     assert gradcheck(lambda y: operator.T @ (operator @ y), y, fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
+def test_the_operator_of_a_flat_least_squares_fit_between_lines(rng):
+    x, queries = np.c_[rng.random(60), rng.integers(3, size=60) / 2], rng.random((30, 2))
+    x[:, 1] += x[:, 0] / 25
+    y = np.sin(6 * x[:, 0]) * np.cos(2 * x[:, 1])
+    model = rt.fit(x, y, kernel="gaussian", epsilon=1.4, centers=30)
+    assert np.abs(model.operator(queries) @ y - model(queries)).max() < 1e-3

@@ -36,3 +36,11 @@ def test_close_pairs_equal_brute_force(rng):
     for member, reach in enumerate((0.01, 0.02)):
         expected = np.argwhere(np.triu(cdist(points[member], points[member]) < reach, 1))
         assert np.array_equal(rows[members == member], expected)
+
+
+@pytest.mark.parametrize("copies", [1, 2, 5])
+def test_a_stable_order_lists_exact_copies_too(rng, copies):
+    points = torch.from_numpy(rng.random((1, 30, 2)))
+    points[0, -copies:] = points[0, 10]
+    order = orders.stable_maximin_order(points, points[..., 0], None)
+    assert sorted(order[0].tolist()) == list(range(30))

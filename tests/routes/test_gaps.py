@@ -14,6 +14,7 @@ from scipy.interpolate import RBFInterpolator
 import rbf_torch as rt
 from experiments.benchmark.samplings import Case
 from rbf_torch.datasets import franke
+from rbf_torch.ops import Gaps, Manifold
 from rbf_torch.solvers import batched
 
 CASES = [
@@ -226,3 +227,14 @@ def test_rings_are_lines_however_close_they_lie(rng):
     errors = model(queries) - franke(queries)
     assert rms(errors) < 1.15 * rms(RBFInterpolator(x, franke(x))(queries) - franke(queries))
     assert np.mean(np.abs(errors) < 2 * model.std(queries)) > 0.8
+
+
+@pytest.mark.parametrize("count", [60, 5000])
+def test_the_gaps_do_not_follow_the_order_of_the_rows(rng, count):
+    x = torch.from_numpy(rng.random((1, count, 2)) ** 2)
+    first, second = (
+        Gaps.of(sites, None, torch.ones_like(x[:, 0]), Manifold())
+        for sites in (x, x[:, rng.permutation(count)])
+    )
+    assert torch.allclose(first.probes, second.probes)
+    assert np.allclose([first.width, first.spacing], [second.width, second.spacing])

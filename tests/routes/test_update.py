@@ -134,3 +134,14 @@ def test_bad_input(x, y, message):
     with pytest.raises(rt.InputError, match=message):
         model.update(x, y)
     assert_allclose(model.update(X[:0], [])(QUERIES), model(QUERIES))
+
+
+@pytest.mark.parametrize("options", [{}, {"centers": 20}, {"method": "iterative"}], ids=str)
+def test_copied_rows_still_count_once(rng, options):
+    x, queries = rng.random((41, 2)), rng.random((20, 2))
+    y = np.sin(4 * x[:, 0]) + rng.normal(0, 0.05, 41)
+    rows = np.r_[:40, :15]
+    copied, plain = (rt.fit(x[at], y[at], smoothing="auto", **options) for at in (rows, slice(40)))
+    copied, plain = copied.update(x[40:], y[40:]), plain.update(x[40:], y[40:])
+    assert_allclose(copied(queries), plain(queries), atol=1e-6)
+    assert_allclose(copied.std(queries), plain.std(queries), rtol=1e-3)

@@ -145,8 +145,8 @@ def stable_maximin_order(points: Tensor, values: Tensor, mask: Tensor | None) ->
     phases = product(waves[1:].T / axes, units.flatten(1)).view_as(units) + waves[0, :, None, None]
     warped = units.add_(phases.sin_(), alpha=0.1).add_(standardised(values.detach()[None]), alpha=1e-9)
     warped = torch.stack((warped if mask is None else warped.where(mask, warped[..., :1])).unbind(), 2)
-    rows = maximin_order(warped, mask, count)[0]
-    if mask is None and rows.is_cpu and (rows[:, -1] != rows[:, max(-2, -count)]).all():
+    rows, spacings = maximin_order(warped, mask, count)
+    if mask is None and rows.is_cpu and spacings[:, -1].all():
         return rows
     steps = torch.arange(count, device=points.device).expand(members, -1)
     ranks = torch.full_like(rows, count).scatter_reduce(1, rows, steps, "amin")  # exact copies come last
