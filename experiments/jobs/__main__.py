@@ -9,8 +9,6 @@ from ..benchmark.harness import as_markdown
 from .drawing import FAMILIES, draw
 from .scoring import measure, summary
 
-_RECORDS = Path(__file__).parent / "records"
-
 
 @click.command()
 @click.option("--seed", default=100, show_default=True, type=click.IntRange(0), help="Of all the jobs.")
@@ -19,7 +17,7 @@ _RECORDS = Path(__file__).parent / "records"
 @click.option(
     "--baseline",
     type=click.Path(exists=True, path_type=Path),
-    help="A record of the same seed to compare with. By default that of release 2b0c81c, if there is one.",
+    help="A record of the same seed to compare with.",
 )
 def main(seed: int, method: str, record: Path | None, baseline: Path | None) -> None:
     """Fit random jobs, and print how good the values and the error bars are."""
@@ -35,8 +33,7 @@ def main(seed: int, method: str, record: Path | None, baseline: Path | None) -> 
     )
     if record is not None:
         results.to_csv(record, index=False, float_format="%.4g")
-    baseline = baseline or _RECORDS / f"2b0c81c-{seed}.csv"
-    before = pd.read_csv(baseline) if baseline.exists() else None
+    before = None if baseline is None else pd.read_csv(baseline)
     if before is not None and (before.seed != seed).any():
         raise click.UsageError(f"{baseline} is a record of another seed. Pass --seed {before.seed[0]}.")
     for line in as_markdown(summary(results, before)):

@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 from reference import PHI, rms, smooth
 from safetensors.torch import load_file
+from scipy.interpolate import RBFInterpolator
 from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
@@ -162,3 +163,11 @@ def test_a_stored_model_forgets_the_error_that_it_expected():
     torch.save(model.state_dict(), stream := io.BytesIO())
     model.load_state_dict(torch.load(io.BytesIO(stream.getvalue())))  # this clears every stored figure
     assert stored != expected == model.report.expected_rmse
+
+
+def test_the_linear_kernel_has_a_floor_between_contours():
+    angles, radii = np.linspace(0, 2 * np.pi, 60, endpoint=False), np.array([0.2, 0.6, 1.0])
+    x = (radii[:, None, None] * np.c_[np.cos(angles), np.sin(angles)]).reshape(-1, 2)
+    y, queries = np.repeat([0.0, 1.0, 0.0], 60), np.array([[0.0, 0.0], [0.4, 0.1], [0.1, 0.8]])
+    linear, spline = (RBFInterpolator(x, y, kernel=name)(queries) for name in ("linear", "thin_plate_spline"))
+    assert (rt.fit(x, y, kernel="linear").std(queries) >= 0.999 * 2**0.5 * np.abs(linear - spline)).all()
