@@ -74,8 +74,9 @@ def test_gradients_follow_their_rows_past_dropped_and_repeated_ones():
 def test_an_update_keeps_the_weights_of_gradient_data():
     options = GIVEN | {"smoothing": 0.1}
     unknown = np.r_[SLOPES[:-1], [[np.nan, np.nan]]]
-    model = rt.fit(X[:-1], Y[:-1], gradients=SLOPES[:-1], weights=np.full(29, 4.0), **options)
-    whole = rt.fit(X, Y, gradients=unknown, weights=np.full(30, 4.0), **options)
+    weights = np.where(np.arange(30) < 10, 0.05, 4.0)  # equal ones would only rescale the smoothing
+    model = rt.fit(X[:-1], Y[:-1], gradients=SLOPES[:-1], weights=weights[:-1], **options)
+    whole = rt.fit(X, Y, gradients=unknown, weights=weights, **options)
     # A derivative's noise goes with the spacing, which one more site changes a little.
     assert_allclose(model.update(X[-1:], Y[-1:])(QUERIES), whole(QUERIES), atol=5e-3)
 

@@ -126,7 +126,7 @@ def test_limits_hold_and_data_on_them_is_met(x, rng, route, tmp_path):
     model, free = rt.fit(x, y, limits=(0, 1), **GIVEN, **route), rt.fit(x, y, **GIVEN, **route)
     assert free(queries).min() < 0
     assert_array_equal(model(queries), free(queries).clip(0, 1))
-    assert_array_equal(model([[0.01, 0.99]]), free([[0.01, 0.99]]).clip(0, 1))
+    assert_array_equal(model(queries[[free(queries).argmin()]]), [0])  # one query takes a shorter path
     assert_array_equal(
         model.gradient(queries), free.gradient(queries) * (free(queries) == model(queries))[:, None]
     )

@@ -157,7 +157,9 @@ def test_an_average_over_many_patches_is_taken_in_blocks(rng, monkeypatch):
     whole = model.average(region)
     monkeypatch.setattr(nearby, "_JOINT", (300, 64, 6))
     monkeypatch.setattr(nearby, "_BLOCK", (300, 32, 32))
-    assert_allclose(model.average(region), whole, rtol=0.2)
+    in_blocks = model.average(region)
+    assert_allclose(in_blocks, whole, rtol=0.02)
+    assert in_blocks[1] != whole[1]  # blocks leave out the correlations between them
 
 
 def test_large_matrices_are_made_definite_in_place(rng):

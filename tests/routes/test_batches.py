@@ -9,7 +9,17 @@ from reference import rounding, smooth
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.routes import groups
-from rbf_torch.solvers import batched
+from rbf_torch.solvers import batched, trials
+
+
+@pytest.fixture
+def factorisations(monkeypatch):
+    """An entry for each batch that is factorised. Small trials go straight to the fused loop."""
+    calls = []
+    for module, name in ((batched, "factorise"), (trials, "trials_in_lanes")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *arguments, real=real: calls.append(1) or real(*arguments))
+    return calls
 
 
 @pytest.mark.parametrize("tuning", [{}, {"smoothing": "auto", "scales": "auto"}], ids=["plain", "noisy"])
@@ -51,12 +61,10 @@ def test_sweep_shapes_and_types(rng, device):
     assert rt.sweep(x, smooth(x), [], kernel="gaussian").shape == (3, 0)
 
 
-def test_factorisations_do_not_multiply_with_members(rng, monkeypatch):
-    calls, factorise = [], batched.factorise
-    monkeypatch.setattr(batched, "factorise", lambda *arguments: calls.append(1) or factorise(*arguments))
+def test_factorisations_do_not_multiply_with_members(rng, factorisations):
     x = rng.random((50, 30, 2))
     rt.fit(x, franke(x), kernel="matern_c2")
-    assert len(calls) < 50
+    assert 1 < len(factorisations) < 50
 
 
 @pytest.mark.parametrize(
@@ -134,12 +142,10 @@ def test_omitted_rows_may_differ_between_members(rng, route):
     assert batch.report.cv_rmse[0].item() == pytest.approx(single.report.cv_rmse, abs=rounding(single))
 
 
-def test_a_batch_of_patch_fits_is_one_batch(rng, monkeypatch):
-    calls, factorise = [], batched.factorise
-    monkeypatch.setattr(batched, "factorise", lambda *arguments: calls.append(1) or factorise(*arguments))
+def test_a_batch_of_patch_fits_is_one_batch(rng, factorisations):
     x = rng.random((40, 200, 2))
     rt.fit(x, franke(x), kernel="matern_c2", method="patches")
-    assert len(calls) < 40
+    assert 1 < len(factorisations) < 40
 
 
 def test_fit_many_checks_its_data_sets_together_and_names_the_bad_one(rng, monkeypatch):

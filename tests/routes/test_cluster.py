@@ -51,7 +51,9 @@ def test_fit_many_equals_the_local_one_and_brings_its_warnings(client, rng):
     datasets = [(x, smooth(x)) for x in (rng.random((n, 2)) for n in (30, 80, 33, 75, 31))]
     datasets[3] = datasets[3][0], rng.random(75)
     with pytest.warns(rt.FitWarning, match="Data set 3"):
-        spread, local = (rt.fit_many(datasets, kernel="matern_c2", client=own) for own in (client, None))
+        spread = rt.fit_many(datasets, kernel="matern_c2", client=client)
+    with pytest.warns(rt.FitWarning, match="Data set 3"):
+        local = rt.fit_many(datasets, kernel="matern_c2")
     for remote, own in zip(spread, local, strict=True):
         assert_allclose(remote(datasets[0][0]), own(datasets[0][0]), atol=1e-6)
         assert len(remote.report.trials) == len(own.report.trials)

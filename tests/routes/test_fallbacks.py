@@ -36,8 +36,9 @@ def test_a_failed_member_leaves_the_error_bars_of_the_others(rng):
 
 def test_an_update_solves_anew_where_the_old_sites_left_the_tail_open():
     line = np.c_[np.arange(6.0), np.zeros(6)]
-    model = rt.fit(line, line[:, 0], kernel="thin_plate_spline").update([[2.0, 1.0]], [2.0])
-    assert_allclose(model([[7.0, 3.0]]), [7.0])
+    # On the plane x + 2y, and so near the line that the old factor could be extended, without that slope.
+    model = rt.fit(line, line[:, 0], kernel="thin_plate_spline").update([[2.5, 0.3]], [3.1])
+    assert_allclose(model([[7.0, 3.0]]), [13.0])
 
 
 def test_too_few_points_get_no_rotation(rng):

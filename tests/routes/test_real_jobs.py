@@ -14,6 +14,7 @@ from rbf_torch.datasets import franke
 from rbf_torch.ops.geometry import point_sets
 from rbf_torch.solvers import batched
 from rbf_torch.tuning import Objective
+from rbf_torch.tuning.race import WHOLE_UP_TO, Race
 
 
 def branin(p):
@@ -115,19 +116,26 @@ def test_noise_is_found_at_five_samples_a_cycle(method, seed):
 
 
 @pytest.mark.parametrize(
-    "options", [{"smoothing": "auto"}, {"smoothing": "auto", "rotation": "auto"}], ids=str
+    ("count", "options", "raced"),
+    [
+        (WHOLE_UP_TO, {"smoothing": "auto"}, {6000, WHOLE_UP_TO}),
+        (300, {"smoothing": "auto", "rotation": "auto"}, {6000}),  # both are tuned on neighbourhoods
+    ],
+    ids=["small", "large"],
 )
-def test_each_member_is_tuned_at_its_own_size(options, rng, monkeypatch):
+def test_each_member_is_tuned_at_its_own_size(count, options, raced, rng, monkeypatch):
     x, sizes, factorise = rng.random((6000, 2)), [], batched.factorise
     y = np.c_[franke(x), smooth(x)] + 0.01 * rng.standard_normal((6000, 2))
-    y[300:, 1] = np.nan
+    y[count:, 1] = np.nan
+    rows, run = set(), Race.run
+    monkeypatch.setattr(Race, "run", lambda race: rows.add(race.problem.x.shape[1]) or run(race))
     monkeypatch.setattr(
         batched,
         "factorise",
         lambda system, *rest: sizes.append(system.rest.shape[1]) or factorise(system, *rest),
     )
     model = rt.fit(x, y, kernel="matern_c4", separate=True, nan_policy="omit", **options)
-    assert max(sizes) <= 400
+    assert rows == raced and max(sizes) <= 400
     assert (np.abs(model(x[:500]) - np.c_[franke(x), smooth(x)][:500]).mean(0) < 0.005).all()
 
 

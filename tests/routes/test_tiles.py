@@ -11,6 +11,7 @@ from reference import rms, smooth
 from scipy.spatial import KDTree
 
 import rbf_torch as rt
+from rbf_torch.intake import arrays
 from rbf_torch.routes.patches import route, tiles
 
 OPTIONS = {"method": "patches", "kernel": "matern_c4", "epsilon": 4.0, "smoothing": 1e-9}
@@ -79,9 +80,15 @@ def test_an_interrupt_leaves_the_remaining_tiles_undone(small_tiles, rng, monkey
 
 
 def test_a_mapped_file_is_read_in_blocks_and_may_then_change(rng, tmp_path, monkeypatch):
-    monkeypatch.setattr("rbf_torch.intake.arrays._BLOCK", 1000)
-    x = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float32, (3001, 2))
-    x[:] = plain = rng.random(x.shape, np.float32)
-    mapped, expected = (rt.fit(own, smooth(plain), **OPTIONS) for own in (x, plain))
-    x[:] = 0
+    # The sites are in float64, which no conversion would copy.
+    x = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float64, (3001, 2))
+    y = np.lib.format.open_memmap(tmp_path / "y.npy", "w+", np.float32, (3001,))
+    x[:] = plain = rng.random(x.shape)
+    y[:] = smooth(plain)
+    expected, heights, spans = rt.fit(plain, np.array(y), **OPTIONS), set(), arrays.spans
+    monkeypatch.setattr(arrays, "_BLOCK", 1000)
+    monkeypatch.setattr(arrays, "spans", lambda total, size: heights.add(size) or spans(total, size))
+    mapped = rt.fit(x, y, **OPTIONS)
+    x[:] = y[:] = 0
+    assert heights == {500, 1000}
     assert_array_equal(mapped(plain / 2), expected(plain / 2))

@@ -11,6 +11,7 @@ import rbf_torch as rt
 from rbf_torch.datasets import franke, volcano
 from rbf_torch.search.descent import descend
 from rbf_torch.search.surrogate import Surrogate
+from rbf_torch.tuning.stages import Stages
 
 
 @pytest.fixture
@@ -79,6 +80,12 @@ def test_a_valley_between_two_starting_trials_is_found():
 
 
 def test_the_search_leaves_the_valley_of_its_sample(rng, monkeypatch):
+    def misled(stages, candidates, *rest, finish=Stages.finish, **options):
+        """Real samples seldom miss by more than the box that is searched around their ε."""
+        candidates.epsilon[:] *= 2
+        finish(stages, candidates, *rest, **options)
+
+    monkeypatch.setattr(Stages, "finish", misled)
     monkeypatch.setattr("rbf_torch.tuning.neighborhoods.NEIGHBORHOOD", 80)
     x = rng.random((700, 2))
     y = np.tanh(25 * (x[:, 1] - x[:, 0] ** 2 - 0.2))
