@@ -40,7 +40,9 @@ def contours(page: SimpleNamespace) -> Figure:
     fitted = page.terrain(page.nodes).reshape(page.east.shape)
     figure.colorbar(axes[1].contourf(*grid, fitted, levels, extend="both"), ticks=[0, 0.5, 1])
     axes[1].contour(*grid, fitted, list(page.lines), colors="white", linewidths=0.5)
-    figure.colorbar(axes[2].contourf(*grid, page.terrain.std(page.nodes).reshape(fitted.shape), cmap="magma"))
+    std, decades = page.terrain.std(page.nodes).reshape(fitted.shape), np.geomspace(1e-4, 1, 13)
+    bands = axes[2].contourf(*grid, std, decades, norm="log", cmap="magma", extend="min")
+    figure.colorbar(bands, ticks=decades[::3])
     return figure
 
 

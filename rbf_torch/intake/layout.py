@@ -140,7 +140,7 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
         points = points.reshape(len(points), d)
     if points.ndim < 2 or points.shape[-1] != d or points.shape[:-2] not in ((), batch):
         expected = f"(q, {d})" + (f" or ({', '.join(map(str, batch))}, q, {d})" if batch else "")
-        hint = " For a single point, pass [point]." if shape == (d,) else ""
+        hint = " For a single point, pass [point]." if shape in ((), (d,)) else ""
         raise InputError(f"{argument} has shape {shape}, but the data calls for {expected}.{hint}")
     check_levels(argument, points, layout.covariates, layout.categories)
     members, count = prod(batch), points.shape[-2]

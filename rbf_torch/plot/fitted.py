@@ -96,7 +96,9 @@ def fit(
         ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     if dimensions == 1 or len(shown) < len(sites):
         ax.legend(fontsize="small")
-    ax.set_title(literal(model.kernel if isinstance(model.kernel, str) else ", ".join(model.kernel)))
+    kernels = model.kernel if isinstance(model.kernel, str) else ", ".join(model.kernel)
+    is_a_sum = any(surface.weighted_layers() for surface in contents_of(model).surfaces)
+    ax.set_title(literal(f"layers, ending in {kernels}" if is_a_sum else kernels))
     return ax
 
 

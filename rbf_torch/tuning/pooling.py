@@ -69,6 +69,10 @@ class Pooled:
             np.maximum.reduceat(scores, starts) if name.endswith("max") else _means(scores**2, starts) ** 0.5
         )
 
+    def jitter_residuals(self, candidates: Candidates) -> np.ndarray:
+        each, starts = self._each(candidates, False)
+        return np.maximum.reduceat(self.systems.jitter_residuals(each), starts)
+
     def column_likelihoods(self, candidates: Candidates) -> np.ndarray:
         return np.exp(
             self._log_likelihood(

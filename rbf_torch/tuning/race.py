@@ -22,6 +22,7 @@ from .trials import TrialLog
 WHOLE_UP_TO = 200  # points; beyond, neighbourhoods cost less than the whole system
 # In log-likelihood, for the smoothest kernel on a sample of noisy data. A rougher one follows the noise.
 _HEAD_START = 10.0
+_JITTERED = 1e-3  # of the deviation of y; a fit that the jitter moves further is no interpolant
 _CLOSE_CALL = 1.5  # times the best score; a second kernel that is this near is worth finishing too
 
 
@@ -109,7 +110,10 @@ class Race:
             plain = candidates[rows := np.flatnonzero(candidates.smoothing < np.sqrt(lower * upper))]
             plain.smoothing[:] = 0
             self.final.search(plain, name, plan.search, with_smoothing=False)
-            better = plain.score <= candidates.score[rows]
+            if (better := plain.score <= candidates.score[rows]).any():
+                # Where the jitter does the smoothing, rounding noise swamps the values.
+                objective = self.final.objective
+                better &= objective.jitter_residuals(plain) <= _JITTERED * objective.deviation[plain.member]
             candidates[rows[better]] = plain[better]
         return candidates
 

@@ -90,3 +90,13 @@ def test_slopes_of_the_likelihood_equal_differences(kernel, with_gradients, rng)
         reference.central_differences(log_score, np.zeros(4)),
         atol=1e-8,
     )
+
+
+@pytest.mark.parametrize("seed", [7, 12])  # on these, the flattest kernel scores best without one
+def test_the_jitter_does_not_stand_in_for_a_tuned_smoothing(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random((60, 2))
+    y = np.sin(3 * x[:, 0]) + x[:, 1] + rng.normal(0, 0.03, 60)
+    model = rt.fit(x, y, kernel="gaussian", smoothing="auto", score="loo_rms", search=rt.GridSearch(count=5))
+    assert model.smoothing > 0
+    assert np.abs(model(x * (1 + 1e-13)) - model(x)).max() < 1e-6
