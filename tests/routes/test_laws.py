@@ -17,6 +17,15 @@ from reference import central_differences, rounding
 import rbf_torch as rt
 
 DRAWS = [draw for seed in range(int(os.environ.get("LAW_ROUNDS", 1))) for draw in covering(seed)]
+# Rare meetings, which one round does not draw. Values on a limit make a repeated row an exact copy.
+COPY = PLAIN | {"covariates": True, "limits": True, "rows": "repeated"}
+GLOBE = PLAIN | {"method": "patches", "metric": "lonlat", "sites": "lines", "kernel": "matern_c2"}
+DRAWS += [
+    Draw.of(COPY | {"smoothing": "each"}, (7, 13)),
+    Draw.of(COPY | {"batch": (1, 2), "smoothing": "auto", "weights": True}, (3, 26)),
+    Draw.of(GLOBE | {"batch": (2,), "degree": 1, "gradients": True, "score": "loo_rms"}, (81, 20)),
+    Draw.of(PLAIN | {"kernel": "cubic", "smoothing": "each", "rotation": "auto"}, (9, 20)),
+]
 
 # Some draws are unwise, as weights without a smoothing are. The laws hold for them too.
 pytestmark = pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
@@ -31,16 +40,10 @@ def answers(model, queries):
     return np.stack([model(queries), model.std(queries)])
 
 
-def noise_in(model, queries):
-    """How far rounding alone moves the values."""
-    return np.abs(model(queries * (1 + 1e-13)) - model(queries)).max()
-
-
 def tolerance(model, draw, std):
-    """A very flat kernel magnifies rounding, most of all between straight lines, to a share of its `std`."""
+    """Between exactly straight lines, a flat kernel magnifies rounding to a share of its `std`."""
     in_gaps = draw.chosen["sites"] == "lines" and not draw.chosen["smoothing"]
-    share = 0.25 if in_gaps or noise_in(model, draw.queries) > 1e-7 else 1e-3
-    return max(float(torch.as_tensor(rounding(model, 1e-5)).max()), share * std.max())
+    return max(float(torch.as_tensor(rounding(model, 1e-5)).max()), std.max() / 4 if in_gaps else 0)
 
 
 def assert_same(found, model, draw, member=()):
@@ -118,7 +121,8 @@ def copies(draw, model, rng, folder):
 
 def gradient(draw, model, rng):
     """The step suits the rounding noise, which is larger with a flat kernel."""
-    side, slopes, noise = draw.queries.max(), model.gradient(draw.queries), noise_in(model, draw.queries)
+    side, slopes = draw.queries.max(), model.gradient(draw.queries)
+    noise = np.abs(model(draw.queries * (1 + 1e-13)) - model(draw.queries)).max()
     step = max(1e-5, noise**0.5)
     # One step may cross a limit, where the values have a kink.
     misses = [np.abs(slopes - central_differences(model, draw.queries, h * side)) for h in (step, step / 30)]

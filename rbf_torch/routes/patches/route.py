@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...intake import Job, Size
 from ...models import NOTABLE_RESIDUAL, PatchSurface, notable_residuals, solved_or_mean, value_range
-from ...ops import chunk_members, return_freed_memory, searcher, selector, spans, take_rows
+from ...ops import chunk_members, product, return_freed_memory, searcher, selector, spans, take_rows
 from ...solvers import Parameters
 from ...support import Notices, bar, listing
 from ...tuning import Plan, TrialLog
@@ -48,13 +48,14 @@ class Patches(Route):
     def inheriting(self, job: Job, earlier: PatchSurface) -> TunedPatches:
         """In place of tuning: each patch takes the size and the ε of the nearest earlier one."""
         tuned = tune_patches(job, TrialLog())
-        index = earlier.state["index"]
-        x = earlier.state["x"][0].detach()
+        state, space = earlier.state, tuned.members[0].sites.space
+        index, x = state["index"], state["x"][0]
         # A patch that held all the data may grow to the usual size, but does not shrink to it.
         if index.shape[1] < len(x) or index.shape[1] > tuned.members[0].size:
             tuned.members[0].size = index.shape[1]
-        if (epsilon := earlier.state["epsilon"]).diff().any():
-            tuned.inherited = take_rows(x, index[:, -1]), epsilon
+        if state["epsilon"].diff().any():  # new points can take the cover out of a line or a plane
+            carried = torch.linalg.pinv(state["projection"].cpu(), 0.0) @ space.projection.cpu()
+            tuned.inherited = product(state["balls"], carried.to(x.device)), state["epsilon"]
         return tuned
 
     def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Solved:
@@ -194,8 +195,8 @@ def _solve_tiles(tiles: list[Tile], starts: _Starts, plan: Plan) -> list[tuple[i
         epsilon = parameters.epsilon * (breadth.new_tensor(starts.radii[owners]) / breadth).nan_to_num(1.0)
         parameters = replace(parameters, epsilon=epsilon.clamp(*plan.search.bounds or (0, None)))
     if starts.inherited is not None:
-        (sites, epsilon), scales = starts.inherited, starts.parameters.scales
-        nearest = searcher(sites / scales)(points.x[0, index[:, -1].long()] / scales, 1)[1][:, 0]
+        balls, epsilon = starts.inherited
+        nearest = searcher(balls)(torch.cat([cover["balls"] for cover in covers]), 1)[1][:, 0]
         parameters = replace(parameters, epsilon=epsilon[nearest])
     parts = []
     for chunk in spans(

@@ -73,7 +73,7 @@ class Member:
 @dataclass
 class TunedPatches(Tuned):
     members: list[Member]
-    inherited: tuple[Tensor, Tensor] | None = None  # the sites (patches, d) and the ε of an earlier cover
+    inherited: tuple[Tensor, Tensor] | None = None  # the centres (patches, r) and the ε of an earlier cover
 
 
 def grouped(members: Iterable[Member], key: Callable[[Member], Hashable]) -> list[list[Member]]:
