@@ -14,7 +14,7 @@ T = TypeVar("T")
 class Buffers(torch.nn.Module):
     def __init__(self, state: dict[str, Tensor]) -> None:
         super().__init__()
-        self._cache: dict[str, tuple[list[Any], Any, list[Tensor]]] = {}
+        self._memo: dict[str, tuple[list[Any], Any, list[Tensor]]] = {}
         self._buffers.update({name: value.contiguous() for name, value in state.items()})
 
     @property
@@ -35,7 +35,7 @@ class Buffers(torch.nn.Module):
             stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
         except RuntimeError:  # tensors made in inference mode do not count their changes
             return derive()
-        kept = self._cache
+        kept = self._memo
         if name not in kept or kept[name][0] != stamp:
             with torch.inference_mode(False), torch.no_grad():
                 kept[name] = stamp, derive(), buffers  # while they live, no other takes their addresses
@@ -45,7 +45,7 @@ class Buffers(torch.nn.Module):
         """Free what was derived, such as a factor."""
         for module in self.modules():
             if isinstance(module, Buffers):
-                module._cache.clear()
+                module._memo.clear()
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -54,16 +54,16 @@ class Buffers(torch.nn.Module):
             changed = fn(value)
             return changed if changed.dtype == value.dtype else value.to(changed.device)
 
-        self._cache.clear()
+        self._memo.clear()
         return super()._apply(keeping_dtype, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         # A graph can be neither copied nor pickled.
         return {
             **super().__getstate__(),
-            "_cache": {},
+            "_memo": {},
             "_buffers": {name: value.detach() for name, value in self.state.items()},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_cache": {}})  # the first release's pickles have none
+        super().__setstate__(state | {"_memo": {}})  # the first release's pickles have none

@@ -180,16 +180,15 @@ class LeastSquares(Factor):
         """
         residuals, free, problem = [], [], self.system.problem
         if with_centers:
-            identity = torch.eye(self.upper.shape[1], dtype=self.upper.dtype, device=self.upper.device)
-            inverse = whiten(identity.expand_as(self.upper))
-            length = inverse.norm(dim=-1, keepdim=True)
+            inverse = whiten(torch.diag_embed(torch.ones_like(self.ridge)))
+            inverse = inverse / (length := inverse.norm(dim=-1, keepdim=True))
             center_rows, brought = _centers_at_sites(problem)
         for rows, matrix, values in _blocks(self.system, self.parameters):
             residual, white = values - product(matrix, self.unknowns), whiten(matrix)
             left = 1 - white.square().sum(-1)
             if with_centers:
                 column = self.terms + center_rows[:, rows]
-                pull = (white * gather_rows(inverse / length, column)).sum(-1) * brought[:, rows]
+                pull = (white * gather_rows(inverse, column)).sum(-1) * brought[:, rows]
                 residual = residual + pull[..., None] * gather_rows(self.unknowns / length, column)
                 left = left + pull.square()
             residuals.append(residual / row_weights(self.system, rows))

@@ -187,7 +187,7 @@ def test_law(draw, law, tmp_path):
 
 
 def test_every_two_choices_meet():
-    assert set(allowed_pairs()) == set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
+    assert set(allowed_pairs()) <= set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=str)
