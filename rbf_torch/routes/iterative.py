@@ -10,7 +10,7 @@ from ..intake import Job, Size
 from ..models import IterativeSurface
 from ..ops import Kernel, Multiplier, is_traced, kernel_multiplier, kernel_product
 from ..solvers import preconditioner_rank
-from ..tuning import TrialLog
+from ..tuning import Candidates
 from .cluster import run_all, worker_count
 from .neighbors import Neighbors, neighbor_surface
 from .route import Built, Solved, Tuned
@@ -31,13 +31,9 @@ class Iterative(Neighbors):
     def obstacle(self, job: Job) -> str:
         return _obstacle(job, job.plan.tune_smoothing or bool(job.initial.smoothing.all()))
 
-    def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
+    def _global_routes(self, job: Job, winners: Candidates) -> tuple[str, ...]:
         """Its fallback is tuned on the same neighbourhoods."""
-        tuned = super().tune(job, log)
-        tuned.global_routes = (
-            (self.name, "dense") if job.problem.x.shape[1] <= DENSE_IF_GIVEN else (self.name, "neighbors")
-        )
-        return tuned
+        return self.name, "dense" if job.problem.x.shape[1] <= DENSE_IF_GIVEN else "neighbors"
 
     def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
         """A solve that does not converge stands only if it was asked for, and no cheap route can serve."""

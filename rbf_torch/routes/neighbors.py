@@ -20,7 +20,7 @@ from ..solvers import (
     solve,
     with_unit_column,
 )
-from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, tune
+from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, raise_smoothing, tune
 from .residuals import note_failures, residual_message
 from .route import Built, Route, Solved, Tuned
 from .sizes import SIZES, sizes_for
@@ -47,9 +47,12 @@ class Neighbors(Route):
 
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
         winners = tune(job.problem, job.initial, job.plan, log, local=_nearest(job))
-        return Tuned(
-            winners, global_routes=job.if_better if job.if_better and far_points_matter(job, winners) else ()
-        )
+        if routes := self._global_routes(job, winners):
+            raise_smoothing(job.problem, winners, job.plan, _nearest(job))
+        return Tuned(winners, global_routes=routes)
+
+    def _global_routes(self, job: Job, winners: Candidates) -> tuple[str, ...]:
+        return job.if_better if job.if_better and far_points_matter(job, winners) else ()
 
     def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
         built: Built = []

@@ -14,7 +14,7 @@ from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
-from .tuner import choose, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
+from .tuner import choose, raise_smoothing, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
 
 __all__ = [
     "NEIGHBORHOOD",
@@ -37,6 +37,7 @@ __all__ = [
     "fitted_share",
     "least_gain",
     "line_search",
+    "raise_smoothing",
     "reasons_to_skip",
     "scored_columns",
     "settle",

@@ -15,9 +15,11 @@ from .neighborhoods import NEIGHBORHOOD
 from .objective import Objective
 from .plan import Plan
 from .pooling import Scorer
-from .race import Race, size_classes
+from .race import WHOLE_UP_TO, Race, size_classes, small_systems
 from .stages import Stages
 from .trials import TrialLog
+
+_RAISES = 2.0 ** np.arange(24)
 
 
 def tune(
@@ -89,6 +91,22 @@ def choose(
         plan = replace(plan, tune_scales=False)
     with bar("tuning", None, "trials") as advance:
         return Race(problem, start, plan, log, advance, local, given).run()
+
+
+def raise_smoothing(problem: Problem, winners: Candidates, plan: Plan, local: int) -> None:
+    """As far as that lowers the held-out errors, for a solve of all the points.
+
+    In sparse neighbourhoods the likelihood is blind to small noise, and lets the smoothing drift to 0. The
+    whole system would fit that noise, and conjugate gradients would not converge.
+    """
+    (rows,) = (plan.tune_smoothing & (winners.smoothing > 0)).nonzero()
+    if not len(rows) or problem.x.shape[1] <= WHOLE_UP_TO:
+        return
+    objective = small_systems(problem.detach(), plan, winners.scales, local)
+    trials = winners[rows.repeat(len(_RAISES))]
+    trials.smoothing *= np.tile(_RAISES, len(rows))
+    scores = np.nan_to_num(objective.scores("loo_rms", trials), nan=np.inf)
+    winners.smoothing[rows] *= _RAISES[scores.reshape(len(rows), -1).argmin(1)]
 
 
 def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:

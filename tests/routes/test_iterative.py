@@ -11,6 +11,7 @@ from rbf_torch.ops.runtime import in_place
 from rbf_torch.routes import iterative as route
 from rbf_torch.routes import table
 from rbf_torch.solvers import iterative as solver
+from rbf_torch.tuning import tune
 
 GIVEN = {"kernel": "matern_c2", "epsilon": 4.0, "smoothing": 0.01}
 HARD = {"kernel": "matern_c0", "epsilon": 1.0, "smoothing": 1e-3}
@@ -179,3 +180,16 @@ def test_the_callers_precision_changes_nothing_and_is_restored(switch, data):
 def test_options_that_it_cannot_take(options, data):
     with pytest.raises(rt.InputError, match="method='iterative'"):
         rt.fit(*data[:2], method="iterative", **options)
+
+
+def test_a_smoothing_that_drifted_to_nothing_is_raised(data, monkeypatch):
+    def drifted(*arguments, **options):
+        winners = tune(*arguments, **options)
+        winners.smoothing *= 1e-6
+        return winners
+
+    x, y, queries = data
+    monkeypatch.setattr("rbf_torch.routes.neighbors.tune", drifted)
+    model = rt.fit(x, y, kernel="gaussian", smoothing="auto", method="iterative")
+    assert model.report.method == "iterative" and model.smoothing > 1e-5
+    assert rms(model(queries) - smooth(queries)) < 0.03
