@@ -112,27 +112,21 @@ def copies(draw, model, rng, folder):
         if name.endswith((".y", ".coefficients")):
             value.zero_()
     blank.load_state_dict(model.state_dict())
-    others = rt.load(folder / "model", "cpu"), pickle.loads(pickle.dumps(model)), blank
-    for other in others:
-        assert_allclose(other(draw.queries), model(draw.queries), rtol=1e-9)
-    # A first error bar costs as much as a fit, so the copies take turns.
-    assert_allclose(others[draw.seed[1] % 3].std(draw.queries), model.std(draw.queries), rtol=1e-9)
+    expected = answers(model, draw.queries)
+    for other in (rt.load(folder / "model", "cpu"), pickle.loads(pickle.dumps(model)), blank):
+        assert_allclose(answers(other, draw.queries), expected, rtol=1e-9)
 
 
 def gradient(draw, model, rng):
-    """The step suits the rounding noise, which is larger with a flat kernel."""
     side, slopes = draw.queries.max(), model.gradient(draw.queries)
-    noise = np.abs(model(draw.queries * (1 + 1e-13)) - model(draw.queries)).max()
-    step = max(1e-5, noise**0.5)
-    # One step may cross a limit, where the values have a kink.
-    misses = [np.abs(slopes - central_differences(model, draw.queries, h * side)) for h in (step, step / 30)]
-    assert np.minimum(*misses).max() * side < 1e-3 + 10 * noise / step
+    differences = central_differences(model, draw.queries, 1e-5 * side)
+    assert_allclose(slopes * side, differences * side, atol=1e-3)
     try:
         along_y = model(draw.queries, (0, 1, 0)[: draw.queries.shape[1]])
     except rt.InputError as error:
         assert re.search("matern_c0|linear", str(error))
     else:
-        assert_allclose(along_y * side, slopes[..., 1] * side, atol=1e-6 + 100 * noise)
+        assert_allclose(along_y * side, slopes[..., 1] * side, atol=1e-6)
 
 
 def covariance(draw, model, rng):
@@ -187,7 +181,8 @@ def test_law(draw, law, tmp_path):
 
 
 def test_every_two_choices_meet():
-    assert set(allowed_pairs()) <= set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
+    met = set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
+    assert set(allowed_pairs()) == {pair for pair in met if ("sites", "many") not in pair}
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=str)
