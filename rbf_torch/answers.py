@@ -14,13 +14,13 @@ from torch import Tensor
 from .intake import plain_array, read_query, to_tensor
 from .models import (
     Derivative,
-    Picklable,
     averages,
     contents_of,
     covariances,
     derivative_std,
     derivatives,
     model_map,
+    outside,
     predictive_std,
     read_derivative,
     samples,
@@ -28,6 +28,7 @@ from .models import (
 from .operators import Operator, operator_of
 from .ops import Functional, on_one_thread, uncompiled, within_memory
 from .search import check_count
+from .store import Picklable
 from .support import InputError
 
 _FEW = 16  # queries up to which the set-up of a call would outlast its work
@@ -157,12 +158,9 @@ class Answering(Picklable):
             True for a query with NaN too, and where any separate column of y has no sites around it.
         """
         layout, contents = self._layout, contents_of(self)
-        pairs = zip(layout.covariates, layout.categories, strict=True)
-        labelled = [layout.owners.index(column) for column, levels in pairs if levels]
         with _asking(x):
             points = read_query(x, layout, contents.device)
-            marks = contents.ask(lambda surface, at: surface.outside(at, layout.manifold, labelled), points)
-            marks = layout.unflatten(marks | ~points.isfinite().all(-1))
+            marks = layout.unflatten(outside(contents, points) | ~points.isfinite().all(-1))
         marks = marks.any(-2) if layout.separate else marks
         return marks.to(x.device) if isinstance(x, Tensor) else marks.cpu().numpy()
 
@@ -319,7 +317,7 @@ class Answering(Picklable):
             return _like(query, self._in_a_tensor(query, ask))
 
     def _in_a_tensor(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Tensor:
-        points = read_query(query, self._layout, self._parts[0].state["y"].device)
+        points = read_query(query, self._layout, self._parts[0].y.device)
         invalid = ~points.isfinite().all(-1)
         # Asking whether there are any would make a GPU wait, and a graph cannot branch on the answer.
         if points.is_cpu and not torch.compiler.is_compiling() and not invalid.any():

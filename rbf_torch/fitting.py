@@ -27,17 +27,8 @@ from .intake import (
 from .model import Model, fitting_context, model_of
 from .models import Contents
 from .ops import Kernel, uncompiled
-from .routes import (
-    Fit,
-    check_method,
-    fit_robustly,
-    prepare,
-    prepare_groups,
-    run,
-    run_many,
-    worker_count,
-    workers_of,
-)
+from .recipes import Fit, fit_robustly, run, run_many
+from .routes import check_method, prepare, prepare_groups, worker_count, workers_of
 from .search import Search
 from .solvers import SCORES
 from .support import (
@@ -268,7 +259,9 @@ def fit(
 
         def fit_one(sets: list[Data], _: list[int]) -> tuple[list[Contents], Notices]:
             job = prepare(sets[0], options)
-            return [run(job, workers_of(options), started)], job.notices
+            job = job if options.client is None else replace(job, workers=workers_of(options))
+            model, notices = run(job, started)
+            return [model], notices
 
         (model,), notices = _fitted([data], options, fit_one)
     notices.issue(data.layout.noun, data.layout.member_name)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from time import perf_counter
 from typing import Any
 
 import torch
@@ -13,17 +12,9 @@ from numpy.typing import ArrayLike
 
 from .answers import Answering
 from .intake import choose_device
-from .models import (
-    Contents,
-    Frame,
-    Report,
-    Surface,
-    contents_of,
-    read_model,
-    refitted,
-    write_model,
-)
+from .models import Contents, Frame, Report, Surface, contents_of
 from .ops import on_one_thread, uncompiled, within_memory
+from .store import read_model, write_model
 from .support import public
 
 
@@ -79,7 +70,8 @@ class Model(Answering):
     def update(self, x: ArrayLike, y: ArrayLike) -> Model:
         """Add points to the data, and keep the kernel and its parameters.
 
-        No search is made. A dense model extends its Cholesky factor, which takes O(n²) for each point.
+        No search is made. A dense model extends its Cholesky factor, which takes O(n²) for each point. A
+        model with ``robust=True`` leaves out those of the new values that are gross errors.
 
         Parameters
         ----------
@@ -103,7 +95,7 @@ class Model(Answering):
         FitWarning
             If the new values show that the parameters no longer suit the data.
         """
-        from .routes import updated  # loading a model and predicting need no route
+        from .recipes import updated  # loading a model and predicting need no route
 
         with fitting_context():
             return model_of(updated(contents_of(self), x, y))
@@ -112,12 +104,13 @@ class Model(Answering):
     def refit(self, y: ArrayLike) -> Model:
         """Fit new values at the same sites, and keep the kernel and its parameters.
 
-        A dense model factorises at the first call, and later calls need only two triangular solves.
+        A dense model factorises at the first call, and later calls need only two triangular solves. A
+        model with ``robust=True`` seeks the gross errors anew, and takes back the rows that are now sound.
 
         Parameters
         ----------
         y : array_like, shape (*batch, n) or (*batch, n, k)
-            A row for each row of the first fit, with any number of columns. Dropped rows stay dropped.
+            A row for each row of the first fit, with any number of columns. Rows that were missing stay out.
 
         Returns
         -------
@@ -134,10 +127,10 @@ class Model(Answering):
         FitWarning
             If the kernel is too flat to meet the new values.
         """
-        started = perf_counter()
+        from .recipes import refitted
+
         with fitting_context():
-            surfaces, frame = refitted(self._parts, self._frame, y)
-        return model_of(contents_of(self).successor(surfaces, frame, perf_counter() - started))
+            return model_of(refitted(contents_of(self), y))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to a file that `load` reads.

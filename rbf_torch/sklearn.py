@@ -189,4 +189,5 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         layout = contents_of(self.model_).layout
         numbers = times_as_fitted(coded("X", X, layout.covariates, layout.categories), layout)
         queries = validate_data(self, numbers, dtype=np.float64, reset=False)
+        queries = X if layout.labels else queries  # the model matches labels by their text
         return (self.model_(queries), self.model_.std(queries)) if return_std else self.model_(queries)

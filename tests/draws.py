@@ -1,5 +1,6 @@
 """Seeded draws of a route, options, a batch shape and tiny data, in which every two choices meet."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -92,6 +93,9 @@ class Draw:
     seed: tuple
     arguments: dict  # of `fit`
     queries: np.ndarray
+    field: Callable  # that the values were drawn from
+    name: str = ""
+    nesting: str = ""  # of the surfaces, for a row of `kinds`
 
     @classmethod
     def of(cls, chosen, seed):
@@ -141,11 +145,11 @@ class Draw:
         for name in chosen.keys() - {"method", "batch", "columns", "sites", "rows"}:
             if chosen[name] is not None:
                 arguments[name] = meanings[name][chosen[name]] if name in meanings else chosen[name]
-        return cls(chosen, seed, arguments, side * rng.uniform(0.1, 0.9, (6, axes)))
+        return cls(chosen, seed, arguments, side * rng.uniform(0.1, 0.9, (6, axes)), field)
 
     def __str__(self):
         changed = (f"{name}={value}" for name, value in self.chosen.items() if value != PLAIN[name])
-        return " ".join([f"{self.seed[0]}.{self.seed[1]}", *changed])
+        return self.name or " ".join([f"{self.seed[0]}.{self.seed[1]}", *changed])
 
     def fit(self):
         return rt.fit(**self.arguments)

@@ -33,7 +33,7 @@ def peak(settings: Settings) -> Iterator[Row]:
     x, queries = rng.random((2, 200_000, 2))
     dense = rt.fit(x[:2000], franke(x[:2000]), kernel="gaussian", epsilon=15.0, device="cpu")
     patches = rt.fit(x, franke(x), kernel="gaussian", device="cpu")
-    balls = patches._parts[0].state
+    balls = patches._parts[0].tensors()
     inside = (
         torch.cdist(torch.from_numpy(queries[:500]) - balls["origin"][0], balls["balls"]) < balls["radii"]
     )

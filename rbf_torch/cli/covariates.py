@@ -51,18 +51,12 @@ def query_covariates(model: "rt.Model", table: Table) -> tuple[list[int], np.nda
         if not any(isinstance(level, str) for level in levels):
             numbers[:, at] = read_numbers(table, [], [column])[0][:, 0]
             continue
-        labels, codes = table.labels(column), {None: np.nan} | _codes(levels)
+        labels, codes = table.labels(column), {None: np.nan} | levels
         if unseen := [row for row, label in enumerate(labels) if label not in codes]:
             problem = f"was never measured. The model knows {listing(levels, 10)}: use one, or leave it empty"
             raise table.bad_cell(unseen[0], column, problem)
         numbers[:, at] = [codes[label] for label in labels]
     return columns, numbers
-
-
-def _codes(levels: tuple[Any, ...]) -> dict[Any, float]:
-    from ..intake import level_values
-
-    return dict(zip(levels, level_values(levels), strict=True))
 
 
 @dataclass(frozen=True)
@@ -106,16 +100,16 @@ def samplers(model: "rt.Model", sources: Sequence[Source], crs: str | None) -> l
     return [_sampler(model, given[name], levels[name], crs) for name in levels]
 
 
-def _sampler(model: "rt.Model", source: Source, levels: tuple[Any, ...], crs: str | None) -> Sampler:
-    codes, has_labels = _codes(levels), any(isinstance(level, str) for level in levels)
+def _sampler(model: "rt.Model", source: Source, levels: dict[Any, float], crs: str | None) -> Sampler:
+    has_labels = any(isinstance(level, str) for level in levels)
     if source.raster is None:
-        value = codes.get(source.text) if has_labels else to_float(source.text, ".")
+        value = levels.get(source.text) if has_labels else to_float(source.text, ".")
         if value is None or not np.isfinite(value):
             wanted = f"one of {listing(levels, 10)}" if has_labels else "a number"
             raise InputError(f"--covariate {source.name}: {source.text!r} is neither a file nor {wanted}.")
         return lambda points: np.full(len(points), value)
     if has_labels != bool(source.legend) or not set(source.legend.values()) <= set(levels):
-        legend = "".join(f",{at + 1}={level}" for at, level in enumerate(levels[:3] * has_labels))
+        legend = "".join(f",{at + 1}={level}" for at, level in enumerate(list(levels)[: 3 * has_labels]))
         kind = f"the labels {listing(levels, 10)}. Say which code is which" if has_labels else "numbers"
         example = shlex.quote(f"{source.name}={source.raster}{legend}")
         raise InputError(f"{source.name} holds {kind}, as in --covariate {example}")
@@ -137,6 +131,6 @@ def _sampler(model: "rt.Model", source: Source, levels: tuple[Any, ...], crs: st
                 f"{source.raster} has {counted(len(unnamed), 'code')} with no label: {listing(unnamed)}. "
                 "Add each to --covariate, or blank those cells."
             )
-        return np.array([codes.get(source.legend.get(code), np.nan) for code in found])[places]
+        return np.array([levels.get(source.legend.get(code), np.nan) for code in found])[places]
 
     return sample

@@ -45,16 +45,23 @@ def coordinate_names(model: "rt.Model") -> list[str]:
     return [names[column] for column in position_columns(model)]
 
 
-def covariate_levels(model: "rt.Model") -> dict[str, tuple[Any, ...]]:
-    """By each covariate's name, its levels, or none if it holds plain numbers."""
+def covariate_levels(model: "rt.Model") -> dict[str, dict[Any, float]]:
+    """By each covariate's name, the code of each of its labels, or none if it holds plain numbers."""
     layout, names = contents_of(model).layout, input_names(model)
-    return {names[at]: levels for at, levels in zip(layout.covariates, layout.categories, strict=True)}
+    return {names[at]: layout.labels.get(at, {}) for at in layout.covariates}
 
 
 def as_inputs(model: "rt.Model", positions: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Both side by side, in the model's order."""
     order = np.argsort([*position_columns(model), *contents_of(model).layout.covariates])
     return np.hstack([positions, covariates])[:, order]
+
+
+def as_query(points: np.ndarray) -> Any:
+    """The commands hold labels as their codes, which a model takes only in a tensor."""
+    import torch
+
+    return torch.tensor(points)
 
 
 def input_names(model: "rt.Model") -> list[str]:
@@ -179,8 +186,9 @@ def derivative_columns(model: "rt.Model", derivative: tuple[int, ...] | str, std
 def evaluate_derivative(
     model: "rt.Model", points: np.ndarray, derivative: tuple[int, ...] | str, std: bool
 ) -> np.ndarray:
-    parts = [model(points, derivative), *([model.std(points, derivative=derivative)] if std else [])]
-    return np.hstack([np.reshape(part, (len(points), -1)) for part in parts])
+    query = as_query(points)
+    parts = [model(query, derivative), *([model.std(query, derivative=derivative)] if std else [])]
+    return np.hstack([part.numpy(force=True).reshape(len(points), -1) for part in parts])
 
 
 def result_names(model: "rt.Model", std: bool, gradient: bool, suffix: str = "") -> list[str]:
@@ -195,9 +203,10 @@ def result_names(model: "rt.Model", std: bool, gradient: bool, suffix: str = "")
 
 def evaluate(model: "rt.Model", points: np.ndarray, std: bool, gradient: bool) -> np.ndarray:
     """Predictions, then standard deviations, then gradients, with one row for each of `points`."""
-    parts = [model(points)]
-    if std:
-        parts.append(model.std(points))
-    if gradient:
-        parts.append(model.gradient(points))
-    return np.hstack([np.reshape(part, (len(points), -1)) for part in parts])
+    query = as_query(points)
+    parts = [
+        model(query),
+        *([model.std(query)] if std else []),
+        *([model.gradient(query)] if gradient else []),
+    ]
+    return np.hstack([part.numpy(force=True).reshape(len(points), -1) for part in parts])

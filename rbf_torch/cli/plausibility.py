@@ -7,6 +7,7 @@ import rbf_torch as rt
 from ..files import counted, note
 from ..files.columns import map_axes
 from .models import (
+    as_query,
     contents_of,
     coordinate_names,
     measured,
@@ -46,7 +47,10 @@ class Watch:
 
     def see_points(self, points: np.ndarray) -> np.ndarray:
         """`points` have the covariates too. Returns which of them are extrapolations."""
-        outside, points = self._model.outside(points), points[:, position_columns(self._model)]
+        outside, points = (
+            self._model.outside(as_query(points)).numpy(),
+            points[:, position_columns(self._model)],
+        )
         far = points[self._are_far(points)]
         self._outside += int(outside.sum())
         self._total, self._far = self._total + len(points), self._far + len(far)

@@ -3,52 +3,18 @@
 Every `InputError` about data or options is raised here, before any work.
 """
 
-from .additions import read_additions, with_additions
+from .additions import appended, merged_anew, read_additions, unmerged
 from .arrays import HOST, dates_as_days, plain_array, to_tensor
-from .covariates import categories_in, coded, level_values, read_covariates
-from .data import Data, read_data, read_new_values
+from .covariates import categories_in, coded, read_covariates, text_of
+from .data import Data, largest_sizes, read_data, read_new_values
 from .devices import ANY_GPU, choose_device, why_unusable
+from .flats import onto_flat
 from .job import Draft, Job
 from .layout import Layout, read_query, times_as_fitted
-from .maps import CoordinateMap
+from .maps import CoordinateMap, read_limits, read_periods
 from .options import Options, is_auto
 from .parameters import check_positive
 from .repeats import pooled_by_site
 from .sets import epsilons_of, naming, read_sets
 from .size import Choice, Size
-from .sources import Sources
-
-__all__ = [
-    "ANY_GPU",
-    "HOST",
-    "Choice",
-    "CoordinateMap",
-    "Data",
-    "Draft",
-    "Job",
-    "Layout",
-    "Options",
-    "Size",
-    "Sources",
-    "categories_in",
-    "check_positive",
-    "choose_device",
-    "coded",
-    "dates_as_days",
-    "epsilons_of",
-    "is_auto",
-    "level_values",
-    "naming",
-    "plain_array",
-    "pooled_by_site",
-    "read_additions",
-    "read_covariates",
-    "read_data",
-    "read_new_values",
-    "read_query",
-    "read_sets",
-    "times_as_fitted",
-    "to_tensor",
-    "why_unusable",
-    "with_additions",
-]
+from .sources import Sources, moved_rows

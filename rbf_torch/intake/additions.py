@@ -1,4 +1,4 @@
-"""Points that are added to a fitted problem, as if they had come with its data."""
+"""Rows that are added to a fitted problem, or taken from it, as if its data had come that way."""
 
 from dataclasses import replace
 from math import prod
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..ops import gather_rows, is_value, masked
 from ..solvers import Parameters, Problem, usual_nugget
@@ -23,7 +24,7 @@ from .data import (
 )
 from .flats import onto_flat
 from .layout import Layout, first_fault, read_query
-from .repeats import first_alike, first_at_site, merge_repeats, merged, within_distinct_sites
+from .repeats import first_alike, first_at_site, merge_repeats, merged, sites_left, within_distinct_sites
 from .sources import Sources
 
 
@@ -52,67 +53,65 @@ def read_additions(
     return points, layout.values.forward(values)
 
 
-def with_additions(
-    problem: Problem, sources: Sources | None, x: Tensor, y: Tensor, initial: Parameters, plan: Plan,
-    local: bool, notices: Notices,
+def unmerged(problem: Problem, sources: Sources | None) -> Problem:
+    """With a row for each of the user's, and no gradient data. Its mask marks the rows that count."""
+    problem = problem.values_alone()
+    if sources is None:
+        everything = torch.ones_like(problem.y[..., 0], dtype=torch.bool)
+        return replace(problem, mask=everything if problem.mask is None else problem.mask)
+    keep, index, relative_nugget = sources.row >= 0, sources.row.clamp(min=0), problem.relative_nugget
+    if relative_nugget is not None:  # a pooled site has the noise of a mean
+        shares = 1 if problem.scatter is None else masked(sources.share, keep, 1.0)
+        relative_nugget = relative_nugget.gather(1, index) / shares
+    x, y = gather_rows(problem.x, index), masked(sources.measured, keep, 0.0)
+    return replace(problem, x=x, y=y, relative_nugget=relative_nugget, mask=keep, scatter=None)
+
+
+def appended(rows: Problem, x: Tensor, y: Tensor, scales: Tensor) -> Problem:
+    """`unmerged` rows and further ones, which have the usual noise."""
+    added = {"x": onto_flat(rows, x, scales), "y": y, "mask": torch.ones_like(y[..., 0], dtype=torch.bool)}
+    if rows.relative_nugget is not None:
+        added["relative_nugget"] = usual_nugget(rows).expand(y.shape[:2])
+    longer: dict[str, Any] = {name: torch.cat([getattr(rows, name), more], 1) for name, more in added.items()}
+    return replace(rows, **longer)
+
+
+def merged_anew(
+    rows: Problem, old: Problem, old_sources: Sources | None, initial: Parameters, plan: Plan, local: bool,
+    notices: Notices,
 ) -> tuple[Problem, Sources | None]:  # fmt: skip
-    """Repeated sites are merged anew, from the user's own rows. An added point has the usual noise."""
-    rows, keep = _unmerged(problem.values_alone(), sources)
-    relative_nugget = (
-        None
-        if rows.relative_nugget is None
-        else torch.cat([rows.relative_nugget, usual_nugget(rows).expand(y.shape[:2])], 1)
-    )
-    x = onto_flat(rows, x, initial.scales)
-    longer = replace(
-        rows,
-        x=torch.cat([rows.x, x], 1),
-        y=torch.cat([rows.y, y], 1),
-        relative_nugget=relative_nugget,
-        mask=None,
-    )
-    keep, measured, old, sources = torch.cat([keep, keep.new_ones(y.shape[:2])], 1), longer.y, sources, None
-    if not keep.all():
-        longer, sources = longer.compacted(keep.to(x.device)), Sources.keeping(keep, measured.cpu())
-    if (sites := first_at_site(longer.x, longer.mask, longer.origin)) is not None:
-        longer = longer.to(HOST)
-        sources = sources or Sources.keeping(keep, measured.cpu())
-        initial = initial.to(HOST)
-        if problem.scatter is not None:
-            longer, sources, _ = merged(longer, sites, sources, pool_noise=True)
-        elif old is not None and initial.smoothing.any():  # copies of a row must not turn into measurements
-            longer, sources, _ = merged(
-                longer, _first_as_before(old, sources, sites), sources, pool_noise=False
-            )
-    if sources and (sites := first_at_site(longer.x, longer.mask, longer.origin)) is not None:
-        if longer.centers is None:
-            longer, sources = merge_repeats(longer, sources, sites, initial, plan, local, keep, notices)
-        else:
-            counts = torch.full_like(sites[:, 0], longer.centers.shape[1])
-            smooths = bool(initial.smoothing.any())
-            longer, sources, _ = within_distinct_sites(longer, sources, sites, counts, plan, False, smooths)
-    return _with_gradient_data_of(problem, longer.to(x.device)), sources and sources.to(x.device)
+    """A problem from `unmerged` rows, whose repeated sites are treated as those of the `old` one were."""
+    assert rows.mask is not None
+    keep, problem = rows.mask.cpu(), replace(rows, mask=None)
+    sources = Sources.keeping(keep, rows.y.cpu())
+    problem = problem if keep.all() else problem.compacted(rows.mask)
+    if (sites := first_at_site(problem.x, problem.mask, problem.origin)) is None:
+        return _with_gradient_data_of(old, problem), None if keep.all() else sources.to(rows.x.device)
+    problem, initial = problem.to(HOST), initial.to(HOST)
+    if old.scatter is not None:
+        (problem, sources, _), sites = merged(problem, sites, sources, pool_noise=True), None
+    elif old_sources is not None and initial.smoothing.any():  # copies of a row must not become measurements
+        labels = _first_as_before(old_sources, sources, sites)
+        sites = sites_left(sites, labels, problem.mask)
+        problem, sources, _ = merged(problem, labels, sources, pool_noise=False)
+    if sites is not None and problem.centers is None:
+        problem, sources = merge_repeats(problem, sources, sites, initial, plan, local, keep, notices)
+    elif sites is not None:
+        counts, smooths = (
+            torch.full_like(sites[:, 0], problem.kernel_centers.shape[1]),
+            initial.smoothing.any(),
+        )
+        problem, sources, _ = within_distinct_sites(
+            problem, sources, sites, counts, plan, False, bool(smooths)
+        )
+    return _with_gradient_data_of(old, problem.to(rows.x.device)), sources.to(rows.x.device)
 
 
 def _first_as_before(old: Sources, sources: Sources, sites: Tensor) -> Tensor:
     """For each row, the first with which it was merged in the `old` problem."""
-    count = sources.row.shape[1]
-    rows = torch.arange(count, dtype=sources.share.dtype, device=HOST).repeat(len(sites), 1)
-    rows[:, : old.row.shape[1]] = old.row.cpu()
-    return first_alike(sites, sources.gathered(rows[..., None], sites.shape[1]))
-
-
-def _unmerged(problem: Problem, sources: Sources | None) -> tuple[Problem, Tensor]:
-    """A row for each of the user's, and which of them (members, n) count, on the host."""
-    if sources is None:
-        return problem, torch.ones(problem.y.shape[:2], dtype=torch.bool, device=HOST)
-    keep, index, relative_nugget = sources.row >= 0, sources.row.clamp(min=0), problem.relative_nugget
-    if relative_nugget is not None:  # a pooled site has the noise of a mean
-        relative_nugget = relative_nugget.gather(1, index) / (
-            1 if problem.scatter is None else masked(sources.share, keep, 1.0)
-        )
-    x, y = gather_rows(problem.x, index), masked(sources.measured, keep, 0.0)
-    return replace(problem, x=x, y=y, relative_nugget=relative_nugget, mask=keep, scatter=None), keep.cpu()
+    before = pad(old.row.cpu(), (0, sources.row.shape[1] - old.row.shape[1]), value=-1)
+    keys = before.where(before >= 0, -1 - torch.arange(before.shape[1], device=HOST))
+    return first_alike(sites, sources.gathered(keys.to(sources.share)[..., None], sites.shape[1]))
 
 
 def _with_gradient_data_of(old: Problem, problem: Problem) -> Problem:

@@ -12,6 +12,7 @@ from ..tuning import Plan
 from .layout import Layout
 
 _UNEQUAL_AXES = 100
+_ROWS_PER_COVARIATE = 3
 
 
 def check_tail(problem: Problem, plan: Plan, layout: Layout, notices: Notices) -> None:
@@ -67,6 +68,18 @@ def check_axes(problem: Problem, lengths: Tensor, layout: Layout, notices: Notic
         )
 
     notices.add("axes", ((ratios > _UNEQUAL_AXES) & (problem.counts.cpu().numpy() > 3)).nonzero()[0], message)
+
+
+def check_covariates(problem: Problem, count: int, notices: Notices) -> None:
+    """Among that many covariates, some explain a small table by chance."""
+    rows = problem.counts.long().cpu().numpy()
+    text = (
+        f"There are {count} covariates for only {{}} rows, so their effects are poorly known, and std may be "
+        f"far too small. Keep those that matter, or give at least {_ROWS_PER_COVARIATE} rows for each."
+    )
+    notices.add(
+        "covariates", np.flatnonzero(rows < _ROWS_PER_COVARIATE * count), lambda m: text.format(rows[m])
+    )
 
 
 def check_weights(weights: Tensor, keep: Tensor, matter: bool, notices: Notices) -> None:

@@ -14,7 +14,7 @@ from ..support import InputError
 from .arrays import HOST, column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import categories_in, coded, read_covariates
 from .gradient_data import read_gradient_data
-from .layout import Layout, check_lonlat, first_fault
+from .layout import Layout, check_lonlat, first_fault, with_measured_labels
 from .maps import read_limits
 from .options import Options, is_auto
 from .sources import Sources
@@ -91,6 +91,9 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         gradient_data = layout.by_member(
             read_gradient_data(options.gradients, y_shape, dimensions).reshape(sets, count, -1, dimensions)
         )
+    if layout.labels:
+        numbers = torch.cat([points, values, *([] if weights is None else [weights.to(home)[..., None]])], 2)
+        layout = with_measured_labels(layout, points, present & numbers.isfinite().all(2).cpu().numpy())
     return Data(points, values, present, layout, device, weights, gradient_data)
 
 
@@ -201,8 +204,11 @@ def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tenso
             f"y has NaN or infinity in {where}, which the model needs. Mend them, or fit anew without."
         )
     check_values(values, keep, layout)
-    values = values if sources is None else masked(values, sources.row >= 0, 1.0)
-    return layout.values.forward(values), layout
+    # A dropped row may hold anything. It comes out as NaN unless it could be fitted.
+    for wrong, _, _ in layout.values.refusals(values):
+        values = values.masked_fill(wrong, torch.nan)
+    usable = values.isfinite()
+    return layout.values.forward(values.where(usable, 1.0)).where(usable, torch.nan), layout
 
 
 def check_uncoupled(method: str, layout: Layout) -> None:

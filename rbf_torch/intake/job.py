@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import axis_lengths, masked, median_point, uploaded
+from ..ops import Gaps, axis_lengths, masked, median_point, uploaded
 from ..solvers import Parameters, Problem, candidates_for
 from ..support import InputError, Notices
 from ..tuning import Plan, with_centers, with_spread_centers
 from .arrays import HOST
-from .checks import check_axes, check_tail, check_weights
+from .checks import check_axes, check_covariates, check_tail, check_weights
 from .data import Data, usable_rows
 from .flats import flattened
 from .gradient_data import known_gradients, with_gradient_data
@@ -34,13 +34,22 @@ class Job:
     plan: Plan
     route: str
     layout: Layout
-    notices: Notices
+    notices: Notices  # about the input; no fit adds to them
     device: torch.device
     if_better: tuple[str, ...] = ()  # as in `Choice`
     sources: Sources | None = None  # None if each of the user's rows is the same row of the problem
     rotation: Tensor | None = None  # (members, d, d), by which the sites have been turned
     why: str = ""  # as in `Choice`
     robust: bool = False  # whether gross errors are sought between fits, so that none warns of them
+    detour: str = ""  # why the route is not the one that was asked for
+    gaps: Gaps | None = None  # those of the sites, once a survey has measured them
+    workers: Any = None  # of a cluster, over which its solves are spread
+
+    @property
+    def size(self) -> Size:
+        (members, count, axes), centers = self.problem.x.shape, self.problem.centers
+        most = None if centers is None else centers.shape[1]
+        return Size(members, count, axes, self.problem.y.shape[2], self.plan.has_choices, self.device, most)
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
         """The first row of the user's arrays behind each of these rows of the problem."""
@@ -53,6 +62,11 @@ class Job:
         initial = replace(self.initial, scales=self.initial.scales[:, axes])
         plan = replace(self.plan, manifold=self.plan.manifold.among(axes))
         return replace(self, problem=self.problem.along(axes), initial=initial, plan=plan)
+
+    def part(self, problem: Problem, initial: Parameters, plan: Plan, route: str) -> "Job":
+        """The job of a fit that goes into this one's model, and is not checked by itself."""
+        plan = replace(plan, diagnosed=False)
+        return Job(problem, initial, plan, route, self.layout, Notices(), self.device, workers=self.workers)
 
     def on_device(self) -> "Job":
         if self.initial.epsilon.device == self.device:
@@ -164,6 +178,8 @@ class Draft:
             )
 
         check_tail(problem.along(layout.position) if layout.covariates else problem, plan, layout, notices)
+        if layout.covariates:
+            check_covariates(problem, len(layout.covariates), notices)
         if options.scales is None and options.rotation is None and options.metric == "euclidean":
             check_axes(problem, _without_covariates(self.lengths, layout, np.nan), layout, notices)
         if len(problem) > 1 and (layout.separate or not layout.batch_shape):

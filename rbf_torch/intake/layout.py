@@ -1,6 +1,6 @@
 """The user's own shapes and names: from queries to members, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..ops import Manifold
-from ..support import InputError, listing, numbered
+from ..support import InputError, listing, numbered, warn
 from .arrays import column_names, dates_as_days, is_pandas, to_tensor
-from .covariates import Categories, check_levels, coded
+from .covariates import Categories, coded, text_of, unseen_labels
 from .maps import CoordinateMap, Limits, Periods, ValueMap
 
 _POLE = 90 + 1e-9  # degrees
@@ -35,6 +35,7 @@ class Layout:
     covariates: tuple[int, ...] = ()  # the columns of x that are not position
     categories: Categories = ()
     coupled: bool = False
+    unmeasured: tuple[tuple[int, int, float], ...] = ()  # member, column and code of a label that others have
 
     @property
     def member_shape(self) -> tuple[int, ...]:
@@ -68,6 +69,13 @@ class Layout:
     def position(self) -> list[int]:
         """The axes that are fitted, but for the covariates."""
         return [axis for axis, owner in enumerate(self.owners) if owner not in self.covariates]
+
+    @property
+    def labels(self) -> dict[int, dict[Any, float]]:
+        """For each column that holds labels, the code of each."""
+        return {
+            at: dict(levels) for at, levels in zip(self.covariates, self.categories, strict=True) if levels
+        }
 
     @property
     def values(self) -> ValueMap:
@@ -142,15 +150,44 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
         expected = f"(q, {d})" + (f" or ({', '.join(map(str, batch))}, q, {d})" if batch else "")
         hint = " For a single point, pass [point]." if shape in ((), (d,)) else ""
         raise InputError(f"{argument} has shape {shape}, but the data calls for {expected}.{hint}")
-    check_levels(argument, points, layout.covariates, layout.categories)
     members, count = prod(batch), points.shape[-2]
     points = points.expand(members, count, d) if points.ndim == 2 else points.reshape(members, count, d)
     points = layout.repeated(points)
+    _check_levels(argument, points, layout)
     if layout.metric == "lonlat" and torch.compiler.is_compiling():  # a graph cannot raise
         return points.masked_fill(points[..., 1:2].abs() > _POLE, torch.nan)
     if layout.metric == "lonlat":
         check_lonlat(argument, points, True, layout)
     return points
+
+
+def with_measured_labels(layout: Layout, x: Tensor, usable: np.ndarray) -> Layout:
+    """It forgets the labels that no `usable` row (members, n) has, and notes those that a member lacks."""
+    categories, unmeasured = [], []
+    for at, levels in zip(layout.covariates, layout.categories, strict=True):
+        codes = np.where(usable, x[..., at].numpy(force=True), np.nan)
+        members = {code: (codes == code).any(1) for _, code in levels}
+        categories.append(tuple(level for level in levels if members[level[1]].any()))
+        for _, code in categories[-1]:
+            unmeasured += [(member, at, code) for member in np.flatnonzero(~members[code]).tolist()]
+    return replace(layout, categories=tuple(categories), unmeasured=tuple(unmeasured))
+
+
+def _check_levels(argument: str, points: Tensor, layout: Layout) -> None:
+    """For points (members, q, d) that hold codes."""
+    for at, levels in zip(layout.covariates, layout.categories, strict=True):
+        found = points[..., at].detach().unique().cpu().numpy() if levels else np.empty(0)
+        if len(unseen := np.setdiff1d(found[np.isfinite(found)], [code for _, code in levels])):
+            raise unseen_labels(argument, str(at), [*map(text_of, unseen)], levels)
+    for member, at, code in layout.unmeasured:
+        if (points[member, :, at] == code).any():
+            label = next(label for label, own in layout.labels[at].items() if own == code)
+            warn(
+                f"{argument} has the label {text_of(label)}, which the data{layout.place(member)} never had. "
+                "Its effect there is taken to be the mean of the others', and std does not allow for that. "
+                "Disregard those answers, or fit with data that has the label."
+            )
+            return
 
 
 def times_as_fitted(query: Any, layout: Layout, argument: str = "The query") -> Any:

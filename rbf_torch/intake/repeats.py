@@ -135,9 +135,7 @@ def merged(
     # Offsets from the first value keep the mean of equal values exact.
     means = y.scatter_add(1, index, (y - y.gather(1, index)) * share)
     changed = ((means.gather(1, index) - y).abs() > 1e-11 * y.abs().amax(1, keepdim=True)).any(-1)
-    keep = labels == torch.arange(labels.shape[1], device=labels.device)
-    keep = keep if problem.mask is None else keep & problem.mask
-    problem = replace(problem, y=means)
+    keep, problem = is_first(labels, problem.mask), replace(problem, y=means)
     if pool_noise:
         scatter = (share * (y - means.gather(1, index)) ** 2).sum(1, True) / keep.sum(1)[:, None, None]
         problem = replace(problem, relative_nugget=1 / total.clamp(min=1e-100), scatter=scatter.detach())
@@ -152,6 +150,16 @@ def is_first(sites: Tensor, mask: Tensor | None) -> Tensor:
     return first if mask is None else first & mask
 
 
+def sites_left(sites: Tensor, labels: Tensor, mask: Tensor | None) -> Tensor | None:
+    """`first_at_site` for the rows that `merged` leaves of a problem with this mask, without a new search."""
+    keep = is_first(labels, mask)
+    places = keep.cumsum(1) - 1
+    own = torch.arange(int(places.max()) + 1, device=sites.device).repeat(len(sites), 1)
+    member, row = keep.nonzero().T
+    left = own.index_put((member, places[member, row]), places[member, sites[member, row]])
+    return None if torch.equal(left, own) else left
+
+
 def within_distinct_sites(
     problem: Problem, sources: Sources, sites: Tensor, counts: Tensor, plan: Plan, picked: bool, smooths: bool
 ) -> tuple[Problem, Sources, Tensor]:
@@ -159,10 +167,11 @@ def within_distinct_sites(
     terms = max(term_count(problem.x.shape[-1], plan.degree_for(kernel)) for kernel in plan.kernels)
     room = is_first(sites, problem.mask).sum(1) - terms
     counts = torch.minimum(counts, room.clamp(min=1)) if picked else counts
+    left: Tensor | None = sites
     if not smooths:
-        problem, sources, _ = merged(problem, first_copy(sites, problem.y), sources, pool_noise=False)
-    crowded = counts > room
-    if crowded.any() and (left := first_at_site(problem.x, problem.mask)) is not None:
+        left = sites_left(sites, labels := first_copy(sites, problem.y), problem.mask)
+        problem, sources, _ = merged(problem, labels, sources, pool_noise=False)
+    if (crowded := counts > room).any() and left is not None:
         rows = torch.arange(left.shape[1], device=left.device)
         problem, sources, _ = merged(
             problem, torch.where(crowded[:, None], left, rows), sources, pool_noise=True
@@ -180,15 +189,17 @@ def merge_repeats(
     keep: Tensor,
     notices: Notices,
 ) -> tuple[Problem, Sources]:
+    mask = problem.mask
     if plan.tune_smoothing:
-        problem, sources, _ = merged(problem, first_copy(sites, problem.y), sources, pool_noise=False)
+        problem, sources, _ = merged(
+            problem, labels := first_copy(sites, problem.y), sources, pool_noise=False
+        )
     else:
         smoothing = problem.nuggets(initial.smoothing)
         row_numbers = torch.arange(1, sites.shape[1] + 1, dtype=smoothing.dtype, device=sites.device)
         unique_key = row_numbers * (smoothing > 0)
-        problem, sources, changed = merged(
-            problem, first_alike(sites, unique_key[..., None]), sources, pool_noise=False
-        )
+        labels = first_alike(sites, unique_key[..., None])
+        problem, sources, changed = merged(problem, labels, sources, pool_noise=False)
 
         def message(member: int) -> str:
             rows = keep[member].nonzero()[:, 0][changed[member].nonzero()[:, 0]].tolist()
@@ -198,7 +209,7 @@ def merge_repeats(
             )
 
         notices.add("repeats", changed.any(1).nonzero()[:, 0].tolist(), message)
-    if local and (left := first_at_site(problem.x, problem.mask)) is not None:
+    if local and (left := sites_left(sites, labels, mask)) is not None:
         # Otherwise one site could fill a whole patch.
         problem, sources, _ = merged(problem, left, sources, pool_noise=True)
     return problem, sources

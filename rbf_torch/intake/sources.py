@@ -45,3 +45,14 @@ class Sources(Batch):
         """One member's first rows; None if each went to its own."""
         cut = self.map(lambda values: values[member : member + 1, :count].clone())
         return None if torch.equal(cut.row[0], torch.arange(count, device=cut.row.device)) else cut
+
+
+def moved_rows(before: Tensor | None, after: Tensor, count: int) -> Tensor:
+    """Where each of the `count` rows of one problem lies in another (members, count), or −1.
+
+    `before` and `after` are the `row` of their sources. None stands for rows that are their own.
+    """
+    if before is None:
+        return after[:, :count]
+    places = after[:, : before.shape[1]].where(before >= 0, -1)
+    return after.new_full((len(after), count), -1).scatter_reduce(1, before.clamp(min=0), places, "amax")

@@ -10,9 +10,9 @@ from torch import Tensor
 from ..intake import Layout
 from .contents import Contents
 from .frame import Frame, joined
+from .kernel_surface import KernelSurface
 from .report import Report
 from .surface import Surface
-from .trend import Trended
 
 
 class Attributes(torch.nn.Module):
@@ -23,12 +23,12 @@ class Attributes(torch.nn.Module):
     @property
     def kernel(self) -> str | tuple[str, ...]:
         """The kernel's name, or a tuple of names if separate columns chose different kernels."""
-        return _one_or_each([surface.kernel.name for surface in self._parts])
+        return _one_or_each([surface.main_fit.kernel.name for surface in self._parts])
 
     @property
     def degree(self) -> int | tuple[int, ...]:
         """The degree of the polynomial tail, or a tuple of them if separate columns differ."""
-        return _one_or_each([surface.degree for surface in self._parts])
+        return _one_or_each([surface.main_fit.degree for surface in self._parts])
 
     @property
     def metric(self) -> str:
@@ -70,14 +70,10 @@ class Attributes(torch.nn.Module):
         Patches give the common factor alone. Separate columns add a last axis of k.
         """
 
-        def of(surface: Surface) -> Tensor:
-            smoothing = surface.state["smoothing"]
-            relative_nugget = surface.problem.values_alone().relative_nugget
-            return (
-                smoothing
-                if relative_nugget is None or self.report.method == "patches" or self._in_levels
-                else smoothing[:, None] * relative_nugget
-            )
+        def of(fit: KernelSurface) -> Tensor:
+            by_site = self.report.method != "patches" and not self._parts[0].in_levels
+            relative_nugget = fit.problem.values_alone().relative_nugget if by_site else None
+            return fit.smoothing if relative_nugget is None else fit.smoothing[:, None] * relative_nugget
 
         return self._columns_last(self._gathered(of))
 
@@ -87,10 +83,8 @@ class Attributes(torch.nn.Module):
 
         Separate columns give (*batch, k, d). A covariate that is not an axis has an infinite one.
         """
-        layout, scales = (
-            self._layout,
-            joined([part.widened(part.last.state["scales"], torch.inf) for part in self._parts]),
-        )
+        layout = self._layout
+        scales = joined([part.widened(part.main_fit.scales, torch.inf) for part in self._parts])
         return layout.unflatten(scales[:, [layout.owners.index(axis) for axis in range(layout.dimensions)]])
 
     @property
@@ -144,26 +138,21 @@ class Attributes(torch.nn.Module):
     @property
     def _has_rotation(self) -> bool:
         frame: Any = self._modules["_frame"]
-        return "rotation" in frame._buffers
+        return frame._buffers["rotation"] is not None
 
     @property
     def _parts(self) -> list[Surface]:
         surfaces: Any = self._modules["_surfaces"]
         return list(surfaces._modules.values())
 
-    def _gathered(self, read: Callable[[Surface], Tensor]) -> Tensor:
-        """A property of every member's last layer."""
-        return joined([read(surface.last) for surface in self._parts])
-
-    @property
-    def _in_levels(self) -> bool:
-        first = self._parts[0]
-        return (first.rest if isinstance(first, Trended) else first).kind == "levels"
+    def _gathered(self, read: Callable[[KernelSurface], Tensor]) -> Tensor:
+        """A property of every member's main fit."""
+        return joined([read(surface.main_fit) for surface in self._parts])
 
     def _shown(self, name: str) -> Tensor:
         """On the patch route, the coarsest of some levels counts as one patch."""
         shown = self._gathered(lambda surface: surface.shown(name))
-        return shown[:, None] if self.report.method == "patches" and self._in_levels else shown
+        return shown[:, None] if self.report.method == "patches" and self._parts[0].in_levels else shown
 
     def _columns_last(self, values: Tensor) -> Tensor:
         layout = self._layout
@@ -176,7 +165,7 @@ class Attributes(torch.nn.Module):
     def __repr__(self) -> str:
         facts = {"expected_rmse": _summary(self.report._expected, ".3g"), "kernel": repr(self.kernel)}
         facts["epsilon"] = _summary(self.epsilon)
-        if layers := max(len(surface.weighted_layers()) for surface in self._parts):
+        if layers := max(len(surface.layers) for surface in self._parts):
             facts["layers"] = str(layers + 1)
         if self.smoothing.any():
             facts["smoothing"] = _summary(self.smoothing)

@@ -4,33 +4,39 @@ import torch
 from torch import Tensor
 
 from ..intake import CoordinateMap, Layout, Sources
-from .buffers import Buffers
+from .record import Record
 
 
-class Frame(Buffers):
-    """Most models need none of its buffers."""
+class Frame(Record):
+    """Most models need none of its tensors. A row here is a row of the user's arrays."""
 
-    def __init__(self, layout: Layout, state: dict[str, Tensor]) -> None:
-        super().__init__(state)
-        self.layout = layout
+    layout: Layout
+    rotation: Tensor | None  # (members, d, d)
+    # The fields of `Sources`, if rows were dropped or merged.
+    row: Tensor | None
+    share: Tensor | None
+    measured: Tensor | None
+    # A robust model judges new values again. So it keeps what it needs to take an outlier's row back.
+    outliers: Tensor | None  # (members, rows, k)
+    sites: Tensor | None  # (members, rows, d), in the user's coordinates
+    noise: Tensor | None  # (members, rows): the relative nuggets, if they differ
 
     @classmethod
     def of(
         cls, layout: Layout, rotation: Tensor | None, sources: Sources | None, device: torch.device
     ) -> "Frame":
-        state = ({} if sources is None else sources.tensors()) | (
-            {} if rotation is None else {"rotation": rotation}
-        )
-        return cls(layout, {name: value.to(device) for name, value in state.items()})
+        by_row = {} if sources is None else sources.to(device).tensors()
+        return cls(layout=layout, rotation=None if rotation is None else rotation.to(device), **by_row)
 
     @property
     def coordinates(self) -> CoordinateMap:
-        return self.layout.coordinates(self._buffers.get("rotation"))
+        return self.layout.coordinates(self.rotation)
 
     @property
     def sources(self) -> Sources | None:
-        state = self.state
-        return Sources(state["row"], state["share"], state["measured"]) if "row" in state else None
+        if self.row is None or self.share is None or self.measured is None:
+            return None
+        return Sources(self.row, self.share, self.measured)
 
 
 def joined(parts: list[Tensor]) -> Tensor:

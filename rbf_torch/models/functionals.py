@@ -160,12 +160,10 @@ def derivative_std(contents: Contents, asked: Functional) -> Tensor:
 
     def variance(surface: Surface, part: Functional) -> Tensor:
         if not layout.transform:
-            return surface.variances(part, layout.manifold)[0]
+            return surface.variances(part)[0]
         jets = surface.jets(part.points, part.order)
         values = jet_through(jets, part.axes, *[jets[..., 0].exp()] * 3).unbind(2)
-        each = (
-            surface.variances(part.times(jet), layout.manifold)[0][..., at] for at, jet in enumerate(values)
-        )
+        each = (surface.variances(part.times(jet))[0][..., at] for at, jet in enumerate(values))
         return torch.stack(list(each), -1)
 
     return square_root(torch.cat([variance(*pair) for pair in _shared_out(contents, asked)]))

@@ -1,60 +1,78 @@
 """One sum of kernels over the whole domain."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Asked, Dense, Expansion, Functional, LinearMap, free_bytes, has_room, is_traced, may_fuse
+from ..ops import (
+    Asked,
+    Dense,
+    Expansion,
+    Functional,
+    LinearMap,
+    Manifold,
+    Steps,
+    free_bytes,
+    has_room,
+    is_traced,
+    may_fuse,
+)
 from ..solvers import Alternative, Extension, Factor, Factors, Parameters, Problem, Solution, System, solve
 from ..support import InputError
-from .surface import Surface
+from .kernel_surface import KernelSurface
+from .residuals import misses_of
+from .surface import Direct, Solver, Surface
 
 
-class GlobalSurface(Surface):
-    """One sum of kernels over the whole domain for each member: the dense and least-squares routes."""
+class GlobalSurface(KernelSurface):
+    """The dense and least-squares routes. Its further fields are those of `Problem` and `Solution`."""
 
-    kind = "global"
+    route = "dense"
+
+    centers: Tensor | None
+    center_mask: Tensor | None
+    picked: Tensor | None
+    coefficients: Tensor
+    tail: Tensor
+    width: Tensor
 
     @classmethod
-    def of(cls, solution: Solution) -> "GlobalSurface":
-        state = solution.problem.state() | solution.parameters.tensors() | solution.tensors()
+    def of(cls, solution: Solution, manifold: Manifold) -> Self:
+        tensors = solution.problem.state() | solution.parameters.tensors() | solution.tensors()
         # Copies of views, so that none keeps a larger tensor alive or shares its entries.
-        copies = {name: value if value._base is None else value.clone() for name, value in state.items()}
-        return cls(solution.kernel, solution.degree, copies)
+        copies = {name: value if value._base is None else value.clone() for name, value in tensors.items()}
+        return cls(kernel=solution.kernel, degree=solution.degree, manifold=manifold, **copies)
 
     @property
     def solution(self) -> Solution:
-        state = self.state
-        solved = (state[name] for name in ("coefficients", "tail", "width", "jitter"))
+        solved = self.coefficients, self.tail, self.width, self.jitter
         return Solution(self.kernel, self.degree, self.problem, self.kernel_parameters, *solved)
 
     @property
     def _expansion(self) -> Expansion:
-        return self._derived("expansion", lambda: self.solution.expansion)
+        return self.cached("expansion", lambda: self.solution.expansion)
 
-    def split(self, points: np.ndarray, centers: np.ndarray | None) -> list[Surface]:
-        state = {name: value for name, value in self.state.items() if name not in ("mask", "center_mask")}
-        if centers is None:
-            centers = np.full_like(points, state["centers"].shape[1]) if "centers" in state else points
-        rows = {
-            "x": points,
-            "y": points,
-            "noise": points,
-            "directions": points,
-            "centers": centers,
-            "coefficients": centers,
-        }
-        columns = [_each_cut(value.split(1), rows.get(name)) for name, value in state.items()]
-        return [
-            GlobalSurface(self.kernel, self.degree, dict(zip(state, tensors, strict=True)))
-            for tensors in zip(*columns, strict=True)
-        ]
+    def split(self) -> list[Surface]:
+        """Copies, so that one model does not keep its whole batch alive."""
+        if len(self.y) == 1 and self.mask is None and self.center_mask is None:
+            return [self]
+        points = _counts(self.mask, self.x)
+        centers = points if self.centers is None else _counts(self.center_mask, self.centers)
+        counts = dict.fromkeys(("x", "y", "noise", "directions"), points)
+        counts |= {"centers": centers, "coefficients": centers}
+        members: list[dict[str, Any]] = [{"mask": None, "center_mask": None} for _ in points]
+        for name in self.tensors().keys() - members[0].keys():
+            for member, value in enumerate(getattr(self, name).split(1)):
+                members[member][name] = (
+                    value[:, : counts[name][member]] if name in counts else value
+                ).clone()
+        return [self.replaced(**tensors) for tensors in members]
 
-    def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        return self._derived("direct", lambda: self._expansion.direct()) if may_fuse() else None
+    def direct(self) -> Direct | None:
+        return self.cached("direct", lambda: self._expansion.direct()) if may_fuse() else None
 
     def values(self, points: Tensor) -> Tensor:
         return self._expansion.values(points)
@@ -77,35 +95,45 @@ class GlobalSurface(Surface):
             lambda f, part: f.kriging_covariance(part), groups
         )
 
-    def kriging_sum(self, points: Tensor, weights: Tensor) -> Tensor:
+    def summed_variance(self, points: Tensor, weights: Tensor) -> Tensor:
         return (self._traced_factors() or self._factors).summed_variance(points, weights)
 
-    def extended(self, problem: Problem) -> "GlobalSurface | None":
+    def misses(self, ranges: Tensor) -> Steps[np.ndarray]:
+        return misses_of(self.solution, ranges)
+
+    @property
+    def quadratic_form(self) -> Tensor | None:
+        return (self.y * self.coefficients).sum(1) if self.centers is None else None
+
+    def extended(self, problem: Problem, moved: Tensor, solver: Solver) -> Surface:
+        return self._bordered(problem) or solver.plain(self, problem)
+
+    def _bordered(self, problem: Problem) -> Surface | None:
         """The fit to a problem that begins with these rows, from their factor. None if it needs its own."""
         old = self.problem
-        count, traced = old.x.shape[1], is_traced(*self.state.values(), problem.x, problem.y)
+        count, traced = old.x.shape[1], is_traced(*self.tensors().values(), problem.x, problem.y)
         plain = old.centers is None and old.mask is None and problem.mask is None and not traced
         same = all(torch.equal(getattr(old, name), getattr(problem, name)[:, :count]) for name in "xy")
         if not (plain and same and count < problem.x.shape[1] <= 2 * count):
             return None
-        if "factors" in self._memo:  # it holds all the rows, and so needs no border
-            self._memo.pop("extension", None)
-        if (extension := self._derived("extension", lambda: Extension.of(self._factors), True)) is None:
+        if "factors" in self._cache:  # it holds all the rows, and so needs no border
+            self._cache.pop("extension", None)
+        if (extension := self.cached("extension", lambda: Extension.of(self._factors), True)) is None:
             return None
         extension, solution = extension.solve(problem)
         if not solution.coefficients.isfinite().all():
             return None
-        surface = GlobalSurface.of(solution)
+        surface = self.of(solution, self.manifold)
         if 8 * len(extension.border) <= count:  # a wider border would cost as much as a new factor
-            surface._derived("extension", lambda: extension, True)
+            surface.cached("extension", lambda: extension, True)
         return surface
 
     def calibrated(self, asked: Asked) -> Tensor:
-        factors = self._traced_factors() or self._derived("ordered", self._ordered_factors, True)
+        factors = self._traced_factors() or self.cached("ordered", self._ordered_factors, True)
         return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
-        kept = self._factors if "factors" in self._memo else None
+        kept = self._factors if "factors" in self._cache else None
         return self.solution.leave_one_out(kept)[:, rows]
 
     def cross_validation(self) -> Tensor:
@@ -113,29 +141,27 @@ class GlobalSurface(Surface):
         return self.solution.leave_one_out(self._factors) if len(self.problem) == 1 else self.leave_one_out()
 
     def refitted(self, y: Tensor) -> Surface:
-        solution = self.solution
-        fixed = (value for name, value in self.state.items() if name not in ("y", "coefficients", "tail"))
-        reusable = solution.problem.centers is None and not is_traced(*fixed)
-        factors = self._factors.with_values(y) if reusable else None
-        state = self._holding(y) | solution.refitted(y, factors).tensors()
-        surface = GlobalSurface(self.kernel, self.degree, state)
+        solved = "y", "coefficients", "tail"
+        fixed = (value for name, value in self.tensors().items() if name not in solved)
+        factors = self._factors.with_values(y) if self.centers is None and not is_traced(*fixed) else None
+        surface = self.replaced(y=y, scatter=None, **self.solution.refitted(y, factors).tensors())
         if factors is not None:
-            surface._derived("factors", lambda: factors, True)
+            surface.cached("factors", lambda: factors, True)
         return surface
 
-    def with_kernel(self, alternative: Alternative) -> Surface:
-        problem, tuned = self.problem, self.kernel_parameters
-        smoothing = tuned.smoothing**alternative.exponent if problem.centers is None else tuned.smoothing
-        parameters = Parameters(tuned.epsilon * alternative.narrowing, smoothing, tuned.scales)
-        return GlobalSurface.of(solve(System.of(problem, alternative.kernel, alternative.degree), parameters))
+    def with_kernel(self, alternative: Alternative, y: Tensor) -> Surface:
+        smoothing = self.smoothing**alternative.exponent if self.centers is None else self.smoothing
+        parameters = Parameters(self.epsilon * alternative.narrowing, smoothing, self.scales)
+        system = System.of(replace(self.problem, y=y), alternative.kernel, alternative.degree)
+        return self.of(solve(system, parameters), self.manifold)
 
     @property
     def _factors(self) -> Factors:
-        return self._derived("factors", lambda: self.solution.factors(), True)
+        return self.cached("factors", lambda: self.solution.factors(), True)
 
     def _traced_factors(self) -> Factors | None:
         """Where autograd follows the data or the parameters. A graph serves once, so they are not kept."""
-        if not is_traced(*self.state.values()):
+        if not is_traced(*self.tensors().values()):
             return None
         return Factors(self.problem, self.kernel, self.degree, self.kernel_parameters)
 
@@ -143,12 +169,12 @@ class GlobalSurface(Surface):
         """A refit shares a factor, in which repeated sites stand in the order of the old values."""
         factors = self._factors
         if factors.has_new_values and factors.order is not None:
-            order = self.problem.maximin_order(self.state["scales"])
+            order = self.problem.maximin_order(self.scales)
             return factors if torch.equal(order, factors.order) else self.solution.factors()
         return factors
 
     def shown(self, name: str) -> Tensor:
-        return self.problem.kernel_centers if name == "centers" else self.state[name]
+        return self.problem.kernel_centers if name == "centers" else getattr(self, name)
 
 
 def check_room(problem: Problem, asked: Functional, factorised: int = 0) -> None:
@@ -172,8 +198,5 @@ def dense_map(factors: Factors, asked: Functional) -> LinearMap:
     return Dense(weights) @ Dense(summary[0])
 
 
-def _each_cut(members: Sequence[Tensor], rows: np.ndarray | None) -> list[Tensor]:
-    """Copies, so that one model does not keep its whole batch alive."""
-    if rows is None or (rows == members[0].shape[1]).all():
-        return [member.clone() for member in members]
-    return [member[:, :count].clone() for member, count in zip(members, rows.tolist(), strict=True)]
+def _counts(mask: Tensor | None, padded: Tensor) -> list[int]:
+    return [padded.shape[1]] * len(padded) if mask is None else mask.sum(1).tolist()

@@ -8,11 +8,25 @@ from torch import Tensor
 
 from ..ops import Manifold, masked, mean_point, product, spans, tile_elements
 from ..solvers import Problem
+from .contents import Contents
+from .surface import Surface
 
 _DIRECTIONS = 256  # fixed ones, beside the axes and the principal axes
 _MARGIN = 0.02  # of the data's width along a direction
 _THINNEST = 1e-4  # of the widest: the width of a direction in which the sites do not spread
 _MOST_AXES = 512  # up to which the principal axes are worth their cubic cost
+
+
+def outside(contents: Contents, points: Tensor) -> Tensor:
+    """Which points (members, q) lie beyond their member's sites, on the axes that hold no labels."""
+    layout = contents.layout
+    labelled = [layout.owners.index(column) for column in layout.labels]
+
+    def of(surface: Surface, queries: Tensor) -> Tensor:
+        hull = surface.cached("hull", lambda: Hull.of(surface.problem, labelled), True)
+        return hull.excludes(queries, layout.manifold)
+
+    return contents.ask(of, points)
 
 
 @dataclass(frozen=True)

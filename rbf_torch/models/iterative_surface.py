@@ -1,7 +1,8 @@
 """One sum of kernels over many points, whose errors are estimated without a Cholesky factor."""
 
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from ..ops import (
     Expansion,
     Functional,
     LinearMap,
+    Steps,
     kernel_multiplier,
     product,
     take_rows,
@@ -25,31 +27,36 @@ _MOST_HELD_OUT, _ONE_IN = 2000, 20  # the most points that are held out, and the
 
 
 class IterativeSurface(NeighborSurface):
-    """A single member: its neighbourhoods, its coefficients, and the errors `held_out`.
+    """A single member. Its neighbourhoods give the error bars, and its coefficients give the values.
 
-    Those errors are at the last rows of the order, from the same fit without these rows. A neighbourhood
-    overstates the kriging variance, since it ignores far points. The held-out errors measure by how much.
+    A neighbourhood overstates the kriging variance, since it ignores far points. The held-out errors measure
+    by how much.
     """
 
-    kind = "iterative"
+    route = "iterative"
+
+    coefficients: Tensor
+    tail: Tensor
+    width: Tensor
+    held_out: Tensor  # (1, h, k): the errors at the last rows of the order, of the same fit without them
 
     @classmethod
     def solved(
-        cls, near: Surface, make: MakeMultiplier = kernel_multiplier
-    ) -> tuple["IterativeSurface", Convergence]:
-        order, problem = near.state["order"].long(), near.problem
+        cls, near: NeighborSurface, make: MakeMultiplier = kernel_multiplier
+    ) -> tuple[Self, Convergence]:
+        order, problem = near.order.long(), near.problem
         system = System.of(problem.detach().rows(order[None]), near.kernel, near.degree)
         solver = ConjugateGradients(
             system, near.kernel_parameters.detach(), min(_MOST_HELD_OUT, len(order) // _ONE_IN), make
         )
         coefficients, tail, errors = solver.solve(take_rows(problem.y[0], order))
-        state = {
+        solved = {
             "coefficients": take_rows(coefficients, order.argsort())[None],
             "tail": product(system.basis.transform, tail),
             "width": system.basis.width,
             "held_out": errors[None],
         }
-        return cls(near.kernel, near.degree, near.state | state), solver.convergence
+        return cls(**{name: getattr(near, name) for name in near.field_names} | solved), solver.convergence
 
     def values(self, points: Tensor) -> Tensor:
         return self._expansion.values(points)
@@ -62,7 +69,7 @@ class IterativeSurface(NeighborSurface):
 
     def linear_map(self, asked: Functional) -> LinearMap:
         """From a dense factor, since each product would otherwise be a whole iterative solve."""
-        check_room(self.problem, asked, factorised=self.state["x"].shape[1])
+        check_room(self.problem, asked, factorised=self.x.shape[1])
         return dense_map(
             Factors(self.problem.detach(), self.kernel, self.degree, self.kernel_parameters), asked
         )
@@ -74,7 +81,7 @@ class IterativeSurface(NeighborSurface):
             "method='dense' or 'neighbors'."
         )
         narrowed = self._narrowed(variance) if Functional.of(asked).terms is None else variance
-        return without_gradient(narrowed, message, self.state["y"])
+        return without_gradient(narrowed, message, self.y)
 
     def _seams(self, asked: Functional) -> Tensor:
         """One sum of kernels has none."""
@@ -82,36 +89,39 @@ class IterativeSurface(NeighborSurface):
 
     @property
     def checked_rows(self) -> Any:
-        order = self.state["order"]
-        return slice(None) if len(order) <= _MOST_HELD_OUT else order[-_MOST_HELD_OUT:].long()
+        return slice(None) if len(self.order) <= _MOST_HELD_OUT else self.order[-_MOST_HELD_OUT:].long()
+
+    def misses(self, ranges: Tensor) -> Steps[np.ndarray]:
+        """Its solve warns by itself if it does not converge."""
+        yield from ()
+        return np.zeros(1)
 
     def refitted(self, y: Tensor) -> Surface:
-        return self._solved_again(NeighborSurface(self.kernel, self.degree, self._holding(y)))
+        return self._solved_again(super().refitted(y))
 
-    def with_kernel(self, alternative: Alternative) -> Surface:
-        return self._solved_again(super().with_kernel(alternative), "In the second fit behind std: ")
+    def with_kernel(self, alternative: Alternative, y: Tensor) -> Surface:
+        return self._solved_again(super().with_kernel(alternative, y), "In the second fit behind std: ")
 
-    def _solved_again(self, near: Surface, where: str = "") -> Surface:
+    def _solved_again(self, near: Any, where: str = "") -> Surface:
         surface, convergence = self.solved(near)
         if not convergence.reached:
             warn(where + convergence.warning)
         return surface
 
     def shown(self, name: str) -> Tensor:
-        return self.state["x" if name == "centers" else name]
+        return self.x if name == "centers" else getattr(self, name)
 
     @torch.no_grad()
     def _held_out(self, rows: Any) -> HeldOut:
         """Errors are measured at the rows that were held out. Rippa's rule estimates the others'."""
-        state, last = self.state, self._last_rows
         variance = self._narrowed(self._left_out_variance(rows)) + self._nugget[:, rows]
-        errors = state["coefficients"][:, rows] * variance[..., None]
-        known = torch.full_like(state["y"], torch.nan).index_copy_(1, last, state["held_out"])[:, rows]
+        errors = self.coefficients[:, rows] * variance[..., None]
+        known = torch.full_like(self.y, torch.nan).index_copy_(1, self._last_rows, self.held_out)[:, rows]
         return known.where(~known.isnan(), errors), variance
 
     def _narrowed(self, variance: Tensor) -> Tensor:
         """Shrink a neighbourhood's variance by the measured share, but only within the range measured."""
-        share, largest = self._derived("share", self._share_that_remains, True)
+        share, largest = self.cached("share", self._share_that_remains, True)
         return variance - (1 - share) * variance.minimum(largest)
 
     def _share_that_remains(self) -> tuple[Tensor, Tensor]:
@@ -119,13 +129,13 @@ class IterativeSurface(NeighborSurface):
 
         By Rippa's rule, it is the slope of (error − nugget · c) on (variance · c) over the held-out rows.
         """
-        state, rows = self.state, self._last_rows
+        rows = self._last_rows
         variance = self._left_out_variance(rows).nan_to_num(0.0)[..., None]
-        weights = state["coefficients"][:, rows]
-        beyond_noise = state["held_out"] - self._nugget[:, rows, None] * weights
+        weights = self.coefficients[:, rows]
+        beyond_noise = self.held_out - self._nugget[:, rows, None] * weights
         shares = (weights * beyond_noise).sum(1) / (weights.square() * variance).sum(1)
         largest = torch.cat([variance.flatten(), variance.new_zeros(1)]).max()
-        return shares.nanmean().nan_to_num(1.0).clamp(1 / state["y"].shape[1], 1.0), largest
+        return shares.nanmean().nan_to_num(1.0).clamp(1 / self.y.shape[1], 1.0), largest
 
     def _left_out_variance(self, rows: Any) -> Tensor:
         """Each row's leave-one-out variance in its neighbourhood, less its nugget."""
@@ -133,16 +143,13 @@ class IterativeSurface(NeighborSurface):
 
     @property
     def _last_rows(self) -> Tensor:
-        order = self.state["order"]
-        return order[len(order) - self.state["held_out"].shape[1] :].long()
+        return self.order[len(self.order) - self.held_out.shape[1] :].long()
 
     @property
     def _nugget(self) -> Tensor:
-        state = self.state
-        return state["smoothing"] * state.get("noise", torch.ones_like(state["y"][..., 0]))
+        return self.problem.nuggets(self.smoothing).expand(self.y.shape[:2])
 
     @property
     def _expansion(self) -> Expansion:
-        state = self.state
-        geometry = state["x"], state["origin"], self.kernel_parameters.stretch, state["width"]
-        return Expansion(self.kernel, self.degree, *geometry, state["coefficients"], state["tail"])
+        geometry = self.x, self.origin, self.kernel_parameters.stretch, self.width
+        return Expansion(self.kernel, self.degree, *geometry, self.coefficients, self.tail)

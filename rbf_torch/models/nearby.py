@@ -1,7 +1,6 @@
 """How the errors of a local model are correlated: as in a dense fit to the sites around the queries."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,8 +18,7 @@ class Nearby:
     """The sites of one member. Points are (q, d)."""
 
     def __init__(self, problem: Problem, kernel: Kernel, degree: int, parameters: Parameters) -> None:
-        self.problem, self.kernel, self.degree = problem, kernel, degree
-        self.parameters = replace(parameters, epsilon=parameters.epsilon.nanmedian()[None])  # of the patches
+        self.problem, self.kernel, self.degree, self.parameters = problem, kernel, degree, parameters
         self.nearest = searcher(self._scaled(problem.x[0]))
 
     def factors(self, points: Tensor) -> Factors:

@@ -7,7 +7,7 @@ grows without bound, which keeps the surface continuous (Rivoirard and Romary, 2
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from ..ops import (
     Functional,
     LinearMap,
     Sparse,
+    Steps,
     jet_of,
     jet_product,
     jet_size,
@@ -44,17 +45,25 @@ from ..solvers import (
     with_unit_column,
 )
 from ..support import bar
-from .surface import Surface, with_seams
+from .kernel_surface import KernelSurface, with_seams
+from .residuals import notable_residuals
+from .surface import Surface
 
 _ENTRIES = 2**19  # of the rows and values of the queries that are solved at once
 _VOTING = 4000  # points whose held-out errors calibrate the variance
+SAMPLED = 256  # points that stand for all, in the check of residuals and in the size of the taper
 _CHECKED = 20_000  # points behind the report's errors
 
 
-class NeighborSurface(Surface):
-    """A single member. `bands` has a row for each: its end in `order`, and the neighbours that it gives."""
+class NeighborSurface(KernelSurface):
+    """A single member."""
 
-    kind = "neighbors"
+    route = "neighbors"
+
+    order: Tensor  # (n,): the rows from coarse to fine; the last are a random sample
+    bands: Tensor  # (bands, 2): where each ends in the order, and how many neighbours it gives
+    band_variances: Tensor  # (bands,): the typical kriging variance in each, which is the unit of its taper
+    sharpness: Tensor  # (1,): the power of the distance with which a neighbour's taper grows
 
     def values(self, points: Tensor) -> Tensor:
         return self._each(
@@ -89,7 +98,7 @@ class NeighborSurface(Surface):
 
         rows, weights = self._each(asked.table, rows_and_weights)[0].unbind(-1)
         rows, order = rows.long().sort(1)
-        return Sparse.by_rows(rows, weights.gather(1, order), self.state["x"].shape[1])
+        return Sparse.by_rows(rows, weights.gather(1, order), self.x.shape[1])
 
     def _weights(self, points: Tensor, order: int) -> tuple[Problem, Tensor, Tensor]:
         """Each point's neighbourhood, its rows (q, m), and the jets (q, m, jet) of their weights."""
@@ -123,7 +132,7 @@ class NeighborSurface(Surface):
         return self._each(whole.table, variance)
 
     def calibrated(self, asked: Asked) -> Tensor:
-        calibration, asked = self._derived("calibration", self._calibration), Functional.of(asked)
+        calibration, asked = self.cached("calibration", self._calibration), Functional.of(asked)
         derived = None if asked.terms is None else self.kriging_variance(asked)
         variances = calibration.predictive(asked.points, self.kriging_variance(asked.points), 0.0, derived)
         return with_seams(variances, self._seams(asked)) if asked.order else variances
@@ -143,30 +152,36 @@ class NeighborSurface(Surface):
 
     @property
     def checked_rows(self) -> Any:
-        order = self.state["order"]  # its last are a random sample
-        return slice(None) if len(order) <= _CHECKED else order[-_CHECKED:].long()
+        return slice(None) if len(self.order) <= _CHECKED else self.order[-_CHECKED:].long()
+
+    def misses(self, ranges: Tensor) -> Steps[np.ndarray]:
+        """Each residual costs a solve, so they are sampled. Under smoothing only a failure shows."""
+        rows = self.order[-SAMPLED:].long()
+        residuals = self.values(self.x[:, rows]) - self.y[:, rows]
+        return (yield notable_residuals(residuals, ranges) * (self.smoothing == 0))
 
     def refitted(self, y: Tensor) -> Surface:
-        surface = NeighborSurface(self.kernel, self.degree, self._holding(y))
-        surface._derived("trees", lambda: self._trees, True)
-        return surface
+        return self._sharing_trees(y=y, scatter=None)
 
-    def with_kernel(self, alternative: Alternative) -> Surface:
-        state = self.state | {"epsilon": self.state["epsilon"] * alternative.narrowing}
-        state |= {name: state[name] ** alternative.exponent for name in ("smoothing", "variances")}
-        surface = NeighborSurface(alternative.kernel, alternative.degree, state)
-        surface._derived("trees", lambda: self._trees, True)
+    def with_kernel(self, alternative: Alternative, y: Tensor) -> Surface:
+        parameters = alternative.applied(self.epsilon, self.smoothing)
+        return self._sharing_trees(
+            y=y, band_variances=self.band_variances**alternative.exponent, **parameters
+        )
+
+    def _sharing_trees(self, **changes: Any) -> Self:
+        surface = self.replaced(**changes)
+        surface.cached("trees", lambda: self._trees, True)
         return surface
 
     def shown(self, name: str) -> Tensor:
         if name == "coefficients":  # each query has its own
-            return torch.full_like(self.state["y"], torch.nan)
-        return self.state["x" if name == "centers" else name]
+            return torch.full_like(self.y, torch.nan)
+        return self.x if name == "centers" else self.epsilon
 
     def _each(self, points: Tensor, ask: Callable[[Tensor], Tensor]) -> Tensor:
         """Answers (1, q, ...) from those (some, ...) to a few queries (some, 1, ...) at a time."""
-        state = self.state
-        width = sum(count for _, count in self._bands) * (2 + state["y"].shape[2])
+        width = sum(count for _, count in self._bands) * (2 + self.y.shape[2])
         if not points.shape[1]:
             return ask(points.new_zeros(1, 1, *points.shape[2:]))[None, :0]
         with bar("evaluating", points.shape[1], "points") as advance:
@@ -178,34 +193,33 @@ class NeighborSurface(Surface):
         self, points: Tensor, without: Tensor | None = None, order: int = 0
     ) -> tuple[Problem, Tensor, Any]:
         """The neighbourhood of each point (q, 1, d) with tapered nuggets, its rows, and the tapers' jets."""
-        state, (rows, rims, band) = self.state, self._neighbors(points, without)
-        problem, per_square = self.problem.around(rows), state["scales"][0] ** -2
-        offsets, to_rim = points - problem.x, points - take_rows(state["x"][0], rims.clamp(min=0))
+        rows, rims, band = self._neighbors(points, without)
+        problem, per_square = self.problem.around(rows), self.scales[0] ** -2
+        offsets, to_rim = points - problem.x, points - take_rows(self.x[0], rims.clamp(min=0))
         squared, rim = ((part.square() * per_square).sum(-1).clamp(min=1e-200) for part in (offsets, to_rim))
-        # About the fourth power of a point's rank among its band's neighbours, from 0 to 1.
-        late = ((squared / rim[:, band]).clamp(1e-30, 1.0) ** state["sharpness"]).clamp(max=1 - 1e-9)
-        late = late * (rims >= 0)[:, band]
-        usual = state["variances"][band]
-        growth = (state["variances"].amax() / usual).log()
-        taper = usual * (growth * late).exp() * (late / (1 - late)).square()
-        nugget = problem.nuggets(state["smoothing"])
+        # About the fourth power of a point's rank among its band's neighbours, scaled from 0 to 1.
+        rank = ((squared / rim[:, band]).clamp(1e-30, 1.0) ** self.sharpness).clamp(max=1 - 1e-9)
+        rank = rank * (rims >= 0)[:, band]
+        usual = self.band_variances[band]
+        growth = (self.band_variances.amax() / usual).log()
+        taper = usual * (growth * rank).exp() * (rank / (1 - rank)).square()
+        nugget = problem.nuggets(self.smoothing)
         if without is not None:  # if a band gives all its points, a huge nugget removes the left-out one
-            taper = torch.where(rows == without, 1e30 * state["variances"].amax(), taper)
+            taper = torch.where(rows == without, 1e30 * self.band_variances.amax(), taper)
         problem = replace(problem, relative_nugget=nugget + taper)
         if not order:
             return problem, rows, None
-        # The taper is a function of the log of `late`. These are its logarithm's first two derivatives.
-        slope, bend = growth * late + 2 / (1 - late), growth * late + 2 * late / (1 - late).square()
-        moving = (late < 1 - 1e-9) & (squared > 1e-30 * rim[:, band]) & (late > 0)
+        # The taper is a function of the log of `rank`. These are its logarithm's first two derivatives.
+        slope, bend = growth * rank + 2 / (1 - rank), growth * rank + 2 * rank / (1 - rank).square()
+        moving = (rank < 1 - 1e-9) & (squared > 1e-30 * rim[:, band]) & (rank > 0)
         logs = [_log_jet(part, size, per_square, order) for part, size in ((offsets, squared), (to_rim, rim))]
-        log_late = (logs[0] - logs[1][:, band]).where(moving[..., None], 0.0) * state["sharpness"]
+        log_rank = (logs[0] - logs[1][:, band]).where(moving[..., None], 0.0) * self.sharpness
         changes = taper * slope, taper * (slope.square() + bend)
-        return problem, rows, jet_through(log_late, points.shape[2], taper, *changes)
+        return problem, rows, jet_through(log_rank, points.shape[2], taper, *changes)
 
     def _neighbors(self, points: Tensor, without: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Rows (q, m); each band's next row, or −1 (q, bands); and each column's band (m,)."""
-        state = self.state
-        places = ((points[:, 0] - state["origin"][0]) / state["scales"]).numpy(force=True).clip(-1e100, 1e100)
+        places = ((points[:, 0] - self.origin[0]) / self.scales).numpy(force=True).clip(-1e100, 1e100)
         excluded, rows, rims = None if without is None else without.cpu().numpy(), [], []
         for (members, tree), (_, count) in zip(self._trees, self._bands, strict=True):
             near = members[
@@ -244,13 +258,13 @@ class NeighborSurface(Surface):
 
         def ask(left_out: Tensor) -> Tensor:
             values, variance = self._conditional(take_rows(problem.x[0], left_out), left_out)
-            needed_by_tail = variance.abs() > 1e20 * self.state["variances"].amax()
+            needed_by_tail = variance.abs() > 1e20 * self.band_variances.amax()
             values = values.masked_fill(needed_by_tail, torch.nan)
             relative_nugget = (
                 1 if problem.relative_nugget is None else take_rows(problem.relative_nugget[0], left_out)
             )
             return torch.cat(
-                [problem.y[0, left_out[:, 0]] - values, variance + self.state["smoothing"] * relative_nugget],
+                [problem.y[0, left_out[:, 0]] - values, variance + self.smoothing * relative_nugget],
                 1,
             )
 
@@ -259,10 +273,10 @@ class NeighborSurface(Surface):
 
     def _calibration(self) -> Calibration:
         """From a sample of the points. One dense factor gives the prequential errors of the coarsest."""
-        state, problem, rows = self.state, self.problem, self.state["order"].long()
+        problem, rows = self.problem, self.order.long()
         if len(rows) > _VOTING:  # the order ends in a random sample
             rows = torch.cat([rows[: _VOTING // 4], rows[-3 * _VOTING // 4 :]])
-        rows = rows[problem.rows(rows[None]).detach().maximin_order(state["scales"].detach())[0]]
+        rows = rows[problem.rows(rows[None]).detach().maximin_order(self.scales.detach())[0]]
         parameters = self.kernel_parameters
         factor = whole_factor(
             System.of(problem.rows(rows[None, : _VOTING // 2]), self.kernel, self.degree), parameters
@@ -275,22 +289,21 @@ class NeighborSurface(Surface):
         )
 
     def _repeated(self, count: int) -> Parameters:
-        epsilon, scales = self.state["epsilon"].expand(count), self.state["scales"].expand(count, -1)
+        epsilon, scales = self.epsilon.expand(count), self.scales.expand(count, -1)
         return Parameters(epsilon, torch.ones_like(epsilon), scales)
 
     @property
     def _bands(self) -> list[list[int]]:
-        return self._derived("bands", self.state["bands"].tolist, True)
+        return self.cached("bands", self.bands.tolist, True)
 
     @property
     def _trees(self) -> list[tuple[np.ndarray, Any]]:
         def trees() -> list[tuple[np.ndarray, Any]]:
-            state = self.state
-            sites = ((state["x"] - state["origin"])[0] / state["scales"]).numpy(force=True)
-            bands = np.split(state["order"].long().cpu().numpy(), [end for end, _ in self._bands[:-1]])
+            sites = ((self.x - self.origin)[0] / self.scales).numpy(force=True)
+            bands = np.split(self.order.long().cpu().numpy(), [end for end, _ in self._bands[:-1]])
             return [(members, make_tree(sites[members])) for members in bands]
 
-        return self._derived("trees", trees, True)
+        return self.cached("trees", trees, True)
 
 
 def _log_jet(offsets: Tensor, squared: Tensor, per_square: Tensor, order: int) -> Tensor:

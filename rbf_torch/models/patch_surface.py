@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ..ops import (
     LinearMap,
     PartitionOfUnity,
     Sparse,
+    Steps,
     is_traced,
     selector,
     spans,
@@ -24,7 +26,9 @@ from ..ops import (
 )
 from ..solvers import Alternative, Factor, Parameters, Solution, System, has_graph, read_factors, whole_factor
 from ..support import bar
-from .surface import Surface, with_seams
+from .kernel_surface import KernelSurface, with_seams
+from .residuals import NOTABLE_RESIDUAL, misses_of, notable_residuals
+from .surface import Surface
 
 _LEAST_SHARE = 0.1  # of the heaviest weight; lighter patches would double the cost of error bars, for little
 _REFITTED_POINTS = 2**19  # of the patches that are solved at once, which bounds the memory
@@ -45,35 +49,41 @@ def solved_or_mean(solution: Solution) -> dict[str, Tensor]:
     }
 
 
-class PatchSurface(Surface):
-    """A single member. Its buffers hold the data once, and for each patch the rows and the solution."""
+class PatchSurface(KernelSurface):
+    """A single member. It holds the data once, and an ε, a jitter and a solution for each patch."""
 
-    kind = "patches"
+    route = "patches"
+
+    index: Tensor  # (patches, size): the rows of each patch, whose last is its origin
+    coefficients: Tensor
+    tail: Tensor
+    width: Tensor
+    # The fields of its `Cover`.
+    projection: Tensor
+    box: Tensor
+    balls: Tensor
+    radii: Tensor
+
+    @property
+    def kernel_parameters(self) -> Parameters:
+        return Parameters(self.epsilon.nanmedian()[None], self.smoothing, self.scales)
 
     @property
     def partition(self) -> PartitionOfUnity:
-        return self._derived("partition", self._partition)
+        return self.cached("partition", self._partition)
 
     def _partition(self) -> PartitionOfUnity:
-        state = self.state
-        cover = Cover(*(state[name] for name in ("projection", "box", "balls", "radii")))
-        stretch = (state["epsilon"][:, None] / state["scales"])[:, None]
-        solved = (state[name] for name in ("width", "coefficients", "tail"))
-        partition = PartitionOfUnity(
-            self.kernel,
-            self.degree,
-            cover,
-            state["x"][0],
-            state["origin"][0],
-            state["index"],
-            stretch,
-            *solved,
-        )
-        return (
-            HermitePartition(**vars(partition), directions=state["directions"][0])
-            if "directions" in state
-            else partition
-        )
+        cover = Cover(self.projection, self.box, self.balls, self.radii)
+        geometry = self.x[0], self.origin[0], self.index, (self.epsilon[:, None] / self.scales)[:, None]
+        solved = self.width, self.coefficients, self.tail
+        partition = PartitionOfUnity(self.kernel, self.degree, cover, *geometry, *solved)
+        if self.directions is None:
+            return partition
+        return HermitePartition(**vars(partition), directions=self.directions[0])
+
+    @property
+    def _rows_by_place(self) -> Tensor:
+        return self.index.flatten()
 
     def values(self, points: Tensor) -> Tensor:
         return self._on_fixed_cover(self.partition.values(points[0]))
@@ -85,30 +95,27 @@ class PatchSurface(Surface):
         return self._on_fixed_cover(self.partition.jets(points[0], order))
 
     def _on_fixed_cover(self, answers: Tensor) -> Tensor:
-        return with_partial_gradient(answers, _FIXED_COVER, *self._moving)[None]
+        return with_partial_gradient(answers, _FIXED_COVER, *self._cover_inputs)[None]
 
     @property
-    def _moving(self) -> tuple[Tensor, ...]:
-        """What a fit lays the patches by. A single patch has all the weight wherever it lies."""
-        state: Any = self._buffers
-        return (state["x"], state["scales"]) if state["index"].shape[0] > 1 else ()
+    def _cover_inputs(self) -> tuple[Tensor, ...]:
+        """The inputs that decide where the patches lie. A single patch has all the weight anywhere."""
+        return (self.x, self.scales) if self.index.shape[0] > 1 else ()
 
     def linear_map(self, asked: Functional) -> LinearMap:
         """The patches' weights for what the product rule asks of each."""
-        table, index = asked.table[0], self.state["index"]
+        table, index = asked.table[0], self.index
         entries: list[tuple[Tensor, ...]] = [(index[0, :0], index[0, :0], table.new_zeros(0))]
         for patches, rows, real, shares in self.partition.shares(asked.points[0], asked.order):
             part = asked.like(take_rows(table, rows)).times(shares)
             weights = self._read(patches, lambda factor, each: factor.weights(each), part, ordered=False)
             # A patch that failed gives its mean value.
-            failed = self.state["jitter"][patches].isnan()[:, None, None]
+            failed = self.jitter[patches].isnan()[:, None, None]
             weights = torch.where(failed, part.parts[0][..., None] / index.shape[1], weights)
             places = (rows.to(index.dtype)[..., None], index[patches][:, None], weights)
             entries.append(tuple(each.expand_as(weights)[real].flatten() for each in places))
         rows, columns, weights = map(torch.cat, zip(*entries, strict=True))
-        return Sparse.of(
-            rows, columns, self._with_fixed_cover(weights), (len(table), self.state["x"].shape[1])
-        )
+        return Sparse.of(rows, columns, self._with_fixed_cover(weights), (len(table), self.x.shape[1]))
 
     def kriging_variance(self, asked: Asked) -> Tensor:
         return self._blended(lambda factor, part: factor.kriging_variance(part)[..., None], asked)[..., 0]
@@ -138,7 +145,7 @@ class PatchSurface(Surface):
             "The error bars and operators of patches cannot be differentiated in the sites or the scales, "
             "which also move the patches. Detach those, or fit with method='dense' or centers=."
         )
-        return without_gradient(answers, message, *self._moving)
+        return without_gradient(answers, message, *self._cover_inputs)
 
     def _read(
         self,
@@ -161,26 +168,37 @@ class PatchSurface(Surface):
         ]
 
     def refitted(self, y: Tensor) -> Surface:
-        index, problem, parts = self.state["index"], replace(self.problem, y=y), []
+        index, problem, parts = self.index, replace(self.problem, y=y), []
         with bar("solving", len(index), "patches") as advance:
             for chunk in spans(len(index), _REFITTED_POINTS // (index.shape[1] * y.shape[2])):
                 solution = self._solution(torch.arange(chunk.start, chunk.stop, device=index.device))
                 parts.append(solved_or_mean(solution.refitted(problem.around(index[chunk]).y, None)))
                 advance(chunk.stop - chunk.start)
-        state = {name: torch.cat([chunk[name] for chunk in parts]) for name in parts[0]}
-        return PatchSurface(self.kernel, self.degree, self._holding(y) | state)
+        solved = {name: torch.cat([chunk[name] for chunk in parts]) for name in parts[0]}
+        return self.replaced(y=y, scatter=None, **solved)
 
-    def with_kernel(self, alternative: Alternative) -> Surface:
-        state = self.state
-        state |= {
-            "epsilon": state["epsilon"] * alternative.narrowing,
-            "smoothing": state["smoothing"] ** alternative.exponent,
-        }
-        return PatchSurface(alternative.kernel, alternative.degree, state).refitted(state["y"])
+    def with_kernel(self, alternative: Alternative, y: Tensor) -> Surface:
+        return self.replaced(**alternative.applied(self.epsilon, self.smoothing)).refitted(y)
+
+    def misses(self, ranges: Tensor) -> Steps[np.ndarray]:
+        """A patch may miss a point on its rim, where its weight is zero, at no cost to an interpolant."""
+        if self.jitter.isnan().all():
+            return np.full(1, np.nan)
+        largest = torch.maximum(self.coefficients.amax(1), -self.coefficients.amin(1))
+        suspects = (10 * self.jitter[:, None] * largest > NOTABLE_RESIDUAL * ranges).any(1).nonzero()[:, 0]
+        by_patch = np.zeros(len(suspects))
+        for chunk in spans(len(suspects), _REFITTED_POINTS // self.index.shape[1]):
+            solution = self._solution(suspects[chunk])
+            by_patch[chunk] = yield from misses_of(solution, ranges.expand(len(solution), -1))
+        if self.smoothing.any() or not by_patch.any():
+            return by_patch.max(initial=0.0, keepdims=True)
+        rows, valued = self.index[suspects[by_patch.nonzero()[0]]].unique(), self.problem.valued
+        rows = rows if valued is None else rows[valued[0, rows]]
+        return (yield notable_residuals(self.values(self.x[:, rows]) - self.y[:, rows], ranges))
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
         """Each patch's errors, blended like its values."""
-        problem, cover, index = self.problem, self.partition.cover, self.state["index"]
+        problem, cover, index = self.problem, self.partition.cover, self.index
         sums, totals = torch.zeros_like(problem.y[0]), torch.zeros_like(problem.y[0])
         with bar("cross-validating", len(index), "patches") as advance:
             for chunk in spans(len(index), self.partition.patches_at_once):
@@ -194,13 +212,13 @@ class PatchSurface(Surface):
         return sums.div_(totals)[None, rows]
 
     def shown(self, name: str) -> Tensor:
-        return self.state["x"][:, self.state["index"].long()] if name == "centers" else self.state[name][None]
+        return self.x[:, self.index.long()] if name == "centers" else getattr(self, name)[None]
 
     def _solution(self, patches: Tensor) -> Solution:
-        state, count = self.state, len(patches)
-        index, epsilon, *solved = (
-            state[name].index_select(0, patches)
-            for name in ("index", "epsilon", "coefficients", "tail", "width", "jitter")
+        by_patch = self.index, self.epsilon, self.coefficients, self.tail, self.width, self.jitter
+        (index, epsilon, *solved), count = (
+            (value.index_select(0, patches) for value in by_patch),
+            len(patches),
         )
-        parameters = Parameters(epsilon, state["smoothing"].expand(count), state["scales"].expand(count, -1))
+        parameters = Parameters(epsilon, self.smoothing.expand(count), self.scales.expand(count, -1))
         return Solution(self.kernel, self.degree, self.problem.around(index), parameters, *solved)

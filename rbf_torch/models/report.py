@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..intake import text_of
 from ..ops import masked, on_one_thread, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
+from .rounding import value_variances
 from .surface import Surface
-from .trend import Trended
 
 
 def _measured_once(measure: Callable[["Report"], Tensor]) -> Callable[["Report"], Tensor]:
@@ -120,11 +121,11 @@ class Report:
         """
         each = [
             tuple(
-                Layer(layer.kernel.name, layer.problem.x.shape[1], float(weights.mean()))
-                for weights, layer, _ in surface.weighted_layers()
+                Layer(fit.main_fit.kernel.name, fit.y.shape[1], float(weights.mean()))
+                for weights, fit, _ in surface.layers
             )
             for surface in self._surfaces
-            for _ in range(len(surface.problem))
+            for _ in range(len(surface.y))
         ]
         return tuple(each) if self._frame.layout.member_shape else each[0]
 
@@ -137,14 +138,12 @@ class Report:
         layout, names = self._frame.layout, list[str | int]()
         for column, levels in zip(layout.covariates, layout.categories, strict=True):
             name = layout.columns[column] if layout.columns else column
-            names += [
-                f"{name}={level if isinstance(level, str) else format(level, 'g')}" for level in levels
-            ] or [name]
-        trends = [surface for surface in self._surfaces if isinstance(surface, Trended) and names]
-        if not trends:
+            names += [f"{name}={text_of(label)}" for label, _ in levels] or [name]
+        if not (effects := [each for surface in self._surfaces if names and (each := surface.effects)]):
             return {}
-        values = torch.stack([trend.coefficients[: len(names)] for trend in trends])
-        variances = torch.stack([trend.state["spread"].diagonal(0, 1, 2).T[: len(names)] for trend in trends])
+        values, variances = (
+            torch.cat([part[:, : len(names)] for part in parts]) for parts in zip(*effects, strict=True)
+        )
         pairs = zip(
             *(
                 layout.like_y(part.detach().cpu()).unbind(len(layout.batch_shape))
@@ -186,9 +185,7 @@ class Report:
     @property
     def jitter(self) -> float | Tensor:
         """What was added to the diagonal against rounding. For patches it is the most that any one got."""
-        per_member = [
-            s.last.state["jitter"].reshape(len(s.problem), -1).nan_to_num(0.0).amax(1) for s in self._surfaces
-        ]
+        per_member = [s.main_fit.jitter.reshape(len(s.y), -1).nan_to_num(0.0).amax(1) for s in self._surfaces]
         return self._shaped(self._largest(torch.cat(per_member)))
 
     @property
@@ -202,9 +199,11 @@ class Report:
         frame, last = self._frame, self._surfaces[-1].problem
         members, rows = prod(frame.layout.member_shape), last.values_alone().y.shape[1]
         shape = members, rows if frame.sources is None else frame.sources.row.shape[1], last.y.shape[2]
-        marks = frame.state.get("outliers", torch.zeros(shape, dtype=torch.bool, device="cpu")).cpu()
-        # A refit may have other columns, and goes without the same rows.
-        marks = marks if marks.shape == shape else marks.any(2, keepdim=True).expand(shape)
+        marks = (
+            torch.zeros(shape, dtype=torch.bool, device="cpu") if frame.outliers is None else frame.outliers
+        )
+        # The refit of an earlier release may have other columns, and went without the same rows.
+        marks = marks.cpu() if marks.shape == shape else marks.cpu().any(2, keepdim=True).expand(shape)
         return frame.layout.like_y(marks).clone()
 
     @property
@@ -248,14 +247,11 @@ class Report:
     @property
     @_measured_once
     def _expected(self) -> Tensor:
-        squares, frame = [], self._frame
+        squares, values = [], self._frame.layout.values
         for surface in self._surfaces:
-            probes = surface.gaps(frame.layout.manifold).probes.to(surface.problem.x.device)
-            deviations = surface.value_variances(probes, frame.layout.manifold, bool(frame.layout.transform))[
-                0
-            ].sqrt()
+            deviations = value_variances(surface, surface.probes, bool(values.transform))[0].sqrt()
             squares.append(
-                frame.layout.values.std_in_units(surface.values(probes), deviations).square().mean((1, 2))
+                values.std_in_units(surface.values(surface.probes), deviations).square().mean((1, 2))
             )
         return self._root_mean(torch.cat(squares))
 

@@ -7,8 +7,10 @@ from torch import Tensor
 from ..ops import free_bytes, has_room, is_traced, made_definite, product, square_root
 from ..support import InputError
 from .contents import Contents
+from .correlation import on_both_sides
 from .functionals import check_finite, for_each_query
-from .surface import Surface, on_both_sides
+from .rounding import value_variances
+from .surface import Surface
 
 
 def predictive_std(contents: Contents, points: Tensor) -> Tensor:
@@ -16,7 +18,7 @@ def predictive_std(contents: Contents, points: Tensor) -> Tensor:
     layout = contents.frame.layout
 
     def of(surface: Surface, queries: Tensor) -> Tensor:
-        error, noise = surface.value_variances(queries, layout.manifold, bool(layout.transform))
+        error, noise = value_variances(surface, queries, bool(layout.transform))
         both = torch.stack([square_root(error), surface.with_scatter(square_root(error + noise))], -1)
         return layout.values.std_in_units(
             surface.values(queries)[..., None] if layout.transform else both, both
@@ -55,9 +57,7 @@ def averages(contents: Contents, points: Tensor, given: Tensor | None) -> Tensor
     mean = (weights[..., None] * layout.values.backward(contents.fitted_values(points))).sum(1)
     errors = weights[..., None] * predictive_std(contents, points)[..., 0]
     parts = iter(errors.chunk(len(contents.surfaces)))
-    variance = contents.ask(
-        lambda surface, at: surface.summed_variance(at, next(parts), layout.manifold), points
-    )
+    variance = contents.ask(lambda surface, at: surface.summed_variance(at, next(parts)), points)
     # No correlation exceeds 1, whatever rounding does to a flat kernel.
     return torch.stack([mean, square_root(variance).minimum(errors.abs().sum(1))], 1)
 
@@ -67,7 +67,7 @@ def samples(contents: Contents, points: Tensor, count: int, seed: int) -> Tensor
     layout, correlations = contents.frame.layout, _correlations(contents, points[:, None], count)[:, 0]
     values = contents.fitted_values(points)
     variances = contents.ask(
-        lambda surface, queries: surface.value_variances(queries, layout.manifold, bool(layout.transform))[0],
+        lambda surface, queries: value_variances(surface, queries, bool(layout.transform))[0],
         points,
     )
     normals = values.new_tensor(np.random.default_rng(seed).standard_normal((count, *values.mT.shape)))
@@ -81,7 +81,7 @@ def samples(contents: Contents, points: Tensor, count: int, seed: int) -> Tensor
 
 def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
     """(members, g, k or 1, q, q), if there is room for them and for what is made of them."""
-    (members, count, size, _), problem = groups.shape, contents.surfaces[0].last.problem
+    (members, count, size, _), problem = groups.shape, contents.surfaces[0].main_fit.problem
     outputs, centers = problem.y.shape[2], min(problem.kernel_centers.shape[1], 20_000)
     copies = 8 + 2 * outputs if is_traced(groups, *contents.surfaces[0].buffers()) else 1 + 2 * outputs
     needed = 8 * members * count * size * (copies * size + 2 * centers + 4 * outputs * draws)
@@ -96,7 +96,7 @@ def _correlations(contents: Contents, groups: Tensor, draws: int = 0) -> Tensor:
         return groups.new_ones(members, count, 1, size, size)
 
     def of(surface: Surface, queries: Tensor) -> Tensor:
-        matrices = surface.correlations(queries.unflatten(1, (count, size)), contents.frame.layout.manifold)
+        matrices = surface.correlations(queries.unflatten(1, (count, size)))
         # The members of a batch must come in one shape, and a blend has a matrix for each column.
         return matrices.expand(-1, -1, outputs, -1, -1) if len(contents.surfaces) > 1 else matrices
 

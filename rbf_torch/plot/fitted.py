@@ -97,7 +97,7 @@ def fit(
     if dimensions == 1 or len(shown) < len(sites):
         ax.legend(fontsize="small")
     kernels = model.kernel if isinstance(model.kernel, str) else ", ".join(model.kernel)
-    is_a_sum = any(surface.weighted_layers() for surface in contents_of(model).surfaces)
+    is_a_sum = any(surface.layers for surface in contents_of(model).surfaces)
     ax.set_title(literal(f"layers, ending in {kernels}" if is_a_sum else kernels))
     return ax
 

@@ -1,26 +1,12 @@
-"""The ways from a checked job to a model, the choice among them, and the warnings after a fit.
+"""The ways to a plain fit, which has one kernel for each member, and the choice among them.
 
 Each route is one row of `table.ROUTES`.
 """
 
-from .cluster import worker_count, workers_of
-from .execution import run, run_many
-from .groups import prepare_groups
+from .cluster import moved, run_all, worker_count, workers_of
+from .groups import Group, prepare_groups
+from .plain import fit_plain, routed, solve_plain, surveyed, tune_plain
 from .preparing import prepare
-from .robust import Fit, fit_robustly
-from .table import check_method, choose_route
-from .updating import updated
-
-__all__ = [
-    "Fit",
-    "check_method",
-    "choose_route",
-    "fit_robustly",
-    "prepare",
-    "prepare_groups",
-    "run",
-    "run_many",
-    "updated",
-    "worker_count",
-    "workers_of",
-]
+from .route import Built, Fitted, Tuned, one_each
+from .sizes import DENSE_IF_GIVEN, PATCH_DIMENSIONS, sizes_for
+from .table import ROUTES, check_method, choose_route

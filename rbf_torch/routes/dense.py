@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from ..intake import Job, Size
-from ..models import GlobalSurface, value_range
-from ..ops import Steps, side_by_side
-from ..solvers import Parameters, Solution, System, read_factors, solve
-from ..tuning import Plan, TrialLog, tune
-from .gross_errors import surprises, suspects_among
-from .residuals import judged, note_failures, residual_message
-from .route import Built, Route, Solved, Tuned
+from ..models import GlobalSurface
+from ..ops import Steps, masked, ranked, side_by_side
+from ..solvers import Factor, Parameters, Solution, System, read_factors, solve
+from ..tuning import NOTABLE_ERROR, TrialLog, tune
+from .route import Built, Fitted, Route, Tuned
 from .sizes import PATCH_DIMENSIONS
 
 
@@ -33,46 +31,43 @@ class Dense(Route):
         )
 
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
-        return Tuned(tune(job.problem, job.initial, job.plan, log))
+        return Tuned(job, tune(job.problem, job.initial, job.plan, log), log)
 
-    def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
+    def solve(self, tuned: Tuned) -> Fitted:
         """One surface for each kernel that was chosen."""
-        problem, plan, candidates = job.problem, job.plan, tuned.candidates
-        parameters = candidates.replacing(job.initial, plan)
+        job, plan, winners = tuned.job, tuned.job.plan, tuned.winners
+        parameters = winners.replacing(job.initial, plan)
         built: Built = []
-        suspects: list[np.ndarray] = []
-        residuals = np.zeros(len(problem))
+        surprises = []
 
         def solve_with(position: int) -> Steps[None]:
-            (members,) = (candidates.kernel == position).nonzero()
-            kernel = plan.kernels[position]
-            system = System.of(problem.take(members), kernel, plan.degree_for(kernel))
-            solution, scores = yield from self._solution(system, parameters.take(members), plan, client)
+            (members,), kernel = (winners.kernel == position).nonzero(), plan.kernels[position]
+            system = System.of(job.problem.take(members), kernel, plan.degree_for(kernel))
+            solution, scores = yield from self._solution(system, parameters.take(members), job)
             if scores is not None:
-                suspects.append(suspects_among((yield scores), members))
-            failed, missed = yield from judged.steps(solution, value_range(solution.problem))
-            note_failures(members[failed], kernel.name, job.notices)
-            residuals[members] = missed * (problem.centers is None)
-            built.append((members, GlobalSurface.of(solution)))
+                surprises.append((members, (yield scores)))
+            built.append((members, GlobalSurface.of(solution, plan.manifold)))
 
-        side_by_side(map(solve_with, sorted(set(candidates.kernel.tolist()))))
-        job.notices.add(
-            "residual", residuals.nonzero()[0], lambda member: residual_message(residuals[member], plan)
-        )
-        if not suspects:
-            return Solved(built)
-        named = np.concatenate(suspects)
-        return Solved(built, np.setdiff1d(candidates.member, named[:, 0]).tolist(), named)
+        side_by_side(map(solve_with, sorted(set(winners.kernel.tolist()))))
+        return tuned.fitted(built, surprises=surprises)
 
     def _solution(
-        self, system: System, parameters: Parameters, plan: Plan, client: Any
+        self, system: System, parameters: Parameters, job: Job
     ) -> Steps[tuple[Solution, Tensor | None]]:
-        """With the `surprises` of the values, if the fit is tuned and so can afford them."""
-        if not (
-            plan.diagnosed and plan.has_choices and plan.is_definite and system.problem.directions is None
-        ):
+        """With the `_surprises` of the values, if the fit is tuned and so can afford them."""
+        plan = job.plan
+        if not (plan.diagnosed and plan.has_choices and plan.is_definite and job.problem.directions is None):
             return (yield from solve.steps(system, parameters)), None
         scores, *solved = yield from read_factors.steps(
-            system, parameters, lambda factor, _: (surprises(factor), *factor.solution, factor.jitter)
+            system, parameters, lambda factor, _: (_surprises(factor), *factor.solution, factor.jitter)
         )
         return Solution.of(system, parameters, *solved), scores
+
+
+def _surprises(factor: Factor) -> Tensor:
+    """Each standardised leave-one-out error (members, n, k) over the median one; 0 if it is not notable."""
+    (errors, variance), problem = factor.leave_one_out(), factor.system.problem
+    sizes = (errors.abs() / variance[..., None].sqrt()).nan_to_num(0.0)
+    median = ranked(masked(sizes, problem.mask, torch.nan).mT)[:, None]
+    notable = errors.abs() > NOTABLE_ERROR / 2 * problem.deviations[:, None]
+    return masked((sizes / median.clamp(min=1e-300)).where(notable, 0.0), problem.mask, 0.0)

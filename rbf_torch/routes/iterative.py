@@ -3,17 +3,19 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..intake import Job, Size
-from ..models import IterativeSurface
+from ..models import IterativeSurface, Surface
 from ..ops import Kernel, Multiplier, is_traced, kernel_multiplier, kernel_product
 from ..solvers import preconditioner_rank
+from ..support import Notices
 from ..tuning import Candidates
 from .cluster import run_all, worker_count
 from .neighbors import Neighbors, neighbor_surface
-from .route import Built, Solved, Tuned
+from .route import Fitted, Tuned, one_each
 from .sizes import DENSE_IF_GIVEN
 
 
@@ -35,23 +37,23 @@ class Iterative(Neighbors):
         """Its fallback is tuned on the same neighbourhoods."""
         return self.name, "dense" if job.problem.x.shape[1] <= DENSE_IF_GIVEN else "neighbors"
 
-    def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
+    def solve(self, tuned: Tuned) -> Fitted | str:
         """A solve that does not converge stands only if it was asked for, and no cheap route can serve."""
-        if obstacle := _obstacle(job, bool(tuned.candidates.smoothing.all())):
-            return Solved([], declined=obstacle)
-        make = kernel_multiplier if client is None else partial(_on_cluster, client)
-        built: Built = []
-        outcomes = []
-        for member in tuned.candidates.member[:, None]:
-            surface, convergence = IterativeSurface.solved(neighbor_surface(job, tuned, member[0]), make)
+        job = tuned.job
+        if obstacle := _obstacle(job, bool(tuned.winners.smoothing.all())):
+            return obstacle
+        make = kernel_multiplier if job.workers is None else partial(_on_cluster, job.workers)
+        surfaces, outcomes, notices = list[Surface](), [], Notices()
+        for member in tuned.winners.member:
+            surface, convergence = IterativeSurface.solved(neighbor_surface(tuned, member), make)
             if not convergence.reached:
                 if job.route != self.name or job.problem.x.shape[1] <= DENSE_IF_GIVEN:
-                    return Solved([], declined=str(convergence))
-                job.notices.add("convergence", member, convergence.warning.format)
-            built.append((member, surface))
+                    return str(convergence)
+                notices.add("convergence", [member], convergence.warning.format)
+            surfaces.append(surface)
             outcomes.append(f"; {convergence}")
-        tuned.candidates.reason += outcomes
-        return Solved(built)
+        reasons = tuned.winners.reason + np.array(outcomes, dtype=object)
+        return tuned.fitted(one_each(surfaces), notices=notices, reasons=reasons)
 
 
 def _obstacle(job: Job, smooths: bool) -> str:

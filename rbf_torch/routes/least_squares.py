@@ -22,7 +22,7 @@ from ..solvers import (
     solve,
 )
 from ..support import bar
-from ..tuning import Plan, TrialLog, subsample, tune
+from ..tuning import TrialLog, subsample, tune
 from .cluster import run_all, worker_count
 from .dense import Dense
 from .route import Tuned
@@ -41,14 +41,12 @@ class FewerCenters(Dense):
 
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
         count = max(3000, 4 * job.problem.kernel_centers.shape[1])
-        return Tuned(tune(subsample(job.problem, count, job.plan.seed), job.initial, job.plan, log))
+        return Tuned(job, tune(subsample(job.problem, count, job.plan.seed), job.initial, job.plan, log), log)
 
-    def _solution(
-        self, system: System, parameters: Parameters, plan: Plan, client: Any
-    ) -> Steps[tuple[Solution, None]]:
-        if client is None:
+    def _solution(self, system: System, parameters: Parameters, job: Job) -> Steps[tuple[Solution, None]]:
+        if job.workers is None:
             return (yield from solve.steps(system, parameters)), None
-        return _solve_on_cluster(system, parameters, client), None
+        return _solve_on_cluster(system, parameters, job.workers), None
 
 
 def _solve_on_cluster(system: System, parameters: Parameters, client: Any) -> Solution:

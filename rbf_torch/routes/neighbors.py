@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Job, Size
-from ..models import NeighborSurface, notable_residuals, value_range
+from ..models import SAMPLED, NeighborSurface
 from ..ops import Kernel, make_tree, nearest_rows, take_rows, term_count, vecchia_order
 from ..solvers import (
     Parameters,
@@ -20,14 +20,13 @@ from ..solvers import (
     solve,
     with_unit_column,
 )
+from ..support import Notices
 from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, raise_smoothing, tune
-from .residuals import note_failures, residual_message
-from .route import Built, Route, Solved, Tuned
+from .route import Fitted, Route, Tuned, one_each
 from .sizes import SIZES, sizes_for
 
 _COARSE = 16  # from each further band
 _THINNING = 6  # from one band to the next
-_SAMPLED = 256  # points that stand for all, in the checks and in the size of the taper
 _NO_CLUSTER = (
     "The neighbours route ignores client=: it solves nothing until it is queried, and queries run in this "
     "process. To spread them, submit the model and parts of the queries to the workers yourself."
@@ -49,29 +48,15 @@ class Neighbors(Route):
         winners = tune(job.problem, job.initial, job.plan, log, local=_nearest(job))
         if routes := self._global_routes(job, winners):
             raise_smoothing(job.problem, winners, job.plan, _nearest(job))
-        return Tuned(winners, global_routes=routes)
+        return Tuned(job, winners, log, global_routes=routes)
 
     def _global_routes(self, job: Job, winners: Candidates) -> tuple[str, ...]:
         return job.if_better if job.if_better and far_points_matter(job, winners) else ()
 
-    def solve(self, job: Job, tuned: Tuned, client: Any) -> Solved:
-        built: Built = []
-        if client is not None:
-            job.notices.add("client", [0], lambda _: _NO_CLUSTER)
-        for member in tuned.candidates.member:
-            surface, members = neighbor_surface(job, tuned, member), np.array([member])
-            problem, kernel = surface.problem, surface.kernel
-            with torch.no_grad():
-                rows = surface.state["order"][-_SAMPLED:].long()
-                errors = surface.values(problem.x[:, rows]) - problem.y[:, rows]
-            note_failures(members[: bool(errors.isnan().any())], kernel.name, job.notices)
-            if (
-                not tuned.candidates.smoothing[member]
-                and (residual := float(notable_residuals(errors, value_range(problem)))) > 0
-            ):
-                job.notices.add("residual", members, residual_message(residual, job.plan).format)
-            built.append((members, surface))
-        return Solved(built)
+    def solve(self, tuned: Tuned) -> Fitted | str:
+        notices = Notices([] if tuned.job.workers is None else [("client", 0, _NO_CLUSTER)])
+        surfaces = [neighbor_surface(tuned, member) for member in tuned.winners.member]
+        return tuned.fitted(one_each([*surfaces]), notices=notices)
 
 
 @torch.no_grad()
@@ -82,7 +67,7 @@ def far_points_matter(job: Job, winners: Candidates) -> bool:
         problem = job.problem.single(member).detach()
         member_parameters = parameters.take(slice(member, member + 1))
         kernel, sites = job.plan.kernels[position], _scaled(problem, member_parameters)
-        held = np.random.default_rng(0).permutation(len(sites))[: 2 * _SAMPLED]
+        held = np.random.default_rng(0).permutation(len(sites))[: 2 * SAMPLED]
         rows = nearest_rows(make_tree(sites), sites[held], min(4 * _nearest(job), len(sites)))[1]
         few, many = (
             _first_given_others(problem, member_parameters, kernel, job.plan.degree_for(kernel), part)[0]
@@ -103,11 +88,11 @@ def _scaled(problem: Problem, parameters: Parameters) -> np.ndarray:
     return ((problem.x - problem.origin)[0] / parameters.scales).numpy(force=True)
 
 
-def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
-    problem = job.problem.single(member)
-    kernel = job.plan.kernels[tuned.candidates.kernel[member]]
+def neighbor_surface(tuned: Tuned, member: int) -> NeighborSurface:
+    job, problem = tuned.job, tuned.job.problem.single(member)
+    kernel = job.plan.kernels[tuned.winners.kernel[member]]
     nearest = _nearest(job)
-    parameters = tuned.candidates.replacing(job.initial, job.plan).take(slice(member, member + 1))
+    parameters = tuned.winners.replacing(job.initial, job.plan).take(slice(member, member + 1))
     degree = job.plan.degree_for(kernel)
     sites, device = _scaled(problem, parameters), problem.x.device
     order, ends = vecchia_order(torch.from_numpy(sites)).numpy(), [len(sites)]
@@ -119,7 +104,7 @@ def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
     for end in ends:  # a band's taper is in units of its typical kriging variance
         prefix = order[:end]
         tree = make_tree(sites[prefix])
-        near = prefix[nearest_rows(tree, sites[prefix[-_SAMPLED:]], min(end, 2 * _COARSE))[1]]
+        near = prefix[nearest_rows(tree, sites[prefix[-SAMPLED:]], min(end, 2 * _COARSE))[1]]
         variance = _first_given_others(sites_alone, parameters, kernel, degree, near)[1].abs()
         usable = variance[variance.isfinite() & (variance > 0)]
         is_known = len(usable) and end > term_count(sites.shape[1], degree)
@@ -129,16 +114,17 @@ def neighbor_surface(job: Job, tuned: Tuned, member: int) -> NeighborSurface:
     distances = ((around[:, 1:] - around[:, :1]) / parameters.scales).norm(dim=-1)
     ratios = distances[:, :-1] / distances[:, -1:].clamp(min=1e-300)
     dimension = (ratios.numel() / (1e-9 - ratios.clamp(min=1e-3).log().sum())).clamp(1, sites.shape[1])
-    state = problem.state() | parameters.tensors()
-    state["order"] = torch.as_tensor(order.astype(np.int32), device=device)
-    state["bands"] = torch.as_tensor(np.c_[ends, counts], device=device)
-    state["variances"] = torch.stack(variances)
-    state["sharpness"] = 2 * dimension[None]
-    state["jitter"] = torch.zeros_like(state["sharpness"])
+    given = problem.state() | parameters.tensors()
     return NeighborSurface(
-        kernel,
-        degree,
-        {name: value.clone() if value._base is not None else value for name, value in state.items()},
+        kernel=kernel,
+        degree=degree,
+        manifold=job.plan.manifold,
+        order=torch.as_tensor(order.astype(np.int32), device=device),
+        bands=torch.as_tensor(np.c_[ends, counts], device=device),
+        band_variances=torch.stack(variances),
+        sharpness=2 * dimension[None],
+        jitter=dimension.new_zeros(1),
+        **{name: value.clone() if value._base is not None else value for name, value in given.items()},
     )
 
 

@@ -1,4 +1,4 @@
-"""What a route is."""
+"""What a route is, and what its two steps give."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,34 +9,53 @@ from torch import Tensor
 
 from ..intake import Job, Size
 from ..models import Surface
-from ..solvers import Problem
+from ..support import Notices
 from ..tuning import Candidates, TrialLog
 
 Built = list[tuple[np.ndarray, Surface]]  # surfaces, each with the members that it holds
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tuned:
     """The outcome of tuning. A route that has more to remember adds fields of its own."""
 
-    candidates: Candidates  # one row for each member, in order
+    job: Job
+    winners: Candidates  # one row for each member, in order
+    log: TrialLog
     # Routes to try before the job's own, since far points have proved to matter.
     global_routes: tuple[str, ...] = field(default=(), kw_only=True)
 
+    def fitted(self, built: Built, **findings: Any) -> "Fitted":
+        findings.setdefault("reasons", self.winners.reason)
+        return Fitted(self.job, built, self.winners, self.log, **findings)
 
-@dataclass
-class Solved:
-    """The surfaces, and what their solves showed."""
 
+@dataclass(frozen=True)
+class Fitted:
+    """Surfaces, and how they came about. A recipe or a check never changes one, but may return another."""
+
+    job: Job  # with the route that it took
     built: Built
-    consistent: list[int] = field(
-        default_factory=list
-    )  # members whose values all follow from their neighbours
-    suspects: np.ndarray | None = None  # as `suspects_among` gives them, if the solve had held-out errors
-    disagreements: dict[int, Tensor] = field(
-        default_factory=dict
-    )  # (k,), of plausible fits in a member's gaps
-    declined: str = ""  # why there are no surfaces, if another route has to solve the job
+    winners: Candidates  # of the race on all the data
+    log: TrialLog
+    reasons: np.ndarray  # why each member's search stopped
+    notices: Notices = field(default_factory=Notices)
+    remarks: tuple[str, ...] = ()  # what each recipe did, for `report.stages`
+    # What the solves showed by the way, which spares the checks some work.
+    consistent: list[int] = field(default_factory=list)  # members whose values follow from their neighbours'
+    surprises: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # members, and their scores
+    disagreements: dict[int, Tensor] = field(default_factory=dict)  # (k,), of good fits in a member's gaps
+
+    def singles(self) -> list[Surface]:
+        """A surface for each member, in order."""
+        by_member: dict[int, Surface] = {}
+        for members, surface in self.built:
+            by_member |= dict(zip(members.tolist(), surface.split(), strict=True))
+        return [by_member[member] for member in range(len(by_member))]
+
+
+def one_each(surfaces: list[Surface]) -> Built:
+    return [(np.array([member]), surface) for member, surface in enumerate(surfaces)]
 
 
 class Route(ABC):
@@ -61,17 +80,10 @@ class Route(ABC):
     @abstractmethod
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned: ...
 
+    def inherit(self, job: Job, earlier: Any) -> Tuned:
+        """In place of tuning, for a job that has the parameters of an earlier surface of this route."""
+        return self.tune(job, TrialLog())
+
     @abstractmethod
-    def solve(self, job: Job, tuned: Any, client: Any) -> Solved:
-        """Solve with what `tune` returned, add to the job's notices, and build the surfaces."""
-
-
-def singles(built: Built, problem: Problem) -> list[Surface]:
-    """A surface for each member, in order."""
-    points = problem.counts.long().cpu().numpy()
-    centers = None if problem.center_mask is None else problem.center_mask.sum(1).cpu().numpy()
-    by_member: dict[int, Surface] = {}
-    for members, surface in built:
-        pieces = surface.split(points[members], None if centers is None else centers[members])
-        by_member |= dict(zip(members.tolist(), pieces, strict=True))
-    return [by_member[member] for member in range(len(by_member))]
+    def solve(self, tuned: Any) -> Fitted | str:
+        """From what `tune` returned. A text says why another route has to solve the job."""

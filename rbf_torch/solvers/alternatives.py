@@ -1,6 +1,9 @@
 """The alternative fit: about as plausible as the model, yet different where the data says little."""
 
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
 
 from ..ops import KERNELS, Kernel, takes_gradient_data
 
@@ -23,6 +26,11 @@ class Alternative:
     degree: int
     narrowing: float = 1.0  # multiplies ε
     exponent: float = 1.0  # raises a nugget, so that it stands for the same length whatever the units
+
+    def applied(self, epsilon: Tensor, smoothing: Tensor) -> dict[str, Any]:
+        """The fields in which it differs from a fit with those parameters."""
+        changed = {"epsilon": epsilon * self.narrowing, "smoothing": smoothing**self.exponent}
+        return {"kernel": self.kernel, "degree": self.degree} | changed
 
 
 def alternative_to(kernel: Kernel, degree: int, has_gradient_data: bool) -> Alternative:

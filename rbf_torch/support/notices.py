@@ -24,8 +24,14 @@ class Notices:
         first = {kind: message for kind, _, message in reversed(self.entries)}
         return Notices([(kind, member, message) for kind, message in first.items()])
 
-    def drop(self, kind: str, members: Collection[int]) -> None:
-        self.entries = [entry for entry in self.entries if entry[0] != kind or entry[1] not in members]
+    def __add__(self, other: "Notices") -> "Notices":
+        return Notices(self.entries + other.entries)
+
+    def without(self, kinds: Collection[str], members: Collection[int]) -> "Notices":
+        return Notices([entry for entry in self.entries if entry[0] not in kinds or entry[1] not in members])
+
+    def only_about(self, members: Collection[int]) -> "Notices":
+        return Notices([entry for entry in self.entries if entry[1] in members])
 
     def about(self, kind: str) -> list[int]:
         return [member for entry_kind, member, _ in self.entries if entry_kind == kind]

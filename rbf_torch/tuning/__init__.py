@@ -9,44 +9,9 @@ from .neighborhoods import NEIGHBORHOOD
 from .objective import TOLERATED_RESIDUAL, Objective, scored_columns
 from .plan import Plan
 from .pooling import Pooled, Sample
-from .regression import Regression, covariate_lengths
+from .regression import Regression, covariate_lengths, regress
 from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
 from .tuner import choose, raise_smoothing, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
-
-__all__ = [
-    "NEIGHBORHOOD",
-    "NOTABLE_ERROR",
-    "TOLERATED_RESIDUAL",
-    "WORTH_A_STEP",
-    "Candidates",
-    "Objective",
-    "Plan",
-    "Pooled",
-    "Regression",
-    "Sample",
-    "Stages",
-    "Trial",
-    "TrialLog",
-    "choose",
-    "clear_gain",
-    "covariate_lengths",
-    "find_metric",
-    "fitted_share",
-    "least_gain",
-    "line_search",
-    "raise_smoothing",
-    "reasons_to_skip",
-    "scored_columns",
-    "settle",
-    "smoothing_bounds",
-    "stepped",
-    "subsample",
-    "tune",
-    "unsearched_kernel",
-    "usual_scales",
-    "with_centers",
-    "with_spread_centers",
-]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import Traits, axis_lengths, curve_order, median_point, product, spread_rows
+from ..ops import Batch, Traits, axis_lengths, curve_order, median_point, product, spread_rows
 from ..solvers import Problem, System, read_factors
 from .candidates import Candidates
 from .evidence import least_gain
@@ -16,52 +16,61 @@ from .race import small_systems
 _WHOLE_UP_TO = 2000  # points; of more, runs along the curve are taken as independent
 _RUN = 128  # points in a run; at most twice as many runs are used
 _LENGTHS = 2.0 ** np.arange(7)  # of a covariate as an axis, in its standard deviations
+_DEPENDENT = 1e-6  # the relative size of a combination of features that counts as 0; float32 leaves less
 _LEAST_PRIOR = 0.5  # a prior variance over the sampling variance; with none, there would be no standard error
 
 
 @dataclass(frozen=True)
-class Regression:
-    """Of one member."""
+class Regression(Batch):
+    contrasts: Tensor  # (members, features, n): the coefficients are these times y
+    covariance: Tensor  # (members, k, features, features), of the coefficients
 
-    contrasts: Tensor  # (features, n): the coefficients are these times y
-    spread: Tensor  # (k, features, features): their covariance
 
-    @classmethod
-    @torch.no_grad()
-    def of(
-        cls, problem: Problem, features: Tensor, groups: np.ndarray, winner: Candidates, plan: Plan
-    ) -> "Regression":
-        """Features (1, n, features) of one group share a prior variance. The `winner` is the kernel."""
-        count, kernel = features.shape[2], plan.kernels[winner.kernel[0]]
-        both = replace(
-            problem.detach().without_centers(),
-            y=torch.cat([features, problem.y], 2).detach(),
-            covariates=None,
+@torch.no_grad()
+def regress(
+    problem: Problem, position: int, features: Tensor, groups: np.ndarray, winners: Candidates, plan: Plan
+) -> Regression:
+    """On features (members, n, features), of which those in one group share a prior variance.
+
+    The `winners` give the errors' covariance. The problem's axes beyond the first `position` are covariates.
+    """
+    (members, rows, count), columns = features.shape, problem.y.shape[2]
+    both = replace(problem.without_centers(), y=torch.cat([features, problem.y], 2)).detach()
+    contrasts, covariance = (
+        features.new_zeros(members, count, rows),
+        np.zeros((members, columns, count, count)),
+    )
+    # The small members that share a kernel are one batch, and each large one is a batch of runs.
+    batches = np.where(problem.counts.cpu().numpy() > _WHOLE_UP_TO, -1 - winners.member, winners.kernel)
+    for batch in np.unique(batches):
+        chosen = winners[at := np.flatnonzero(batches == batch)]
+        kernel, part = plan.kernels[chosen.kernel[0]], both.take(at).unpadded()
+        if (degree := max(plan.degree_for(kernel), kernel.min_degree)) > 0:
+            # A linear tail along a covariate's axis would take its whole effect from the coefficient.
+            part, chosen.scales = part.along(list(range(position))), chosen.scales[:, :position]
+        used = torch.arange(part.x.shape[1], device=features.device)
+        if batch < 0:
+            used = _runs(part, chosen.scales[0])
+            part, chosen = part.around(used), chosen[np.zeros(len(used), dtype=int)]
+        system = System.of(part, kernel, degree)
+        (solved,) = read_factors(system, chosen.parameters(features.device), lambda f, _: f.solution[:1])
+        values, rest, solved = (
+            each.reshape(len(at), -1, count + columns)
+            for each in (part.y, system.rest, solved.nan_to_num(0.0))
         )
-        rows = _runs(both, winner.scales[0])
-        runs = both.around(rows)
-        system = System.of(runs, kernel, max(plan.degree_for(kernel), kernel.min_degree))
-        parameters = winner[np.zeros(len(rows), dtype=int)].parameters(rows.device)
-        solved = read_factors(system, parameters, lambda factor, _: factor.solution[:1])[0].nan_to_num(0.0)
-        gram = product(system.rest.flatten(0, 1).T, solved.flatten(0, 1)).cpu().numpy()
         # A feature that the tail holds already leaves only rounding.
-        told = (system.rest.square().sum((0, 1)) > 1e-20 * runs.y.square().sum((0, 1)))[:count].cpu().numpy()
-        inverse, variances = _posterior(
-            gram, told & (gram.diagonal()[:count] > 0), groups, float(system.basis.freedom.sum())
-        )
-        pulls = features.new_zeros(features.shape[1:]).index_copy(
-            0, rows.flatten(), solved.flatten(0, 1)[:, :count]
-        )
-        return cls(
-            product(pulls.new_tensor(inverse), pulls.T),
-            pulls.new_tensor(variances[:, None, None] * inverse),
-        )
+        rest = rest * (rest.square().sum(1, True) > 1e-20 * values.square().sum(1, True))
+        freedom = system.basis.freedom.view(len(at), -1).sum(1).cpu().numpy()
+        plain, gram = (product(rest.mT, other).cpu().numpy() for other in (rest, solved))
+        inverse, variances = _posterior(gram, _dependencies(plain[:, :count, :count]), groups, freedom)
+        covariance[at] = variances[..., None, None] * inverse[:, None]
+        own = product(solved.new_tensor(inverse), solved[..., :count].mT)
+        contrasts[at] = own.new_zeros(len(at), count, rows).index_copy(2, used.flatten(), own)
+    return Regression(contrasts, features.new_tensor(covariance))
 
 
 def _runs(problem: Problem, scales: np.ndarray) -> Tensor:
     count, device = problem.x.shape[1], problem.x.device
-    if count <= _WHOLE_UP_TO:
-        return torch.arange(count, device=device)[None]
     order = curve_order((problem.x - problem.origin) / problem.x.new_tensor(scales))
     starts = (
         _RUN * np.unique(spread_rows(count // _RUN, 2 * _RUN))
@@ -71,28 +80,52 @@ def _runs(problem: Problem, scales: np.ndarray) -> Tensor:
     return order[0, torch.as_tensor(starts[:, None] + np.arange(_RUN), device=device)]
 
 
+def _dependencies(gram: np.ndarray) -> np.ndarray:
+    """From the features' products, the combinations of them that vanish, as columns. Other columns are 0.
+
+    The indicators of labels add up to the tail's constant, and °F is a multiple of °C beside it.
+    """
+    sizes = _inverse_lengths(gram)
+    values, vectors = np.linalg.eigh(gram * sizes * sizes.swapaxes(1, 2))
+    return sizes * vectors * (values < _DEPENDENT**2)[:, None]
+
+
+def _inverse_lengths(gram: np.ndarray) -> np.ndarray:
+    """(members, count, 1), and 0 for a vector of length 0."""
+    squares = gram.diagonal(0, 1, 2)
+    return np.where(squares > 0, squares, np.inf)[..., None] ** -0.5
+
+
 @np.errstate(all="ignore")
 def _posterior(
-    gram: np.ndarray, told: np.ndarray, groups: np.ndarray, freedom: float
+    gram: np.ndarray, dependencies: np.ndarray, groups: np.ndarray, freedom: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of the penalised normal matrix, and each column's variance.
+    """The inverse of each member's penalised normal matrix, and the variance (members, k) of each column.
 
-    The prior variances follow MacKay's (1992) fixed point, on features of unit size.
+    `gram` holds the products of the features and the values under the inverse covariance. The prior variances
+    follow MacKay's (1992) fixed point, on features of unit size. The coefficients get no part along the
+    `dependencies`, where only rounding would decide them.
     """
-    count = len(told)
-    sizes = np.where(told, gram.diagonal()[:count], np.inf) ** -0.5
-    normal = (gram[:count, :count] + gram[:count, :count].T) / 2 * np.outer(sizes, sizes)
-    right, totals = gram[:count, count:] * sizes[:, None], gram.diagonal()[count:].clip(1e-300)
-    alike, prior = groups[:, None] == groups, np.full(count, 1e6)
+    count, alike = len(groups), groups[:, None] == groups
+    sizes, totals = _inverse_lengths(gram[:, :count, :count]), gram.diagonal(0, 1, 2)[:, count:].clip(1e-300)
+    both_sizes, dependencies = sizes * sizes.swapaxes(1, 2), dependencies / np.where(sizes > 0, sizes, np.inf)
+    dependencies *= _inverse_lengths(dependencies.swapaxes(1, 2) @ dependencies).swapaxes(1, 2)
+    undecided = dependencies @ np.linalg.pinv(dependencies, 1e-9)
+    decided, normal = np.eye(count) - undecided, gram[:, :count, :count] * both_sizes
+    normal, right = (normal + normal.swapaxes(1, 2)) / 2, gram[:, :count, count:] * sizes
+    # Features that leave next to no freedom would meet any values and show no error, so they are shrunk.
+    independent = decided.trace(0, 1, 2).round() - (sizes == 0).sum((1, 2))
+    most = np.where(freedom - independent < 2, 1.0, 1e12)[:, None]
+    prior = np.full(sizes.shape[:2], 1e6).clip(max=most)
     for _ in range(12):
-        inverse = np.linalg.inv(normal + np.diag(1 / prior))
+        penalised = decided @ (normal + np.eye(count) / prior[:, None]) @ decided
+        inverse = np.linalg.inv(penalised + undecided) - undecided
         means = inverse @ right
-        left = (totals - (means * right).sum(0)).clip(1e-14 * totals)
-        variances, used = left / max(freedom, 1), 1 - inverse.diagonal() / prior
-        prior = np.nan_to_num(alike @ (means**2 / variances).mean(1) / (alike @ used)).clip(
-            _LEAST_PRIOR, 1e12
-        )
-    return inverse * np.outer(sizes, sizes), variances
+        variances = (totals - (means * right).sum(1)).clip(1e-14 * totals) / freedom.clip(1)[:, None]
+        used = decided.diagonal(0, 1, 2) - inverse.diagonal(0, 1, 2) / prior
+        prior = np.nan_to_num((means**2 / variances[:, None]).mean(2) @ alike / (used @ alike))
+        prior = prior.clip(_LEAST_PRIOR, most)
+    return inverse * both_sizes, variances
 
 
 def covariate_lengths(

@@ -111,15 +111,18 @@ class TrialLog:
         table[:, _MEMBER] = 0
         return [TrialLog([rows.copy()], self.labels) for rows in np.split(table, starts)]
 
-    def keep(self, members: np.ndarray) -> None:
-        """Forget the trials of all other members."""
-        self.parts[:] = [rows[np.isin(rows[:, _MEMBER], members)] for rows in self.parts]
+    def renumbered(self, members: np.ndarray) -> "TrialLog":
+        """A copy in which member i is `members[i]`, or is left out if that is −1."""
+        parts = [np.c_[members[rows[:, _MEMBER].astype(int)], rows[:, _MEMBER + 1 :]] for rows in self.parts]
+        return TrialLog([rows[rows[:, _MEMBER] >= 0] for rows in parts], self.labels)
 
-    def extend(self, other: "TrialLog") -> None:
-        """Append a log that shares these labels."""
-        for rows in other.parts:
-            rows[:, _STEP] = len(self.parts)
-            self.parts.append(rows)
+    def __add__(self, later: "TrialLog") -> "TrialLog":
+        joined = TrialLog(self.parts.copy(), self.labels.copy())
+        labels, named = np.array([*map(joined._label, later.labels)]), [_KERNEL, _SCORE_NAME, _STAGE]
+        for rows in map(np.copy, later.parts):
+            rows[:, _STEP], rows[:, named] = len(joined.parts), labels[rows[:, named].astype(int)]
+            joined.parts.append(rows)
+        return joined
 
     def trials(self) -> tuple[Trial, ...]:
         table = self.table

@@ -45,7 +45,7 @@ def test_a_query_never_waits(card, rng, route):
 @pytest.mark.parametrize("job", ["exact", "noisy", "mistyped", "with a hole"])
 def test_patches_read_nothing_of_the_size_of_the_data(card, rng, monkeypatch, job):
     # Samples of a fixed size are read too. They are made smaller here, so that the data need not be large.
-    monkeypatch.setattr("rbf_torch.routes.safe_fit._ANCHORS", 200)
+    monkeypatch.setattr("rbf_torch.recipes.gaps._ANCHORS", 200)
     x = rng.random((50_000, 2))
     x = x[np.linalg.norm(x - 0.5, axis=1) > 0.3] if job == "with a hole" else x
     y = (

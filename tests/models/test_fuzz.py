@@ -11,11 +11,12 @@ from safetensors import safe_open
 from safetensors.torch import load_file
 
 import rbf_torch as rt
-from rbf_torch.models import file
+from rbf_torch.models import contents_of
+from rbf_torch.store import file
 
 FILES = sorted(Path(__file__).parent.rglob("*.rbf"))
 DRAWS = int(os.environ.get("FUZZ_DRAWS", "200"))
-ODD = [None, True, -1, 0, 1, 2, 7, 10**9, 10**30, 0.5, np.nan, "", "log", "lonlat", "patches", "composite"]
+ODD = [None, True, -1, 0, 1, 2, 7, 10**9, 10**30, 0.5, np.nan, "", "log", "lonlat", "patches", "sum", "fit"]
 ODD += [[], {}, [0], [2, 3], [-1], [10**9], [None, 0], ["a"], [[1]], {"a": 1}]
 
 
@@ -83,7 +84,12 @@ def check(seed, path):
     except rt.InputError as error:
         assert path.name in str(error)
     else:
-        assert model(np.full((20, model.points.shape[-1]), 0.5)).size and len(model.report.trials) >= 0
+        queries, layout = model.points[..., :3, :].nan_to_num(0.0, 0.0, 0.0), contents_of(model).layout
+        columns = (contents_of(model).output_count,) * layout.has_output_axis
+        assert model(torch.full_like(queries, 0.5)).shape == (*queries.shape[:-1], *columns)
+        trials = model.report.trials
+        for trial in sum(trials, ()) if model.batch_shape else trials:
+            assert isinstance(trial.kernel, str) and isinstance(trial.stage, str)
 
 
 def test_a_damaged_file_gives_a_model_or_an_input_error(tmp_path):

@@ -65,15 +65,15 @@ def test_copies_predict_the_same(duplicate, rng, route):
 @pytest.mark.parametrize("change", ["more layers", "no blend", "another kernel"])
 def test_a_state_with_other_layers_is_refused_whole(change, strict):
     source, target = (rt.load(RELEASED.with_name("released") / "format_3" / "blended.rbf") for _ in range(2))
-    composite, queries = source._parts[0], target.points[:5] * 0.9
+    blend, queries = source._parts[0], target.points[:5] * 0.9
     for value in source.buffers():
         value *= 2 if value.is_floating_point() else 1
     if change == "more layers":
-        composite.parts.insert(0, composite.parts[0])
+        blend.safe.terms[0].fits.append(blend.smooth)
     elif change == "no blend":
-        del composite.blend[:]
+        source._surfaces[0] = blend.safe
     else:
-        composite.smooth.kernel = KERNELS["quintic"]
+        blend.smooth.kernel = KERNELS["quintic"]
     before = target(queries)
     with pytest.raises(RuntimeError, match=r"model\.save"):
         target.load_state_dict(source.state_dict(), strict)

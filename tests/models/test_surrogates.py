@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
+from kinds import kind_of
+
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.models import nearby
@@ -83,7 +85,7 @@ MODELS = {
 @pytest.mark.filterwarnings("ignore:In the gaps")
 def test_every_kind_of_model(name):
     model = MODELS[name]()
-    assert name not in ("layered", "blended") or (model._parts[0].gate is None) == (name == "layered")
+    assert name not in ("layered", "blended") or (kind_of(model._parts[0]) == "layers") == (name == "layered")
     site = model.points.reshape(-1, 2)[:1].numpy()
     queries = np.r_[site, QUERIES, QUERIES[:1]]
     assert_is_the_covariance(model, queries)

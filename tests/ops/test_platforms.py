@@ -86,7 +86,7 @@ def test_a_file_with_a_wrong_tensor_is_refused(name, spoil, rng, tmp_path):
     x = rng.random((30, 2))
     model = rt.fit(x, smooth(x), kernel="cubic")
     repr(model.report)
-    model._parts[0]._buffers[name] = spoil(model._parts[0].state[name])
+    model._parts[0]._buffers[name] = spoil(model._parts[0].tensors()[name])
     model.save(tmp_path / "model")
     with pytest.raises(rt.InputError, match=r"holds torch\.int32|has shape"):
         rt.load(tmp_path / "model")

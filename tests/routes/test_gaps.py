@@ -77,11 +77,11 @@ def test_leaving_a_point_out_of_a_layered_model_equals_brute_force():
     y = ripples(x)
     model = rt.fit(x, y)
     surface = model._parts[0]
-    order, errors = surface.state["rows"].numpy(), []
+    order, errors = surface.terms[0].rows.numpy(), []
     for left_out in range(len(x)):
         trend = 0
-        for layer, facts in zip(surface.layers, model.report.layers, strict=True):
-            rows, epsilon = np.setdiff1d(order[: facts.points], left_out), float(layer.state["epsilon"])
+        for layer, facts in zip(surface.terms[0].fits, model.report.layers, strict=True):
+            rows, epsilon = np.setdiff1d(order[: facts.points], left_out), float(layer.epsilon)
             trend += facts.weight * predict(x[rows], y[rows], x, facts.kernel, epsilon, layer.degree)
         rest = np.arange(len(x)) != left_out
         errors.append(

@@ -122,7 +122,7 @@ def test_the_marks_are_stored_and_outlast_a_refit(rng, tmp_path):
 
 
 def test_a_robust_fit_has_the_warnings_of_the_rows_that_it_keeps(rng, monkeypatch):
-    monkeypatch.setattr("rbf_torch.routes.robust._SUSPICIOUS", np.inf)  # so that it keeps a glaring value
+    monkeypatch.setattr("rbf_torch.recipes.robust._SUSPICIOUS", np.inf)  # so that it keeps a glaring value
     x, y, _, _ = table(rng)
     y[7] += 3
     with pytest.warns(rt.FitWarning, match="misses"):

@@ -44,7 +44,7 @@ def test_it_solves_the_saddle_system(kernel, degree, data, rng, device):
 def test_held_out_errors_are_those_of_a_fit_without_them(data):
     x, y, _ = data
     model = rt.fit(x, y, method="iterative", **GIVEN)
-    kept, held = np.split(model._parts[0].state["order"].numpy(), [-35])
+    kept, held = np.split(model._parts[0].order.numpy(), [-35])
     assert_allclose(
         model.report.residuals[held], y[held] - predict(x[kept], y[kept], x[held], **GIVEN), atol=1e-6
     )

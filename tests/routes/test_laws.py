@@ -1,4 +1,7 @@
-"""What holds on every route, for every two options. LAW_ROUNDS=100 draws a hundred times as many cases."""
+"""What holds for every kind of model, and for every two options.
+
+LAW_ROUNDS=100 draws a hundred times as many cases of the options.
+"""
 
 import copy
 import os
@@ -11,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 from draws import PLAIN, REFUSED, Draw, allowed_pairs, covering, pairs_of
+from kinds import KINDS, OWN_KERNEL, reached, small_sizes
 from numpy.testing import assert_allclose
 from reference import central_differences, rounding
 
@@ -33,7 +37,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
 
 @lru_cache(1)
 def fitted(draw):
-    return draw.fit()
+    return (draw, draw.fit()) if isinstance(draw, Draw) else reached(draw)
 
 
 def answers(model, queries):
@@ -96,7 +100,8 @@ def order_units_and_origin(draw, model, rng):
 
 def member_alone(draw, model, rng):
     """A batch shares its kernel, and which covariates are axes. So those are not left to be chosen."""
-    if draw.chosen["kernel"] == "auto" or (draw.chosen["covariates"] and "epsilon" not in draw.arguments):
+    chooses = draw.chosen["kernel"] == "auto" or (draw.chosen["covariates"] and "epsilon" not in draw.arguments)
+    if chooses and not draw.nesting:  # the members of a kind have one field at the same sites, and choose alike
         draw = Draw.of(
             draw.chosen | {"kernel": "matern_c4" if draw.chosen["covariates"] else "matern_c2"}, draw.seed
         )
@@ -106,14 +111,20 @@ def member_alone(draw, model, rng):
 
 
 def copies(draw, model, rng, folder):
-    model.save(folder / "model")
+    others = [copy.deepcopy(model), pickle.loads(pickle.dumps(model))]
+    if draw.arguments.get("kernel") is OWN_KERNEL:
+        with pytest.raises(rt.InputError, match="your own code"):
+            model.save(folder / "model")
+    else:
+        model.save(folder / "model")
+        others.append(rt.load(folder / "model", "cpu"))
     blank = copy.deepcopy(model)
     for name, value in blank.named_buffers():
         if name.endswith((".y", ".coefficients")):
             value.zero_()
     blank.load_state_dict(model.state_dict())
     expected = answers(model, draw.queries)
-    for other in (rt.load(folder / "model", "cpu"), pickle.loads(pickle.dumps(model)), blank):
+    for other in (*others, blank):
         assert_allclose(answers(other, draw.queries), expected, rtol=1e-9)
 
 
@@ -143,17 +154,34 @@ def operator(draw, model, rng):
             model.operator(draw.queries)
         return
     y = np.nan_to_num(draw.arguments["y"], nan=1.0)
-    found = model.operator(draw.queries) @ (np.log(y) if chosen["transform"] else y)
-    found = np.clip(np.exp(found) if chosen["transform"] else found, *draw.arguments.get("limits", (0, 99)))
-    assert_allclose(found, model(draw.queries), atol=tolerance(model, draw, model.std(draw.queries)))
+    matrix, cases = model.operator(draw.queries), [(y, model)]
+    if not chosen["robust"]:  # which may leave other rows out of a refit
+        other = y + (2 - y) * np.sin(draw.arguments["x"].T[0] / draw.queries.max()).reshape(-1, *[1] * (y.ndim - 1)) / 2
+        cases.append((other, model.refit(other)))
+    for values, expected in cases:
+        found = matrix @ (np.log(values) if chosen["transform"] else values)
+        found = np.exp(found) if chosen["transform"] else found
+        allowed = tolerance(model, draw, expected.std(draw.queries))
+        assert_allclose(found.clip(*draw.arguments.get("limits", (-99, 99))), expected(draw.queries), atol=allowed)
 
 
 def refit(draw, model, rng):
     if draw.chosen["gradients"] or draw.chosen["columns"] == "coupled":
         with pytest.raises(rt.InputError, match=r"slopes|coupled=True"):
             model.refit(draw.arguments["y"])
-    else:
-        assert_same(answers(model.refit(draw.arguments["y"]), draw.queries), model, draw)
+        return
+    assert_same(answers(model.refit(draw.arguments["y"]), draw.queries), model, draw)
+
+    def mirrored(y):
+        """Linear in what is fitted, and within any limits."""
+        return 2 / y**0.25 if draw.chosen["transform"] else 3 - y / 2
+
+    values, std = answers(model, draw.queries)
+    new = model.refit(mirrored(draw.arguments["y"]))
+    inside = ~np.isin(values, draw.arguments.get("limits", ()))
+    assert_allclose(new(draw.queries)[inside], mirrored(values)[inside], atol=tolerance(model, draw, std))
+    if not draw.chosen["transform"]:
+        assert_allclose(new.std(draw.queries), std / 2, rtol=1e-2, atol=tolerance(model, draw, std))
 
 
 def update(draw, model, rng):
@@ -161,8 +189,32 @@ def update(draw, model, rng):
     if draw.chosen["columns"] == "coupled":
         with pytest.raises(rt.InputError, match="coupled=True"):
             model.update(none["x"], none["y"])
-    else:
-        assert_same(answers(model.update(none["x"], none["y"]), draw.queries), model, draw)
+        return
+    assert_same(answers(model.update(none["x"], none["y"]), draw.queries), model, draw)
+    x = np.broadcast_to(draw.queries[:3], (*model.batch_shape, 3, draw.queries.shape[1]))
+    y = draw.field(x).clip(*draw.arguments.get("limits", (-99, 99)))
+    longer = model.update(x, y)
+    assert longer.points.shape[-2] == model.points.shape[-2] + 3
+    if draw.chosen["robust"]:  # lower values could be outliers
+        return
+    # Each new value pulls the fit its way, and an interpolant all the way.
+    pull = longer(x) - model.update(x, y - 0.01)(x)
+    assert (pull.sum(len(model.batch_shape)) > 0).all()
+    if not draw.chosen["smoothing"] and draw.chosen["method"] != "centers":
+        assert_allclose(longer(x), y, atol=1e-3)
+
+
+def new_outliers(draw, model, rng):
+    y, rows = draw.arguments["y"].copy(), np.arange(len(draw.arguments["y"]))
+    y[5], y[17] = y[5] - 50, y[17] - 50
+    assert model.report.outliers[5] and not model.report.outliers[17]
+    mended = pickle.loads(pickle.dumps(model)).refit(y)
+    assert mended.report.outliers[17] and not mended.report.outliers[5]
+    assert np.isin(draw.arguments["x"][5], mended.points).all() and np.isfinite(mended.report.residuals[rows != 17]).sum() > 0.9 * len(y)
+    assert np.abs(mended(draw.queries) - model(draw.queries)).max() < 0.5
+    longer = model.update(draw.queries[:1], draw.field(draw.queries[:1]) + 50)
+    assert longer.report.outliers.tolist() == [*model.report.outliers.tolist(), True]
+    assert_same(answers(longer, draw.queries), model, draw)
 
 
 LAWS = (order_units_and_origin, gradient, covariance, operator, refit, update)
@@ -177,7 +229,20 @@ LAWS = (order_units_and_origin, gradient, covariance, operator, refit, update)
     ],
 )
 def test_law(draw, law, tmp_path):
-    law(draw, fitted(draw), np.random.default_rng([1, *draw.seed]), *[tmp_path] * (law is copies))
+    law(*fitted(draw), np.random.default_rng([1, *draw.seed]), *[tmp_path] * (law is copies))
+
+
+@pytest.mark.parametrize(
+    ("row", "law"),
+    [
+        pytest.param(row, law, id=f"{law.__name__} {row[0]}, {row[1]}{', own kernel' * row[2]}")
+        for row in KINDS
+        for law in (*LAWS, copies, *{"batch": [member_alone], "robust": [new_outliers]}.get(row[1], []))
+    ],
+)
+def test_law_on_each_kind(row, law, tmp_path):
+    with small_sizes():
+        law(*fitted(row), np.random.default_rng(1), *[tmp_path] * (law is copies))
 
 
 def test_every_two_choices_meet():

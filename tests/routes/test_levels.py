@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from rbf_torch.recipes.signal import signal_to_noise
 from reference import central_differences
 
 import rbf_torch as rt
 from rbf_torch.ops import cell_means, cells_of
-from rbf_torch.routes.signal import signal_to_noise
 
 NOISE = 0.05
 
@@ -37,7 +37,7 @@ QUERIES = np.random.default_rng(1).uniform(0.05, 0.95, (600, 2))
 @pytest.fixture(autouse=True, scope="module")
 def few_cells():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rbf_torch.routes.levels._COARSE", 700)
+        patch.setattr("rbf_torch.recipes.levels._COARSE", 700)
         yield
 
 
@@ -173,7 +173,7 @@ def test_weights_count_in_the_means(rng):
     model = rt.fit(
         x, smooth(x) + deviations * rng.standard_normal(8000), smoothing="auto", weights=deviations**-2
     )
-    assert model._parts[0].kind == "levels" and rms(model(QUERIES) - smooth(QUERIES)) < 0.005
+    assert model._parts[0].in_levels and rms(model(QUERIES) - smooth(QUERIES)) < 0.005
 
 
 def test_a_member_of_a_batch_equals_its_own_fit(device):
@@ -191,7 +191,7 @@ def test_any_dimension(axes, rng):
         rt.fit(x, y, smoothing="auto", scales="auto", method="neighbors"),
         rng.random((300, axes)),
     )
-    assert model._parts[0].kind == "levels" and rms(model(queries) - smooth(queries)) < 0.006
+    assert model._parts[0].in_levels and rms(model(queries) - smooth(queries)) < 0.006
 
 
 def test_the_globe_and_gross_errors(rng):
@@ -201,5 +201,5 @@ def test_the_globe_and_gross_errors(rng):
     x = np.c_[rng.uniform(-180, 180, 6300), np.degrees(np.arcsin(rng.uniform(-1, 1, 6300)))]
     y = field(x) + NOISE * rng.standard_normal(6300) + 30 * (np.arange(6300) == 7)
     model = rt.fit(x[:6000], y[:6000], smoothing="auto", metric="lonlat", robust=True)
-    assert model._parts[0].kind == "levels" and model.report.outliers[7]
+    assert model._parts[0].in_levels and model.report.outliers[7]
     assert rms(model(x[6000:]) - field(x[6000:])) < 0.005

@@ -182,9 +182,9 @@ def test_the_trials_of_a_layered_model_are_its_layers(rng):
     x = lines()
     model = rt.fit(x, smooth(x) + 0.2 * np.sin(23 * x[:, 0] + 17 * x[:, 1]))
     tried = {(trial.kernel, trial.epsilon) for trial in model.report.trials}
-    layers = model._parts[0].layers
+    layers = [layer.fit for layer in model._parts[0].layers]
     assert len(layers) == 3
-    assert {(layer.kernel.name, float(layer.state["epsilon"])) for layer in layers} <= tried
+    assert {(layer.kernel.name, float(layer.epsilon)) for layer in layers} <= tried
     assert (
         len(
             {

@@ -51,7 +51,7 @@ def test_tiles_give_the_cover_of_the_whole_and_stay_small(name, small_tiles, rng
     whole, sizes = rt.fit(x, smooth(x), **OPTIONS), small_tiles()
     tiled = rt.fit(x, smooth(x), **OPTIONS)
     assert len(sizes) > 5 and max(sizes) < 2**12 * (1.5 + 2 ** (x.shape[1] - 1))
-    state, expected = tiled._parts[0].state, whole._parts[0].state
+    state, expected = tiled._parts[0].tensors(), whole._parts[0].tensors()
     for key in ("balls", "radii"):
         assert_array_equal(state[key], expected[key])
     places = ((state["x"] - state["origin"])[0] @ state["projection"]).numpy()

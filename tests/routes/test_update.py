@@ -8,6 +8,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import predict, rms, smooth
 
+from kinds import kind_of
+
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.ops.algebra import systems
@@ -21,11 +23,6 @@ def assert_same_model(found, expected, tolerance=1e-8):
     assert_allclose(found.std(QUERIES), expected.std(QUERIES), rtol=1e-4)
     assert_allclose(found.report.residuals, expected.report.residuals, atol=100 * tolerance)
     assert found.points.shape == expected.points.shape
-
-
-def kind_of(model):
-    surface = model._parts[0]
-    return surface.kind if surface.kind != "composite" else "layered" if surface.gate is None else "blended"
 
 
 @pytest.mark.parametrize("smoothing", [0.0, 0.01])
@@ -88,17 +85,17 @@ def test_gradient_data_weights_and_outliers_stay():
     assert model.report.outliers.nonzero().tolist() == [[3]] and len(model.report.outliers) == 150
 
 
-@pytest.mark.parametrize("job", ["layered", "blended", "patches"])
+@pytest.mark.parametrize("job", ["layers", "blend", "patches"])
 def test_tuned_models_keep_their_parts_and_meet_the_new_points(job, rng):
     x = {
-        "layered": np.c_[np.tile(np.linspace(0, 1, 50), 5), np.repeat(np.linspace(0, 1, 5), 50)],
-        "blended": np.r_[X[:14], 0.4 + 0.15 * X[14:44]],
+        "layers": np.c_[np.tile(np.linspace(0, 1, 50), 5), np.repeat(np.linspace(0, 1, 5), 50)],
+        "blend": np.r_[X[:14], 0.4 + 0.15 * X[14:44]],
         "patches": rng.random((2500, 2)),
     }[job]
     with warnings.catch_warnings(action="ignore"):
         model = rt.fit(np.r_[x[:1], x], franke(np.r_[x[:1], x]))
     updated, new = model.update(X[50:70], franke(X[50:70])), np.r_[x, X[50:70]]
-    assert kind_of(updated) == job and len(updated.report.layers) == len(model.report.layers)
+    assert kind_of(updated._parts[0]) == job and len(updated.report.layers) == len(model.report.layers)
     assert set(updated.epsilon.flatten().tolist()) <= set(model.epsilon.flatten().tolist())
     assert_allclose(updated(new), franke(new), atol=1e-4)
     assert rms(updated(QUERIES) - franke(QUERIES)) < 2 * rms(model(QUERIES) - franke(QUERIES))

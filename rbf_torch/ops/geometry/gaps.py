@@ -48,20 +48,9 @@ class Gaps:
 
         Its `order` lists their rows by place, and `rows_near` gives those that are nearest to points.
         """
-        (x, mask), count, scales = host_if_few(x, mask), x.shape[1], scales.detach()[:, None]
-        first, scales = x[:, :1], scales.to(x.device)
-        rows = order[None] if order is not None and count > FEW_POINTS else outward_rows(x / scales, mask)
-        listed = rows.shape[1] if mask is None else mask.sum(1, keepdim=True)
-
-        def evenly(most: int) -> Tensor:
-            ranks = torch.arange(1, 2 * most, 2, device=x.device).expand(len(x), -1) * listed // (2 * most)
-            return gather_rows(x, rows.gather(1, ranks).long())
-
-        if count > _MOST_SITES:
-            sample, real = evenly(_MOST_SITES), None
-        else:
-            sample, real = gather_rows(x, rows), None if mask is None else mask.gather(1, rows).cpu()
-        probes = _probes_inside(sample.cpu(), real, scales.cpu(), manifold)
+        (x, mask), count = host_if_few(x, mask), x.shape[1]
+        first, scales = x[:, :1], scales.detach()[:, None].to(x.device)
+        probes, sample, evenly = _sampled(x, mask, scales, manifold, order)
         queries = torch.cat([probes.to(x.device), evenly(_PROBES), evenly(_TESTED)], 1)
         if rows_near is not None and count > FEW_POINTS:
             x = x[:, rows_near(queries[0], _NEAREST).flatten().unique()]
@@ -79,6 +68,32 @@ class Gaps:
             rings = _circle_a_pole(sample[..., 2].cpu().numpy())
             width, wide = np.where(rings, np.maximum(width, 0.6 * spacing), width), wide | rings
         return cls(probes, width, spacing, wide, scales.cpu().numpy())
+
+
+def probe_points(
+    x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold, order: Tensor | None = None
+) -> Tensor:
+    """The `probes` of `Gaps` alone, which need no look at the distances."""
+    x, mask = host_if_few(x, mask)
+    return _sampled(x, mask, scales.detach()[:, None].to(x.device), manifold, order)[0]
+
+
+def _sampled(
+    x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold, order: Tensor | None
+) -> tuple[Tensor, Tensor, Callable[[int], Tensor]]:
+    """The probes, the sites that they were drawn among, and a function that gives evenly spread sites."""
+    rows = order[None] if order is not None and x.shape[1] > FEW_POINTS else outward_rows(x / scales, mask)
+    listed = rows.shape[1] if mask is None else mask.sum(1, keepdim=True)
+
+    def evenly(most: int) -> Tensor:
+        ranks = torch.arange(1, 2 * most, 2, device=x.device).expand(len(x), -1) * listed // (2 * most)
+        return gather_rows(x, rows.gather(1, ranks).long())
+
+    if x.shape[1] > _MOST_SITES:
+        sample, real = evenly(_MOST_SITES), None
+    else:
+        sample, real = gather_rows(x, rows), None if mask is None else mask.gather(1, rows).cpu()
+    return _probes_inside(sample.cpu(), real, scales.cpu(), manifold), sample, evenly
 
 
 def _nearest(points: Tensor, sites: Tensor, apart: bool) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..runtime.batch import gather_rows, take_rows
 from ..runtime.threads import share
-from ..runtime.tiling import spans
+from ..runtime.tiling import spans, tile_elements
 from .distances import by_axis, squared_distances
 from .trees import TREE_DIMENSIONS, PointTree
 
@@ -33,6 +33,16 @@ def searcher(sites: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
         return sites.new_tensor(distances), torch.as_tensor(neighbors, device=sites.device)
 
     return on_the_host
+
+
+def nearest_sites(points: Tensor, sites: Tensor) -> Tensor:
+    """For each point (members, q, d), the row of its member's nearest site."""
+    if sites.shape[1] > _BRUTE_FORCE:
+        return torch.stack([searcher(own)(at, 1)[1][:, 0] for own, at in zip(sites, points, strict=True)])
+    groups = spans(len(sites), tile_elements(sites.device) // (points.shape[1] * sites.shape[1]))
+    return torch.cat(
+        [squared_distances(by_axis(points[g]), by_axis(sites[g])).min(2).indices for g in groups]
+    )
 
 
 def nearest_others(points: Tensor, mask: Tensor | None, rows: slice | Tensor) -> Tensor:

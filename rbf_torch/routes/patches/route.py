@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from ...intake import Job, Size
-from ...models import NOTABLE_RESIDUAL, PatchSurface, notable_residuals, solved_or_mean, value_range
+from ...models import NOTABLE_RESIDUAL, PatchSurface, Surface, solved_or_mean, value_range
 from ...ops import chunk_members, product, return_freed_memory, searcher, selector, spans, take_rows
 from ...solvers import Parameters
 from ...support import Notices, bar, listing
 from ...tuning import Plan, TrialLog
 from ..cluster import run_all, worker_count
-from ..residuals import judged, note_failures, residual_message
-from ..route import Route, Solved
+from ..route import Fitted, Route, one_each
 from .cover import Cells
 from .refine import solve_patches
 from .tiles import TILE_POINTS, Tile, tiles_of
@@ -45,37 +44,38 @@ class Patches(Route):
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> TunedPatches:
         return tune_patches(job, log, index)
 
-    def inheriting(self, job: Job, earlier: PatchSurface) -> TunedPatches:
-        """In place of tuning: each patch takes the size and the ε of the nearest earlier one."""
+    def inherit(self, job: Job, earlier: PatchSurface) -> TunedPatches:
+        """Each patch takes the size and the ε of the nearest earlier one."""
         tuned = tune_patches(job, TrialLog())
-        state, space = earlier.state, tuned.members[0].sites.space
-        index, x = state["index"], state["x"][0]
+        (member,), size = tuned.members, earlier.index.shape[1]
         # A patch that held all the data may grow to the usual size, but does not shrink to it.
-        if index.shape[1] < len(x) or index.shape[1] > tuned.members[0].size:
-            tuned.members[0].size = index.shape[1]
-        if state["epsilon"].diff().any():  # new points can take the cover out of a line or a plane
-            carried = torch.linalg.pinv(state["projection"].cpu(), 0.0) @ space.projection.cpu()
-            tuned.inherited = product(state["balls"], carried.to(x.device)), state["epsilon"]
-        return tuned
+        if size < earlier.x.shape[1] or size > member.size:
+            member.size = min(size, len(member.rows))
+        if not earlier.epsilon.diff().any():
+            return tuned
+        # New points can take the cover out of a line or a plane, and so into other coordinates.
+        carried = torch.linalg.pinv(earlier.projection.cpu(), 0.0) @ member.sites.space.projection.cpu()
+        return replace(tuned, inherited=(product(earlier.balls, carried.to(earlier.balls)), earlier.epsilon))
 
-    def solve(self, job: Job, tuned: TunedPatches, client: Any) -> Solved:
+    def solve(self, tuned: TunedPatches) -> Fitted:
         """The patches of all the members that share a size and a kernel are one batch."""
-        shared = tuned.candidates.replacing(job.initial, job.plan)
-        surfaces, consistent = {}, []
-        kernels = tuned.candidates.kernel
+        job, kernels = tuned.job, tuned.winners.kernel
+        shared = tuned.winners.replacing(job.initial, job.plan)
+        surfaces, consistent, notices = {}, [], Notices()
         for group in grouped(tuned.members, lambda member: (member.size, kernels[member.position])):
             plan = replace(job.plan, kernels=(job.plan.kernels[kernels[group[0].position]],))
             boxes = [Cells.around(member.sites, member.size) for member in group]
-            parts = _solve_group(job, group, boxes, _Starts.of(job, tuned, shared), plan, client)
+            parts = _solve_group(job, group, boxes, _Starts.of(tuned, shared), plan)
             for member, cells in zip(group, boxes, strict=True):
-                parameters = shared.take(slice(member.position, member.position + 1))
-                state = _joined(parts.pop(member.position)) | member.problem.state()
-                state |= {"smoothing": parameters.smoothing, "scales": parameters.scales}
-                state |= {"projection": member.sites.space.projection, "box": cells.box}
-                if state.pop("error").max() < NOTABLE_RESIDUAL:
+                own = shared.take(slice(member.position, member.position + 1))
+                fields = _joined(parts.pop(member.position)) | member.problem.state()
+                fields |= {"smoothing": own.smoothing, "scales": own.scales}
+                fields |= {"projection": member.sites.space.projection, "box": cells.box}
+                if fields.pop("error").max() < NOTABLE_RESIDUAL:
                     consistent.append(member.position)
-                surfaces[member.position] = _checked_surface(state, member, plan, job.notices)
-        return Solved([(np.array([at]), surfaces[at]) for at in range(len(surfaces))], consistent)
+                surfaces[member.position] = _surface(fields, member.position, plan, notices)
+        built = one_each([surfaces[member] for member in range(len(surfaces))])
+        return tuned.fitted(built, notices=notices, consistent=consistent)
 
 
 @dataclass(frozen=True)
@@ -89,20 +89,20 @@ class _Starts:
     inherited: tuple[Tensor, Tensor] | None
 
     @classmethod
-    def of(cls, job: Job, tuned: TunedPatches, parameters: Parameters) -> "_Starts":
-        ranges = value_range(job.problem)
-        alarms = np.clip(5 * tuned.candidates.score, *np.outer(_ALARM, ranges.amax(1).cpu().numpy()))
+    def of(cls, tuned: TunedPatches, parameters: Parameters) -> "_Starts":
+        ranges = value_range(tuned.job.problem)
+        alarms = np.clip(5 * tuned.winners.score, *np.outer(_ALARM, ranges.amax(1).cpu().numpy()))
         # A larger patch than those that were searched keeps their ε.
         radii = np.array([(member.usual_radius or np.nan) * member.growth for member in tuned.members])
         return cls(parameters, radii, ranges, alarms, tuned.inherited)
 
 
 def _solve_group(
-    job: Job, group: list[Member], boxes: list[Cells], starts: _Starts, plan: Plan, client: Any
+    job: Job, group: list[Member], boxes: list[Cells], starts: _Starts, plan: Plan
 ) -> dict[int, list[dict[str, Tensor]]]:
     """For each member and tile, the tensors that have a row for each patch."""
     total = sum(len(member.rows) for member in group)
-    tasks = 1 if client is None else 4 * worker_count(client)
+    tasks = 1 if job.workers is None else 4 * worker_count(job.workers)
     tiles = (
         tile
         for member, cells in zip(group, boxes, strict=True)
@@ -111,7 +111,9 @@ def _solve_group(
     work = ((some, starts, plan) for some in _bundled(tiles, min(TILE_POINTS, total // tasks) // 2))
     parts: dict[int, list[dict[str, Tensor]]] = {member.position: [] for member in group}
     with bar("solving", total, "points") as advance:
-        for solved in run_all(_solve_tiles, work, job.problem.x.device, client, threaded=total > TILE_POINTS):
+        for solved in run_all(
+            _solve_tiles, work, job.problem.x.device, job.workers, threaded=total > TILE_POINTS
+        ):
             for member, share, state in solved:
                 parts[member].append(state)
                 advance(share)
@@ -145,35 +147,18 @@ def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     return state
 
 
-def _checked_surface(state: dict[str, Tensor], member: Member, plan: Plan, notices: Notices) -> PatchSurface:
-    kernel, members = plan.kernels[0], np.array([member.position])
-    failed, residuals = state["jitter"].isnan(), state.pop("residual")
-    if failed.all():
-        note_failures(members, kernel.name, notices)
-        state["tail"], state["coefficients"] = state["tail"] * np.nan, state["coefficients"] * np.nan
+def _surface(fields: dict[str, Tensor], member: int, plan: Plan, notices: Notices) -> Surface:
+    """A patch that failed gives its mean value, with a notice. If all did, the surface gives NaN."""
+    if (failed := fields["jitter"].isnan()).all():
+        fields = fields | {name: fields[name] * np.nan for name in ("tail", "coefficients")}
     elif failed.any():
-        numbers = listing(failed.nonzero()[:, 0].tolist())
         text = (
-            f"Patches {numbers} could not be factorised, and give their mean value. "
-            "Try another kernel, or some smoothing."
+            f"Patches {listing(failed.nonzero()[:, 0].tolist())} could not be factorised, and give their "
+            "mean value. Try another kernel, or some smoothing."
         )
-        notices.add("patches", members, lambda _: text)
-    surface = PatchSurface(kernel, plan.degree_for(kernel), state)
-    if (residual := float(residuals.max())) and not state["smoothing"][0]:
-        residual = _blended_residual(
-            surface, state["index"][residuals > 0].unique(), value_range(member.problem)
-        )
-    if residual:
-        notices.add("residual", members, lambda _: residual_message(residual, plan))
-    return surface
-
-
-@torch.no_grad()
-def _blended_residual(surface: PatchSurface, rows: Tensor, ranges: Tensor) -> float:
-    """A patch may miss a point on its rim, where its weight is zero, at no cost to the surface."""
-    problem = surface.problem
-    rows = rows if problem.valued is None else rows[problem.valued[0, rows]]
-    return float(notable_residuals(surface.values(problem.x[:, rows]) - problem.y[:, rows], ranges))
+        notices.add("patches", [member], lambda _: text)
+    kernel = plan.kernels[0]
+    return PatchSurface(kernel=kernel, degree=plan.degree_for(kernel), manifold=plan.manifold, **fields)
 
 
 def _solve_tiles(tiles: list[Tile], starts: _Starts, plan: Plan) -> list[tuple[int, int, dict[str, Tensor]]]:
@@ -206,8 +191,7 @@ def _solve_tiles(tiles: list[Tile], starts: _Starts, plan: Plan) -> list[tuple[i
         solution, errors = solve_patches(
             points.around(index[chunk]), parameters.take(chunk), plan, ranges, starts.alarms[owners[chunk]]
         )
-        figures = {"error": errors, "residual": errors.new_tensor(judged(solution, ranges)[1])}
-        parts.append(solved_or_mean(solution) | {"epsilon": solution.parameters.epsilon} | figures)
+        parts.append(solved_or_mean(solution) | {"epsilon": solution.parameters.epsilon, "error": errors})
     columns = {name: torch.cat([part[name] for part in parts]).split(counts) for name in parts[0]}
     return [
         (

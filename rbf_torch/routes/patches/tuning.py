@@ -70,7 +70,7 @@ class Member:
             self.size, self.growth = size, (size / self.size) ** (1 / self.sites.space.dimensions)
 
 
-@dataclass
+@dataclass(frozen=True)
 class TunedPatches(Tuned):
     members: list[Member]
     inherited: tuple[Tensor, Tensor] | None = None  # the centres (patches, r) and the ε of an earlier cover
@@ -105,7 +105,7 @@ def tune_patches(job: Job, log: TrialLog, members: list[Member] | None = None) -
         kernel = _search([m for m in exact if not reasons[m.position]], candidates, local, log, kernel)
         _settle([m for m in exact if reasons[m.position]], candidates, local, problem, kernel)
     candidates.reason = np.where(reasons != "", reasons, candidates.reason)
-    return TunedPatches(candidates, members)
+    return TunedPatches(job, candidates, log, members)
 
 
 def _search(

@@ -13,10 +13,10 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from ..ops import KERNELS
+from ..models import Contents
 from ..support import InputError, bar, replacing
-from .coherence import check_contents, check_description
-from .contents import VERSION, Contents, check_version
+from .encoding import VERSION, check_version, decode, encode, own_kernel
+from .schema import check_contents, check_description
 
 _FORMAT = "rbf-torch"
 _DTYPES = {"F64": torch.float64, "I64": torch.int64, "I32": torch.int32, "BOOL": torch.bool}
@@ -24,9 +24,9 @@ _BLOCK = 2**22  # entries that are read or written at once
 
 
 def write_model(contents: Contents, path: str | os.PathLike[str]) -> None:
-    if (kernel := contents.surfaces[0].kernel.name) not in KERNELS:
+    if (kernel := own_kernel(contents)) is not None:
         raise InputError(
-            f"Kernel {kernel!r} is your own code, and a model file holds none. "
+            f"Kernel {kernel.name!r} is your own code, and a model file holds none. "
             "Fit with a built-in kernel, or pickle this model, which needs a kernel defined with def."
         )
     if (
@@ -35,7 +35,7 @@ def write_model(contents: Contents, path: str | os.PathLike[str]) -> None:
         or not Path(path).resolve().parent.is_dir()
     ):
         raise InputError(f"Cannot write {path}: give the name of a file in a folder that exists.")
-    text, tensors = contents.encode(with_figures=True)
+    text, tensors = encode(contents, with_figures=True)
     metadata = {
         "format": _FORMAT,
         "version": str(VERSION),
@@ -77,8 +77,8 @@ def read_model(path: str | os.PathLike[str]) -> Contents:
     text, tensors = _read(path)
     try:
         check_description(json.loads(text), tensors)
-        check_contents(contents := Contents.decode(text, tensors))
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        check_contents(contents := decode(text, tensors))
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
         raise InputError(f"{path} is not a whole model ({error!r}). Save the model again.") from error
     return contents
 

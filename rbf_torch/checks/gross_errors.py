@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..intake import Job
 from ..ops import (
     FEW_POINTS,
     KERNELS,
@@ -19,35 +18,46 @@ from ..ops import (
     first_occurrences,
     masked,
     nearest_in_members,
-    ranked,
     sorted_values,
     spans,
     squared_distances,
     tile_elements,
 )
-from ..solvers import Factor, Parameters, Problem, System, read_factors
-from ..support import bar, numbered
-from ..tuning import NOTABLE_ERROR, usual_scales
+from ..routes import Fitted
+from ..solvers import Parameters, Problem, System, read_factors
+from ..support import Notices, bar, numbered
+from ..tuning import usual_scales
 
 _GLARING = 8.0  # times the next largest error nearby; the random jobs then give under 1% false alarms
 _AROUND = 24  # points in a neighbourhood, which are too few to judge by if under half of this
-_SUSPECT = 5.0  # times the median error of a neighbourhood; normal noise seldom passes it
+SUSPECT = 5.0  # times the median error of a neighbourhood; normal noise seldom passes it
 _LISTED = 8  # rows that a warning names
 _JUDGED = 4 * _LISTED  # suspects of each member, for a warning
 
 
-def check_gross_errors(
-    job: Job, members: np.ndarray, suspects: np.ndarray | None, explained: dict[int, np.ndarray]
-) -> None:
-    """Warn of the worst. In a small sample, or within the others' range, a value must stand out further."""
-    if job.robust or not len(members):
-        return
-    problem = job.problem.detach().values_alone()
-    factors = standing_out(job, job.problem.y, members, _GLARING, _JUDGED, suspects)
+def check_gross_errors(fitted: Fitted, earlier: Notices, explained: dict[int, np.ndarray]) -> Notices:
+    """The notices so far, with one that names the worst values but for the rows that are `explained`.
+
+    In a small sample, or within the others' range, a value must stand out further.
+    """
+    job = fitted.job
+    problem = job.problem.detach().without_centers().values_alone()
+    suspects = _suspects_among(fitted.surprises) if fitted.surprises else None
+    members = np.setdiff1d(fitted.winners.member if suspects is None else suspects[:, 0], fitted.consistent)
+    # Values that autograd follows were computed, as in a training loop, and nobody has typed them.
+    is_computed = any(
+        value.requires_grad for value in (job.problem.tensors() | job.initial.tensors()).values()
+    )
+    if job.robust or is_computed or not len(members):
+        return earlier
+    scales = (
+        problem.x.new_tensor(usual_scales(problem, job.plan)) if job.plan.tune_scales else job.initial.scales
+    )
+    factors = standing_out(problem, scales, members, _GLARING, _JUDGED, suspects)
     for member, rows in explained.items():
         factors[member, rows] = 0
     if not len((at := (factors > _GLARING).nonzero())[0]):
-        return
+        return earlier
     index = tuple(torch.as_tensor(np.stack(at), device=problem.y.device))
     values, (owners, _, columns) = problem.y[index], index
     others = masked(problem.y, problem.mask, torch.nan).index_put(index, values * torch.nan)
@@ -67,7 +77,7 @@ def check_gross_errors(
     found = list(zip(at[0].tolist(), at[2].tolist(), values.tolist(), strict=True))
     for member, column, value in dict.fromkeys(compress(found, (~alone).tolist())):
         of_member = values[(owners == member) & (columns == column)]
-        if count := _marked_rows(job, problem, member, column, value, of_member):
+        if count := _marked_rows(problem, scales, member, column, value, of_member):
             markers.setdefault(member, (count, value))
             glaring |= [each == (member, column, value) for each in found]
     named, rows_named = at[0][glaring], at[1][glaring]
@@ -89,12 +99,14 @@ def check_gross_errors(
             "such values."
         )
 
-    for kind in ("noise", "residual", "columns"):  # a gross error explains these warnings better
-        job.notices.drop(kind, named)
-    job.notices.add("gross", np.unique(named), message)
+    notices = earlier.without(("noise", "residual", "columns"), named)  # a gross error explains those better
+    notices.add("gross", np.unique(named), message)
+    return notices
 
 
-def _marked_rows(job: Job, problem: Problem, member: int, column: int, value: float, suspect: Tensor) -> int:
+def _marked_rows(
+    problem: Problem, scales: Tensor, member: int, column: int, value: float, suspect: Tensor
+) -> int:
     """How many rows hold a value that recurs, if it is a marker such as −9999; otherwise 0.
 
     A marker is foreign to the other values, and stands out in many of its rows, unlike the level of a step.
@@ -107,31 +119,30 @@ def _marked_rows(job: Job, problem: Problem, member: int, column: int, value: fl
         return 0
     some = rows[:: 1 + len(rows) // _JUDGED]
     suspects = np.c_[np.full_like(some, member), some, np.full_like(some, column)]
-    factors = standing_out(job, job.problem.y, np.array([member]), _GLARING, None, suspects)
+    factors = standing_out(problem, scales, np.array([member]), _GLARING, None, suspects)
     return len(rows) * bool((factors[member, some, column] > _GLARING).mean() > 1 / 4)
 
 
 @torch.no_grad()
 def standing_out(
-    job: Job,
-    values: Tensor,
+    problem: Problem,
+    scales: Tensor,
     members: np.ndarray,
     least: float,
     most: int | None = None,
     suspects: np.ndarray | None = None,
+    is_noisy: bool = False,
 ) -> np.ndarray:
-    """By what factor each of the `values` (members, n, k) stands out.
+    """By what factor each value (members, n, k) stands out, among its neighbours at the `scales`.
 
     A factor below `least` may be given as 0, and so is that of all but the `most` suspect of each member.
-    Without `suspects`, the values are screened for them first.
+    Without `suspects`, the values are screened for them first. If the data `is_noisy`, a suspect that lies
+    apart from its neighbours gets no allowance for that.
     """
-    problem = replace(job.problem.without_centers(), y=values).detach().values_alone()
     counts, factors = problem.counts.long().cpu().numpy(), np.zeros(problem.y.shape)
     if not len(members := members[counts[members] >= _AROUND // 2]):
         return factors
-    problem, scales = problem.take(members), job.initial.scales.detach()[members]
-    if job.plan.tune_scales:
-        scales = scales.new_tensor(usual_scales(problem, job.plan))
+    problem, scales = problem.take(members), scales[members]
     problem = replace(problem, x=(problem.x - problem.origin).div_(scales[:, None]))
     counts, order = counts[members], curve_order(problem.x, problem.mask)
     if suspects is None:
@@ -152,25 +163,18 @@ def standing_out(
             sets = problem.around(near[chunk], owners[chunk]).to(torch.device("cpu"))
             is_suspect = near[chunk].cpu().numpy() == rows[chunk, None]
             factors[members[owners[chunk]], rows[chunk], columns[chunk]] = _confirmed(
-                sets, is_suspect, columns[chunk], least
+                sets, is_suspect, columns[chunk], least, 0 if is_noisy else 2
             )
     return factors
 
 
-def surprises(factor: Factor) -> Tensor:
-    """Each standardised leave-one-out error (members, n, k) over the median one; 0 if it is not notable."""
-    (errors, variance), problem = factor.leave_one_out(), factor.system.problem
-    sizes = (errors.abs() / variance[..., None].sqrt()).nan_to_num(0.0)
-    median = ranked(masked(sizes, problem.mask, torch.nan).mT)[:, None]
-    notable = errors.abs() > NOTABLE_ERROR / 2 * problem.deviations[:, None]
-    return masked((sizes / median.clamp(min=1e-300)).where(notable, 0.0), problem.mask, 0.0)
-
-
-def suspects_among(scores: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The member, row and column of each suspect, the worst first, from the members' `surprises`."""
-    suspects = np.argwhere(scores > _SUSPECT)[(-scores[scores > _SUSPECT]).argsort(kind="stable")]
-    suspects[:, 0] = members[suspects[:, 0]]
-    return suspects
+def _suspects_among(surprises: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The member, row and column of each suspect, with the worst of each member first."""
+    found = []
+    for members, scores in surprises:
+        suspects = np.argwhere(scores > SUSPECT)[(-scores[scores > SUSPECT]).argsort(kind="stable")]
+        found.append(np.c_[members[suspects[:, 0]], suspects[:, 1:]])
+    return np.concatenate(found)
 
 
 def _screened(problem: Problem, counts: np.ndarray, order: Tensor) -> np.ndarray:
@@ -183,7 +187,7 @@ def _screened(problem: Problem, counts: np.ndarray, order: Tensor) -> np.ndarray
         for chunk in spans(len(starts), 4 * tile_elements(order.device) // (size * columns)):
             index = order.take(torch.as_tensor(starts[chunk, None] + np.arange(size), device=order.device))
             scores = _over_the_median(problem.around(index, owners[chunk]))
-            run, rank, column = (scores > _SUSPECT).nonzero().T
+            run, rank, column = (scores > SUSPECT).nonzero().T
             flagged = (
                 torch.column_stack([run, index[run, rank], column, scores[run, rank, column]]).cpu().numpy()
             )
@@ -209,12 +213,14 @@ def _over_the_median(runs: Problem) -> Tensor:
 
 
 @np.errstate(all="ignore")
-def _confirmed(sets: Problem, is_suspect: np.ndarray, columns: np.ndarray, least: float) -> np.ndarray:
+def _confirmed(
+    sets: Problem, is_suspect: np.ndarray, columns: np.ndarray, least: float, growth: int
+) -> np.ndarray:
     """By what factor each suspect, with any others, stands out from the rest of its neighbourhood.
 
     The largest standardised error is removed a few times over, as in Rosner's (1983) generalised ESD test,
     so that gross errors cannot mask each other. On a true peak or step the sizes fall with no such gap.
-    Errors grow with the square of the distance, so a suspect that lies apart must stand out the more.
+    Errors grow with the distance to the power `growth`, so a suspect that lies apart must stand out the more.
     """
     (count, size, _), each = sets.x.shape, np.arange(len(sets))
     offsets = sets.x - sets.x[:, :1]
@@ -235,7 +241,7 @@ def _confirmed(sets: Problem, is_suspect: np.ndarray, columns: np.ndarray, least
         nearest = np.where(removed[at, None], np.inf, distances[at]).min(2)
         usual = np.sort(np.where(removed[at], 0, nearest))[:, -size // 6]
         apart = np.nan_to_num((nearest * is_suspect[at]).sum(1) / usual, nan=1.0)
-        factors[at] = np.maximum(factors[at], drops[at] / apart.clip(1) ** 2)
+        factors[at] = np.maximum(factors[at], drops[at] / apart.clip(1) ** growth)
         worst = sizes.argmax(1)
         removed[each, worst], column = True, precision[each, worst]
         precision -= column[:, :, None] * (column / diagonal[each, worst, None])[:, None]

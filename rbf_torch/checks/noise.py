@@ -4,35 +4,41 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from ..intake import Job
 from ..models import value_range
-from ..ops import CLOSE, Gaps, close_pairs, host_if_few, searcher
+from ..ops import CLOSE, close_pairs, host_if_few, searcher
+from ..routes import Fitted
 from ..solvers import Problem
-from ..support import listing
-from ..tuning import Candidates
+from ..support import Notices, listing
+from .gross_errors import SUSPECT
 
 _DIFFERENT = 0.01  # of the range of y
 
 
-def check_noise(job: Job, candidates: Candidates, gaps: Gaps, consistent: list[int]) -> dict[int, np.ndarray]:
-    """Returns the rows of each member that it has named as close pairs."""
-    problem, plan, notices = job.problem.detach(), job.plan, job.notices
+def check_noise(fitted: Fitted, earlier: Notices) -> tuple[Notices, dict[int, np.ndarray]]:
+    """The notices so far with its own, and the rows of each member that it has named as close pairs."""
+    job, winners, gaps, notices = fitted.job, fitted.winners, fitted.job.gaps, Notices()
+    problem, plan = job.problem.detach(), job.plan
+    assert gaps is not None
+    # A dense solve has the held-out errors. Where none of them stands out, no close pair disagrees either.
+    calm = [members[~(scores > SUSPECT).any((1, 2))] for members, scores in fitted.surprises]
     if plan.tune_smoothing:
         text = (
             "Some columns of y are far noisier than others, yet they share one smoothing. Pass separate=True."
         )
-        notices.add("columns", candidates.misfit.nonzero()[0], lambda _: text)
+        notices.add("columns", winners.misfit.nonzero()[0], lambda _: text)
     if plan.tune_smoothing or problem.centers is not None or problem.directions is not None:
-        return {}
-    missing, interpolates = np.isin(candidates.member, notices.about("residual")), candidates.smoothing == 0
-    unwarned = ~np.isin(candidates.member, list(notices.members))  # an earlier warning explains it better
-    noisy = candidates.misfit & unwarned
+        return earlier + notices, {}
+    missing, interpolates = np.isin(winners.member, earlier.about("residual")), winners.smoothing == 0
+    unwarned = ~np.isin(winners.member, list(earlier.members))  # an earlier warning explains it better
+    noisy = winners.misfit & unwarned
     # Where most sites come in pairs, the median spacing is that within a pair. If another sign points to
     # noise, the width of the gaps is used instead.
     reach = CLOSE * np.where(noisy | missing, np.maximum(gaps.width, gaps.spacing), gaps.spacing)
     reach = reach if plan.has_choices else np.where(missing, reach, reach / 10)
     suspect = (
-        interpolates & (unwarned | missing) & (noisy | missing | ~np.isin(candidates.member, consistent))
+        interpolates
+        & (unwarned | missing)
+        & (noisy | missing | ~np.isin(winners.member, np.concatenate([fitted.consistent, *calm])))
     )
     pairs = (
         _disputed_pairs(problem, gaps.scales[:, 0], np.where(suspect, reach, 0.0)) if suspect.any() else {}
@@ -45,9 +51,8 @@ def check_noise(job: Job, candidates: Candidates, gaps: Gaps, consistent: list[i
             signs += f"Rows {rows} lie very close, two by two, and have different values. "
         return f'{signs}This fit passes through every value. Pass smoothing="auto" to fit the trend instead.'
 
-    notices.drop("residual", list(pairs))
     notices.add("noise", sorted({*noisy.nonzero()[0], *pairs}), message)
-    return pairs
+    return earlier.without(["residual"], pairs) + notices, pairs
 
 
 def _disputed_pairs(problem: Problem, scales: np.ndarray, reach: np.ndarray) -> dict[int, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The weights of a composite: of the layers over the spline, and of the smooth fit place by place."""
+"""The weights of a safe fit: of the layers over the spline, and of the smooth fit place by place."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models import Composite, GlobalSurface, Surface, rms
+from ..models import Blend, GlobalSurface, Layers, Surface, in_layers, rms
 from ..ops import KERNELS, Manifold, host_if_few, maximin_order, nearest_distances, searcher
 from ..solvers import Parameters, Problem, System, solve
 from ..tuning import WORTH_A_STEP
@@ -23,9 +23,12 @@ _SURROUNDING = 8  # sites; a probe lies as far from its own site as the last of 
 
 
 def stacked(
-    smooth: Surface, layers: list[Surface], rows: Tensor, spline: Surface, probes: Tensor, manifold: Manifold
+    smooth: Surface, layers: list[Surface], rows: Tensor, spline: Surface, probes: Tensor, is_local: bool
 ) -> tuple[Surface, Tensor]:
-    """The best sum of the fits, and by how much (k,) those that it rests on differ in the gaps."""
+    """The best sum of the fits, and by how much (k,) those that it rests on differ in the gaps.
+
+    `is_local` says that the smooth fit is made of small systems, none of which spans a gap.
+    """
     x, y = smooth.problem.x, smooth.problem.y
     with torch.no_grad():
         rests = spline.refitted(torch.cat([y, *(y - layer.values(x) for layer in layers)], -1))
@@ -34,8 +37,8 @@ def stacked(
             [rest + layer.values(probes) for rest, layer in zip(others, layers, strict=True)]
         )
         weights = _shrinkage(alone, completed, layers, probes).expand(len(layers), -1) / len(layers)
-    safe = Composite.of(y, layers, rows, weights, spline)
-    winner = _Contest.of(smooth, safe, probes, completed[-1], manifold).winner(smooth, safe)
+    safe = in_layers(Layers(fits=layers, rows=rows, weights=weights), spline)
+    winner = _Contest.of(smooth, safe, probes, completed[-1]).winner(smooth, safe, is_local)
     apart = torch.cat([rms(a - b)[0] for a, b in combinations(completed, 2)])
     # One outlying layer must not decide it. A smooth fit that has any say is sound.
     return winner, torch.minimum(apart.amax(0), 2 * apart.amin(0)) * (winner is safe)
@@ -65,35 +68,33 @@ class _Contest:
 
     @classmethod
     @torch.no_grad()
-    def of(
-        cls, smooth: Surface, safe: Surface, in_gaps: Tensor, finest: Tensor, manifold: Manifold
-    ) -> "_Contest":
+    def of(cls, smooth: Surface, safe: Surface, in_gaps: Tensor, finest: Tensor) -> "_Contest":
         """In the gaps, the smooth fit's variance is at least its squared distance from the `finest` layer."""
-        probes = torch.cat([in_gaps, _beside_sites(smooth, in_gaps.shape[1], manifold)], 1)
+        probes = torch.cat([in_gaps, _beside_sites(smooth, in_gaps.shape[1])], 1)
         count = in_gaps.shape[1]
-        first, second = (surface.variances(probes, manifold)[0] for surface in (smooth, safe))
+        first, second = (surface.variances(probes)[0] for surface in (smooth, safe))
         first[:, :count] = first[:, :count].maximum((smooth.values(in_gaps) - finest).square())
         return cls(
             probes, first, second.minimum(_INFORMATIVE**2 * smooth.problem.y.var(1, keepdim=True)), count
         )
 
     @torch.no_grad()
-    def winner(self, smooth: Surface, safe: Composite) -> Surface:
+    def winner(self, smooth: Surface, safe: Surface, is_local: bool) -> Surface:
         """Either fit alone, unless a blend promises clearly less error than each."""
         advantage = (self.safe / self.smooth).log().nan_to_num(0.0)
         # A nugget tames a fit that sees both sides of a gap.
-        caution = _CAUTION / 3 if smooth.kind == "global" and smooth.state["smoothing"].any() else _CAUTION
+        caution = _CAUTION / 3 if not is_local and smooth.main_fit.smoothing.any() else _CAUTION
         odds = (_STEEPNESS * (advantage - caution)).clamp(-_DECIDED, _DECIDED)
         if self._gain(odds.sigmoid(), self.safe) < caution:
             return safe
         if self._gain(odds.sigmoid(), self.smooth) < _CAUTION / _STEEPNESS:
             return smooth
-        field = _through(self.probes, odds, smooth.state["scales"])
+        field = _through(self.probes, odds, smooth.main_fit.scales)
         # Between the probes, interpolated odds can give weight to a fit that is far off there.
         fresh = self._variance((odds - field.leave_one_out()).sigmoid())
         blend, alone = (variance[:, : self.in_gaps].mean(1).sqrt() for variance in (fresh, self.safe))
         leaks = (blend > WORTH_A_STEP * alone).any()
-        return safe if leaks else safe.blended(smooth, field)
+        return safe if leaks else Blend.of(smooth, safe, field)
 
     def _gain(self, weight: Tensor, alone: Tensor) -> float:
         """The log of a variance over the blend's: on average over the gaps, or at a typical probe."""
@@ -108,16 +109,16 @@ class _Contest:
         return (weight * self.smooth.sqrt() + (1 - weight) * self.safe.sqrt()).square()
 
 
-def _beside_sites(surface: Surface, count: int, manifold: Manifold) -> Tensor:
+def _beside_sites(surface: Surface, count: int) -> Tensor:
     """Probe points at the local spacing from each site, so that clusters and survey lines get their own."""
-    problem, scales = surface.problem, surface.state["scales"]
+    problem, scales = surface.problem, surface.main_fit.scales
     sites = host_if_few((problem.x - problem.origin) / scales, None)[0]
     anchors = sites[0, maximin_order(sites, None, min(count, sites.shape[1]))[0][0]]
     reach = searcher(sites[0])(anchors, min(_SURROUNDING, sites.shape[1]))[0][:, -1:]
     steps = anchors.new_tensor(np.random.default_rng(0).standard_normal(anchors.shape))
     moved = anchors + steps * reach / steps.norm(dim=1, keepdim=True)
     probes = problem.origin + scales * moved.to(scales.device)
-    return manifold.project(probes)
+    return surface.main_fit.manifold.project(probes)
 
 
 def _through(probes: Tensor, values: Tensor, scales: Tensor) -> Surface:
@@ -125,4 +126,6 @@ def _through(probes: Tensor, values: Tensor, scales: Tensor) -> Surface:
     scaled = (probes - probes[:, :1]) / scales
     epsilon = 1 / nearest_distances(scaled, scaled, apart=True).amin(1)
     system = System.of(Problem(probes, values, probes[:, :1]), KERNELS["multiquadric"], 0)
-    return GlobalSurface.of(solve(system, Parameters(epsilon, torch.zeros_like(epsilon), scales.detach())))
+    return GlobalSurface.of(
+        solve(system, Parameters(epsilon, torch.zeros_like(epsilon), scales.detach())), Manifold()
+    )

@@ -1,0 +1,8 @@
+"""Models that take more than one plain fit: for a trend, gaps, levels, coupled columns and gross errors.
+
+A recipe returns a new fit and changes none. `execution` puts them in order.
+"""
+
+from .execution import run, run_many
+from .revising import refitted, updated
+from .robust import Fit, fit_robustly

@@ -1,0 +1,287 @@
+"""A linear trend: in covariates, in other columns' fits, or in the position where the data plainly has one.
+
+Least squares finds the coefficients. What they leave is then fitted by position, as any other data is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..intake import Job, Sources, pooled_by_site
+from ..models import FitTerm, Sum, Surface, Trend, TrendErrors, feature_jets
+from ..ops import (
+    curve_order,
+    gather_rows,
+    is_traced,
+    masked,
+    mean_point,
+    product,
+    selector,
+    spread_rows,
+    without_gradient,
+)
+from ..routes import PATCH_DIMENSIONS, ROUTES, Fitted, one_each
+from ..solvers import Problem
+from ..support import Notices
+from ..tuning import (
+    NEIGHBORHOOD,
+    Candidates,
+    Plan,
+    Regression,
+    TrialLog,
+    covariate_lengths,
+    regress,
+    subsample,
+    tune,
+)
+
+FitByPosition = Callable[[Job], Fitted]
+
+_PLAIN, _PLAIN_IN_MEANS = 0.85, 0.93  # of the variance, of the values or of their local means
+_SAMPLED = 1024  # points that tell it
+_ROUNDING = 1e-10  # a feature that varies by less than this share of its size is constant
+_NO_GRADIENT = (
+    "A trend's coefficients can be differentiated in y, but not in x or the parameters. Detach those, or fit "
+    "without covariates= and coupled=."
+)
+
+
+@dataclass(frozen=True)
+class Features:
+    """Those of a batch, with the fields of a `Trend`. A member with fewer helpers has zeros for the rest."""
+
+    columns: Tensor
+    levels: Tensor
+    helpers: list[list[Surface]]
+    middle: Tensor
+    values: Tensor  # (members, n, features), less their middle
+
+    @classmethod
+    def of(cls, data: Problem, columns: Tensor, levels: Tensor, helpers: list[list[Surface]]) -> "Features":
+        if any(helpers):
+            count = len(columns) + 2 * max(map(len, helpers))
+            each = (
+                feature_jets(x[None], 0, columns, levels, own)[..., 0]
+                for x, own in zip(data.x, helpers, strict=True)
+            )
+            values = torch.cat([pad(own, (0, count - own.shape[2])) for own in each])
+        else:
+            values = feature_jets(data.x, 0, columns, levels, [])[..., 0]
+        middle = mean_point(values.detach(), data.mask)
+        values = masked(values - middle, data.mask, 0.0)
+        varies = values.detach().abs().amax(1, keepdim=True) > _ROUNDING * middle.abs()
+        return cls(columns, levels, helpers, middle[:, 0], values * varies)
+
+    @classmethod
+    def of_position(cls, data: Problem) -> "Features":
+        axes = torch.arange(data.x.shape[2], device=data.x.device)
+        return cls.of(data, axes, torch.full_like(data.x[0, 0], torch.nan), [[]] * len(data))
+
+    def slopes(self, wanted: np.ndarray) -> Tensor:
+        """The contrasts of ordinary least squares, or 0 for the members that are not `wanted`."""
+        return self.values.new_tensor(_least_squares(self.values.numpy(force=True)) * wanted[:, None, None])
+
+    def subtracted(self, data: Problem, contrasts: Tensor) -> Problem:
+        """What the trend with these contrasts leaves of the data."""
+        return replace(data, y=data.y - product(self.values, product(contrasts, data.y)))
+
+    def regressed(self, data: Problem, position: int, winners: Candidates, plan: Plan) -> Regression:
+        """The indicators of one covariate's labels form a group, and each other feature is its own."""
+        groups = np.r_[self.columns.cpu().numpy(), -1 - np.arange(self.middle.shape[1] - len(self.columns))]
+        return regress(data, position, self.values, groups, winners, plan)
+
+    def trend(self, regression: Regression, members: np.ndarray, data: Problem, left: Problem) -> Trend:
+        """Of some members, from their `data` and what the trend leaves of it. Only one may have helpers."""
+        helpers = self.helpers[members[0]]
+        count, own = len(self.columns) + 2 * len(helpers), regression.take(members)
+        contrasts = own.contrasts[:, :count, : data.y.shape[1]]
+        variances = left.deviations.square().clamp(min=1e-300)[..., None, None]
+        return Trend(
+            columns=self.columns,
+            levels=self.levels,
+            helpers=helpers,
+            middle=selector(members)(self.middle)[:, :count],
+            contrasts=contrasts,
+            coefficients=product(contrasts, data.y),
+            spread=own.covariance[..., :count, :count] / variances,
+        )
+
+
+def with_trend(job: Job, fit: FitByPosition, helpers: list[list[Surface]] | None = None) -> Fitted:
+    """`helpers` holds, for each coupled column, the fits of those that inform it."""
+    problem, layout = job.problem, job.layout
+    if layout.covariates or any(helpers or ()):
+        return _with_covariates(job, fit, helpers or [[]] * len(problem))
+    if not (is_sloping := _slopes_plainly(job)).any():
+        return fit(job)
+    features = Features.of_position(problem)
+    slopes = features.slopes(is_sloping)
+    rest = fit(replace(job, problem=features.subtracted(problem, slopes)))
+    regression = Regression(slopes, covariance_of_slopes(problem, slopes, rest.winners, job.plan))
+    return _summed(job, features, regression, rest, None, None)
+
+
+def covariance_of_slopes(problem: Problem, contrasts: Tensor, winners: Candidates, plan: Plan) -> Tensor:
+    """How well a plane is known shows only with the kernel that has won. A member without one gets 0."""
+    sample = subsample(problem.detach().without_centers(), _SAMPLED // 4, 0)
+    regression = Features.of_position(sample).regressed(sample, problem.x.shape[2], winners, plan)
+    return regression.covariance * contrasts.flatten(1).any(1)[:, None, None, None]
+
+
+def _with_covariates(job: Job, fit: FitByPosition, helpers: list[list[Surface]]) -> Fitted:
+    """A first race has the features in its tail, so that their effect does not distort the covariance."""
+    problem, layout, log = job.problem, job.layout, TrialLog()
+    terms = [(at, code) for at in layout.covariates for code in layout.labels.get(at, {0: np.nan}).values()]
+    columns = torch.tensor(
+        [layout.owners.index(at) for at, _ in terms], dtype=torch.int64, device=problem.x.device
+    )
+    features = Features.of(problem, columns, problem.x.new_tensor([code for _, code in terms]), helpers)
+    located, tail = job.along(layout.position), features.values.detach()
+    plan = replace(
+        located.plan, score="auto", diagnosed=False, degree=job.plan.degree if job.plan.is_definite else None
+    )
+    plan = replace(plan, tune_smoothing=plan.tune_smoothing or problem.centers is not None)
+    pilot = replace(
+        located.problem.without_centers(), covariates=tail / tail.abs().amax(1, True).clamp(min=1e-300)
+    )
+    winners = tune(pilot, located.initial, plan, log, NEIGHBORHOOD)
+    numeric = columns[features.levels.isnan() & tail[..., : len(columns)].flatten(0, 1).any(0)].tolist()
+    wider, axes, winners = _with_curved_effects(job, numeric, pilot, winners, plan)
+    regression = features.regressed(problem.along(axes), len(layout.position), winners, plan)
+    contrasts = without_gradient(
+        regression.contrasts, _NO_GRADIENT, problem.x, *job.initial.tensors().values()
+    )
+    left, pooling = without_repeats(
+        replace(wider, problem=features.subtracted(problem, contrasts)).along(axes)
+    )
+    # Gaps that are known were measured in the position, or in the axes that an earlier trend chose.
+    same_axes = job.gaps is not None and job.gaps.probes.shape[2] == len(axes) == len(layout.position)
+    rest = fit(left if same_axes else replace(left, gaps=None))
+    rest = replace(rest, log=log + rest.log)
+    return _summed(
+        job, features, replace(regression, contrasts=contrasts), rest, columns.new_tensor(axes), pooling
+    )
+
+
+def _with_curved_effects(
+    job: Job, numeric: list[int], pilot: Problem, winners: Candidates, plan: Plan
+) -> tuple[Job, list[int], Candidates]:
+    """The job, its axes and their winners, once the `numeric` covariates with curved effects are axes."""
+    position = job.layout.position
+    room = (
+        PATCH_DIMENSIONS - plan.manifold.dimensions(len(position)) if job.route == "patches" else len(numeric)
+    )
+    if not plan.tune_epsilon or not (
+        found := covariate_lengths(pilot, job.problem.x[..., numeric], winners, plan, room)
+    ):
+        return job, position, winners
+    added, lengths, scales = (
+        [numeric[at] for at in found],
+        np.column_stack([*found.values()]),
+        job.initial.scales,
+    )
+    # The fit's own race starts from the given scales, so the new ones keep their proportion to those.
+    ratio = np.exp(np.log(scales[:, position].numpy(force=True) / winners.scales).mean(1, keepdims=True))
+    scales = scales.index_copy(
+        1, torch.tensor(added, device=scales.device), scales.new_tensor(lengths * ratio)
+    )
+    wider = replace(job, initial=replace(job.initial, scales=scales))
+    return wider, position + added, replace(winners, scales=np.c_[winners.scales, lengths])
+
+
+def _slopes_plainly(job: Job) -> np.ndarray:
+    """Which members are mostly a plane. A kernel alone would let that slope fade beyond the data.
+
+    Noise and short cycles do not reach far, so it is enough if the means of runs of neighbours are one.
+    """
+    problem, plan, (members, count, axes) = job.problem, job.plan, job.problem.x.shape
+    is_left_to_us = len(plan.kernels) > 1 and plan.degree is None and not plan.manifold.spheres
+    is_plain = problem.centers is None and problem.directions is None
+    if not (is_left_to_us and is_plain) or is_traced(problem.x, *job.initial.tensors().values()):
+        return np.zeros(members, dtype=bool)
+    sample = problem.detach()
+    if count > _SAMPLED:
+        sample = sample.rows(
+            torch.as_tensor(spread_rows(count, _SAMPLED), device=problem.x.device).expand(members, -1)
+        )
+    counts, runs = sample.counts.long().cpu().numpy(), 4 * axes + 8
+    sites = (sample.x - sample.origin) / (sample.x.amax(1, True) - sample.x.amin(1, True)).clamp(min=1e-300)
+    both = gather_rows(torch.cat([sites, sample.y], 2), curve_order(sites, sample.mask)).cpu().numpy()
+    run = np.arange(both.shape[1]) * runs // counts[:, None]  # padding lies beyond the last
+    is_real, belongs = (run < runs)[..., None], run[:, None] == np.arange(runs)[:, None]
+    both = (both - both.mean(1, keepdims=True, where=is_real)) * is_real
+    means = belongs @ both / belongs.sum(2, keepdims=True).clip(1)
+    slopes = np.zeros(members, dtype=bool)
+    for table, share in ((both, _PLAIN), (means - means.mean(1, keepdims=True), _PLAIN_IN_MEANS)):
+        x, y = np.split(table, [axes], 2)
+        left = np.square(y - x @ (_least_squares(x) @ y)).sum(1)
+        slopes |= (left < (1 - share) * np.square(y).sum(1)).all(1) & (counts >= runs)
+    return slopes & slopes.all() if plan.one_kernel else slopes
+
+
+def _least_squares(x: np.ndarray) -> np.ndarray:
+    """The matrices (members, d, n) from values at centred sites to slopes, within what the sites span."""
+    sizes = np.abs(x).max(1, keepdims=True).clip(1e-300)
+    return np.linalg.pinv(x / sizes, 1e-4) / sizes.transpose(0, 2, 1)
+
+
+def _summed(
+    job: Job,
+    features: Features,
+    regression: Regression,
+    rest: Fitted,
+    axes: Tensor | None,
+    pooling: Sources | None,
+) -> Fitted:
+    """The job's fit, from that of what its trend leaves. Members that share a surface share a sum."""
+
+    def total(members: np.ndarray, fit: Surface) -> Surface:
+        data = job.problem.without_centers().take(members)
+        data = data.unpadded() if fit.problem.mask is None else data
+        trend = features.trend(regression, members, data, fit.problem)
+        if not trend.middle.shape[1]:  # a coupled column that no other informs
+            return fit
+        by_row = {} if pooling is None else {"row": pooling.row, "share": pooling.share}
+        by_row = {name: selector(members)(value)[:, : data.y.shape[1]] for name, value in by_row.items()}
+        return Sum(terms=[trend, FitTerm(fit=fit, axes=axes, **by_row)], rule=TrendErrors, **data.state())
+
+    built = one_each(rest.singles()) if any(features.helpers) else rest.built
+    return replace(
+        rest,
+        job=replace(job, route=rest.job.route, why=rest.job.why, gaps=rest.job.gaps),
+        built=[(members, total(members, fit)) for members, fit in built],
+        remarks=("on what a linear trend leaves", *rest.remarks),
+    )
+
+
+def without_repeats(job: Job) -> tuple[Job, Sources | None]:
+    """Rows that differ only in their covariates share a site, which only a dense smoothing fit can take."""
+    smooths = job.plan.tune_smoothing or bool(job.initial.smoothing.all())
+    can_take_them = job.problem.centers is not None or (smooths and not ROUTES[job.route].local)
+    if can_take_them or not job.layout.covariates:
+        return job, None
+    problem, pooling = pooled_by_site(job.problem)
+    if pooling is None:
+        return job, None
+    notices = Notices()
+    if not smooths:
+        apart = (pooling.spread(problem.y) - job.problem.y).abs().nan_to_num(0.0).amax(1)
+        text = (
+            "Some rows share a position, and differ by more than their covariates explain, so their mean is "
+            'interpolated. If the data is noisy, pass smoothing="auto".'
+        )
+        notices.add(
+            "repeats", (apart > 1e-3 * job.problem.deviations).any(1).nonzero()[:, 0].tolist(), text.format
+        )
+    # A warning names the user's rows, which now lead to the pooled ones.
+    rows = (
+        pooling.row
+        if job.sources is None
+        else pooling.row.gather(1, job.sources.row.clamp(min=0).to(pooling.row))
+    )
+    sources = replace(job.sources or pooling, row=rows)
+    return replace(job, problem=problem, sources=sources, notices=job.notices + notices), pooling
