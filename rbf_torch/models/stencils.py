@@ -1,5 +1,6 @@
 """RBF-FD weights as a sparse matrix: the checks of the input, the defaults, and the search for the sites."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -24,6 +25,9 @@ from .functionals import check_finite, read_derivative
 
 _ROUNDING = 1e-6  # a stencil that misses a monomial by less than this is exact
 _FAR_OFF = 0.25  # of a stencil's radius
+_OFF_PLANE = 0.02  # the same for a linear field across a plane that holds all the sites
+_TRADES = 3  # the most sites of a stencil that give way to farther ones
+_MOST_GROWTH = 10.0  # of the bound on a stencil's error, by those trades
 
 
 def stencil_map(
@@ -37,23 +41,46 @@ def stencil_map(
         return Sparse.by_rows(
             points.new_zeros(0, size, dtype=torch.int64), points.new_zeros(0, size), len(sites)
         )
-    nearest = searcher(sites.detach())
+    nearest, span = searcher(sites.detach()), cache(lambda: _span(sites.detach()))
 
-    def solved(chunk: slice) -> tuple[Tensor, Tensor, Tensor]:
-        centres, factors = points[chunk], terms[chunk]
-        distances, rows = nearest(centres, size)
-        rows, radii = sorted_values(rows.int()), distances[:, -1]
+    def weighed(centres: Tensor, factors: Tensor, rows: Tensor, radii: Tensor, trades: int) -> list[Tensor]:
+        """The rows, the weights, their miss of a monomial, and whether they fall short of a linear field."""
+        rows = sorted_values(rows.int())
         offsets = take_rows(sites, rows) - centres[:, None]
         weights, missed = stencil_weights(offsets, radii, factors, degree)
-        if not asked.order and len(flat := (missed > _ROUNDING).nonzero()[:, 0]):
-            again = stencil_weights(_along_principal_axes(offsets[flat]), radii[flat], factors[flat], degree)
-            weights, missed = weights.index_copy(0, flat, again[0]), missed.index_copy(0, flat, again[1])
-        return rows, weights, missed
+        if asked.order or not len(flat := (missed > _ROUNDING).nonzero()[:, 0]):
+            return [rows, weights, missed, torch.zeros_like(radii, dtype=torch.bool)]
+        again = stencil_weights(_along_principal_axes(offsets[flat]), radii[flat], factors[flat], degree)
+        weights, missed = weights.index_copy(0, flat, again[0]), missed.index_copy(0, flat, again[1])
+        gaps, (spanned, rounding, width) = product(weights[:, None], offsets).detach()[:, 0], span()
+        is_short = product(gaps, spanned).norm(dim=1) > rounding.maximum(_ROUNDING * radii)
+        found = [rows, weights, missed, is_short | (gaps.norm(dim=1) > _OFF_PLANE * radii)]
+        if trades == min(_TRADES, size - 1, len(sites) - size) or not len(short := is_short.nonzero()[:, 0]):
+            return found
+        # The nearest sites on a curved surface can be too flat to give the slope across it. The farthest of
+        # them then gives way to the site that stands out most along the gap, from ever wider surroundings.
+        centres, rows, radii, lengths = centres[short], rows[short], radii[short], offsets[short].norm(dim=2)
+        around = nearest(centres, min(len(sites), size * 4 ** (trades + 1)))[1]
+        heights = product(take_rows(sites.detach(), around), gaps[short, :, None])[..., 0]
+        heights = (heights - heights[:, :1]).abs().where((around[..., None] != rows[:, None]).all(2), -1)
+        farthest = (lengths * (lengths <= (1 + _ROUNDING) * radii[:, None])).argmax(1, keepdim=True)
+        rows = rows.long().scatter(1, farthest, around.gather(1, heights.argmax(1, keepdim=True)))
+        other = weighed(centres, factors[short], rows, radii, trades + 1)
+        # These sums bound the error on a curved field, which a slope from far away raises. The gap
+        # is an error too, and is weighed against them for a field that bends over the width of the sites.
+        before = (weights[short].abs() * lengths**2).sum(1) + radii**2
+        after = (other[1].abs() * (take_rows(sites, other[0]) - centres[:, None]).square().sum(2)).sum(1)
+        better = ~other[3] & (after < _MOST_GROWTH * before + gaps[short].norm(dim=1) * width)
+        return [old.index_copy(0, short[better], new[better]) for old, new in zip(found, other, strict=True)]
+
+    def solved(chunk: slice) -> list[Tensor]:
+        distances, rows = nearest(points[chunk], size)
+        return weighed(points[chunk], terms[chunk], rows, distances[:, -1], 0)
 
     with bar("solving", len(points), "stencils") as advance:
         parts = map_chunks(solved, len(points), max(1, 32 * tile_elements(device) // size**2), False, advance)
-    rows, weights, missed = map(torch.cat, zip(*parts, strict=True))
-    _check_solved(missed, asked.order, size, degree)
+    rows, weights, missed, is_short = map(torch.cat, zip(*parts, strict=True))
+    _check_solved(missed + is_short, asked.order, size, degree)
     return Sparse.by_rows(rows, weights, len(sites))
 
 
@@ -61,6 +88,13 @@ def _along_principal_axes(offsets: Tensor) -> Tensor:
     """Widest first, so that the monomials that a flat stencil leaves out are those across it."""
     spread = offsets.detach() - offsets.detach().mean(1, keepdim=True)
     return product(offsets, torch.linalg.eigh(product(spread.mT, spread))[1].flip(-1))
+
+
+def _span(sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The directions in which the sites spread beyond their rounding, that rounding, and their width."""
+    rounding = sites.abs().max() * torch.where((sites.float() == sites).all(), 2e-7, 1e-13)
+    _, widths, axes = torch.linalg.svd((sites - sites.mean(0)) / len(sites) ** 0.5, full_matrices=False)
+    return axes.mT * (widths > rounding), rounding, widths.norm()
 
 
 def _read_points(x: Any, queries: Any, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -117,7 +151,8 @@ def _check_solved(missed: Tensor, order: int, size: int, degree: int) -> None:
     if rows := _where(missed > _FAR_OFF):
         warn(
             f"Queries {rows} lie off the line or surface that holds their {size} nearest sites, and the "
-            "values are taken to be constant across it. Raise size, or check that the points belong together."
+            "values are taken to be constant across it, so even a linear field may not be mapped exactly. "
+            "Raise size, or check that the points belong together."
         )
 
 

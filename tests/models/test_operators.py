@@ -117,6 +117,31 @@ def test_stencils_map_between_meshes_of_a_surface(shape, rng):
     assert (operator.T @ expected).sum() == pytest.approx(expected.sum())
 
 
+@pytest.mark.parametrize("reference", [False, True])
+@pytest.mark.parametrize("curvature", [2.0, 0.01])
+@pytest.mark.parametrize("mesh", ["scattered", "stretched grid"])
+def test_stencils_map_a_rotation_on_a_curved_surface(mesh, curvature, reference, rng):
+    def cylinder(u, v):
+        return np.c_[np.sin(curvature * u) / curvature, v, np.cos(curvature * u) / curvature]
+
+    grid = np.reshape(np.meshgrid(np.linspace(0, 1, 12), np.linspace(0, 1, 80)), (2, -1))
+    x = cylinder(*(rng.random((2, 900)) if mesh == "scattered" else grid))
+    queries, spin = cylinder(*rng.random((2, 300))), np.array([0.3, -0.2, 0.1])
+    for degree in (1, 2) if mesh == "scattered" else (1,):  # a few lines of sites determine no quadratic
+        with reference_only(reference):
+            operator = rt.stencils(x, queries, degree=degree)
+        assert_allclose(operator @ np.cross(spin, x), np.cross(spin, queries), rtol=0, atol=1e-7)
+
+
+def test_stencils_warn_where_a_linear_field_is_out_of_reach(rng):
+    u, v = rng.random((2, 900))
+    for height, offset in [(1e-6 * u**2, 1e-4), (0 * u, 5e-3)]:
+        x = np.c_[u, v, height]
+        with pytest.warns(rt.FitWarning, match="linear field"):
+            operator = rt.stencils(x, x + np.array([0, 0, offset]), degree=1)
+        assert abs(operator.to_scipy()).sum(1).max() < 10  # an exact slope would take 100 or more
+
+
 def test_stencil_refusals(rng):
     x = rng.random((60, 2))
     flat = np.c_[x, np.zeros(60)]
