@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..benchmark.harness import Row, as_markdown
+from ..jobs.large import faults, large_job, large_summary
 from ..jobs.scoring import summary
 from . import import_from
 from .cases import CASES, random_jobs, seconds
@@ -21,12 +22,13 @@ _CHECKOUT = Path(__file__).resolve().parents[2]
 
 
 @click.command()
-@click.option("--release", default="6dbb5eb", show_default=True, help="The commit to compare with.")
+@click.option("--release", default="3bfab49", show_default=True, help="The commit to compare with.")
 @click.option("--seed", default=100, show_default=True, type=click.IntRange(0))
 @click.option("--repeats", default=3, show_default=True, type=click.IntRange(0), help="Timings of each side.")
 @click.option("--jobs", default=400, show_default=True, type=click.IntRange(0), help="Random jobs.")
+@click.option("--large", default=16, show_default=True, type=click.IntRange(0), help="Large random jobs.")
 @click.option("--only", default="", help="Time only the work whose name holds this text.")
-def main(release: str, seed: int, repeats: int, jobs: int, only: str) -> None:
+def main(release: str, seed: int, repeats: int, jobs: int, large: int, only: str) -> None:
     """Print how many times faster than its peers the library is, and how accurate, now and in a release."""
     names = [name for name in CASES if only in name and repeats]
     with (
@@ -35,6 +37,8 @@ def main(release: str, seed: int, repeats: int, jobs: int, only: str) -> None:
         _worker(_exported(release, Path(folder))) as before,
     ):
         for line in as_markdown(_rows(now, before, names, seed, repeats, jobs)):
+            click.echo(line)
+        for line in _large_lines(now, before, seed, large) if large else ():
             click.echo(line)
 
 
@@ -62,6 +66,19 @@ def _rows(
         )
         for version, results in (("Release", old_jobs), ("Now", new_jobs)):
             yield from ({"Version": version} | row for row in summary(results, old_jobs))
+
+
+def _large_lines(now: Executor, before: Executor, seed: int, count: int) -> Iterator[str]:
+    """The sides take turns at each job, so that a change in the machine's load slows both."""
+    pairs = [
+        [side.submit(large_job, seed, number, warm_up=True).result() for side in (before, now)]
+        for number in range(count)
+    ]
+    old, new = (pd.DataFrame(list(rows)) for rows in zip(*pairs, strict=True))
+    versions = {"Release": old, "Now": new}
+    yield from as_markdown({"Version": name} | large_summary(rows, old) for name, rows in versions.items())
+    yield ""
+    yield from (f"{name}: {line}" for name, rows in versions.items() for line in faults(rows))
 
 
 def _worker(folder: Path) -> Executor:

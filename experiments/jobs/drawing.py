@@ -31,7 +31,7 @@ def random_job(rng: Generator) -> Job:
     axes = int(rng.choice([1, 2, 3, 4, 6, 8], p=[0.2, 0.35, 0.2, 0.1, 0.08, 0.07]))
     count = max(int(10 * 70 ** rng.random()), 2 * axes + 4)
     sampling, kind = rng.choice(SAMPLINGS), rng.choice(FIELDS)
-    x, function = _sites(sampling, count, axes, rng), _field(kind, axes, rng)
+    x, function = draw_sites(sampling, count, axes, rng), draw_field(kind, axes, rng)
     noise = function(x).std() * 0.01 * 30 ** rng.random() * (rng.random() < 1 / 3)
     return _job(f"{sampling}, {kind}", x, function, lambda points: np.full(len(points), noise), rng)
 
@@ -40,7 +40,7 @@ def uneven_job(rng: Generator) -> Job:
     """The roughness or the noise changes from place to place."""
     axes, kind = int(rng.choice([1, 2, 2, 3])), rng.choice(UNEVEN)
     x = rng.random((int(rng.uniform(60, 300) * axes), axes))
-    smooth, across, centre = _field("waves", axes, rng), _plane(axes, rng), rng.uniform(0.3, 0.7, axes)
+    smooth, across, centre = draw_field("waves", axes, rng), _plane(axes, rng), rng.uniform(0.3, 0.7, axes)
     ripples = _waves(axes, rng, 40, 10, 60)
     extras: dict[str, Field] = {
         "fault": lambda p: 2.0 * (across(p) > 0),
@@ -59,7 +59,7 @@ def even_noise_job(rng: Generator) -> Job:
     """One noise level everywhere, so that a local scale has nothing to gain."""
     axes, noise = int(rng.choice([1, 2, 2, 3, 5])), 0.03 * 10 ** rng.random()
     x = rng.random((int(50 * 12 ** rng.random()), axes))
-    return _job("even noise", x, _field("waves", axes, rng), lambda p: np.full(len(p), noise), rng)
+    return _job("even noise", x, draw_field("waves", axes, rng), lambda p: np.full(len(p), noise), rng)
 
 
 FAMILIES: dict[str, tuple[Callable[[Generator], Job], int]] = {
@@ -82,7 +82,7 @@ def _job(name: str, x: np.ndarray, function: Field, noise: Field, rng: Generator
     return Job(name, x, y, queries, function(queries), measured, options)
 
 
-def _sites(sampling: str, count: int, axes: int, rng: Generator) -> np.ndarray:
+def draw_sites(sampling: str, count: int, axes: int, rng: Generator) -> np.ndarray:
     x = rng.random((count, axes))
     if sampling == "cluster":
         x[count // 2 :] = x[0] + 0.003 * 10 ** rng.random() * rng.standard_normal(x[count // 2 :].shape)
@@ -98,7 +98,7 @@ def _sites(sampling: str, count: int, axes: int, rng: Generator) -> np.ndarray:
     return x
 
 
-def _field(kind: str, axes: int, rng: Generator) -> Field:
+def draw_field(kind: str, axes: int, rng: Generator) -> Field:
     across, centre, width = _plane(axes, rng), rng.uniform(0.25, 0.75, axes), rng.uniform(0.15, 0.4)
     gentle, form = _waves(axes, rng, 2, 1, 3), rng.standard_normal((axes, axes))
     fields: dict[str, Field] = {

@@ -13,7 +13,7 @@ import rbf_torch as rt
 from ..benchmark.harness import Row, geometric_mean, rms
 from .drawing import Job
 
-_ROUNDING = 1e-12  # of the spread of y; smaller errors and scores count as equal
+ROUNDING = 1e-12  # of the spread of y; smaller errors and scores count as equal
 
 
 def interval_score(errors: np.ndarray, std: np.ndarray) -> float:
@@ -32,7 +32,7 @@ def measure(job: Job, **options: Any) -> Row:
             if job.options
             else RBFInterpolator(job.x, job.y)
         )
-    values, std, floor = model(job.queries), model.std(job.queries), _ROUNDING * job.y.std()
+    values, std, floor = model(job.queries), model.std(job.queries), ROUNDING * job.y.std()
     errors = values - job.measured
     return {
         "error": rms(values - job.truth) + floor,
