@@ -133,7 +133,8 @@ def stencils(
     """Compute sparse RBF-FD weights, which give a value or a derivative at each query from its nearest sites.
 
     Each stencil is a cubic spline with a polynomial, and is exact on polynomials of its degree. No values are
-    needed, and nothing is tuned. Values can be mapped from sites that lie on a plane or a curved surface.
+    needed, and nothing is tuned. Values can be mapped from sites that lie on a plane or a curved surface,
+    where only linear fields are sure to be exact.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Every kind of surface, under every recipe that can hold it, on data so small that each law can run on it."""
+"""Every kind of surface, under every recipe that can hold it, on data so small that all laws can run."""
 
 from contextlib import contextmanager
 from dataclasses import replace
@@ -33,15 +33,15 @@ SURFACES = {
     "layers of least squares": ("lines", {"method": "centers"}, "layers(least squares)"),
     "layers of patches": ("lines", {"method": "auto"}, "layers(layers(patches))"),
     "layers of neighbors": ("lines", {"method": "neighbors"}, "layers(layers(neighbors))"),
-    "blend": ("cluster", {}, "blend(dense, layers(dense))"),
-    "blend of patches": ("cluster", {"method": "patches"}, "blend(patches, layers(layers(patches)))"),
+    "blend": ("cluster", NOISY, "blend(dense, layers(dense))"),
+    "blend of patches": ("cluster", {"method": "patches"} | NOISY, "blend(patches, layers(layers(patches)))"),
 }
 RECIPES = {
     "alone": ({}, "{}"),
     "plane": ({}, "trend({})"),
     "covariates": ({"covariates": True}, "trend({})"),
     "pooled": ({"covariates": True, "rows": "repeated"}, "trend({})"),
-    "coupled": ({"columns": "coupled"}, "trend({})"),
+    "coupled": ({"columns": "coupled"} | NOISY, "trend({})"),
     "robust": ({"robust": True}, "{}"),
     "batch": ({"batch": (2,), "covariates": True}, "trend({})"),
 }
@@ -86,7 +86,7 @@ def draw_sites(sampling, rng):
     if sampling == "lines":
         x[:, 1] = (np.arange(len(x)) % 3 + 0.25 + 0.1 * np.sin(3 * x[:, 0])) / 2.6
     if sampling == "cluster":
-        x[25:] = 0.4 + 0.02 * x[25:]
+        x[25:] = 0.4 + 0.05 * x[25:]
     return x[np.abs(x[:, 0] - 0.7) > 0.15] if sampling == "noisy lake" else x
 
 
@@ -110,7 +110,7 @@ def draw_of(surface, recipe, has_own_kernel, seed):
         return np.stack([values, values - detail + np.sin(5 * v)], -1) if recipe == "coupled" else values
 
     y = field(x)
-    y += rng.standard_normal(y.shape) * (0.1 if is_noisy else 0.03 * ("smoothing" in chosen))
+    y += rng.standard_normal(y.shape) * (0.1 if is_noisy else 0.002 * ("smoothing" in chosen | more))
     if recipe == "coupled":
         y[1:40:10, 0] = np.nan
     if recipe == "robust":
@@ -119,7 +119,9 @@ def draw_of(surface, recipe, has_own_kernel, seed):
     chosen = draw.chosen | {"sites": "lines" if sampling == "lines" else None, "rows": None}
     chosen["kernel"] = "own" if has_own_kernel else "auto"
     name = f"{surface}, {recipe}{', own kernel' * has_own_kernel}"
-    return replace(draw, chosen=chosen, arguments=arguments, field=field, name=name, nesting=outer.format(inner))
+    return replace(
+        draw, chosen=chosen, arguments=arguments, field=field, name=name, nesting=outer.format(inner)
+    )
 
 
 def can_nest(surface, recipe, has_own_kernel):

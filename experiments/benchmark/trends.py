@@ -1,8 +1,10 @@
 """Covariates, coupled columns and plain trends: the error with each, beside that without."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -96,6 +98,30 @@ def _time(settings: Settings) -> float:
     return with_them.over(without)
 
 
+def _batches(settings: Settings) -> Iterator[tuple[str, float]]:
+    """256 data sets of 100 points, with a slope and with a covariate, beside the same without."""
+    x, queries = settings.rng(9).random((256, 100, 3)), settings.rng(10).random((50, 3))
+    level = np.sin(4 * x[..., 0]) * np.cos(3 * x[..., 1])
+    models = [
+        rt.fit(x[..., :2], level),
+        rt.fit(x[..., :2], level + 8 * x[..., 0]),
+        rt.fit(x, level + x[..., 2], covariates=[2]),
+    ]
+    with TemporaryDirectory() as folder:
+        works: dict[str, Callable[[rt.Model, np.ndarray], Any]] = {
+            "predict": lambda model, at: [model(at) for _ in range(100)],
+            "std": lambda model, at: deepcopy(model).std(at),
+            "save": lambda model, _: deepcopy(model).save(f"{folder}/batch.rbf"),
+        }
+        for name, work in works.items():
+            sides: list[Any] = [
+                partial(work, model, queries[:, : model.points.shape[-1]]) for model in models
+            ]
+            plain, *others = in_turn(sides, 2 + settings.repeats)
+            for kind, other in zip(("a slope", "a covariate"), others, strict=True):
+                yield f"A batch with {kind}, {name}: time over that without", other.over(plain)
+
+
 def trends(settings: Settings) -> Iterator[Row]:
     ratios: dict[str, Any] = {
         "Five covariates of pure noise: error over that without": _idle_covariates,
@@ -114,5 +140,6 @@ def trends(settings: Settings) -> Iterator[Row]:
         figures += [
             *_public(settings),
             ("100,000 points, three covariates: time over that without", _time(settings)),
+            *_batches(settings),
         ]
     yield from ({"Job": words, "Result": float(figure)} for words, figure in figures)

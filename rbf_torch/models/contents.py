@@ -1,6 +1,6 @@
 """The one record that a model holds: its surfaces, its frame and its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..intake import Layout
+from ..tuning import TrialLog
 from .frame import Frame
 from .report import Report
 from .surface import Surface
@@ -35,6 +36,15 @@ class Contents:
     def search(self) -> dict[str, Any] | None:
         """The fields of the `BayesSearch` that tuned it, if one did."""
         return self.report._search
+
+    @property
+    def log(self) -> TrialLog:
+        return self.report._log
+
+    def figures(self, wanted: Iterable[str]) -> dict[str, Tensor]:
+        """The report's errors that are known already, and those that are `wanted`."""
+        known = self.report._figures
+        return {name: getattr(self.report, f"_{name}") for name in (*wanted, *known) if name != "residuals"}
 
     def data(self, member: int, column: int) -> tuple[Tensor, Tensor]:
         """The sites (n, d) and values (n,) of one column of one data set, in the user's terms."""

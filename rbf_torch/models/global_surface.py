@@ -116,8 +116,8 @@ class GlobalSurface(KernelSurface):
         same = all(torch.equal(getattr(old, name), getattr(problem, name)[:, :count]) for name in "xy")
         if not (plain and same and count < problem.x.shape[1] <= 2 * count):
             return None
-        if "factors" in self._cache:  # it holds all the rows, and so needs no border
-            self._cache.pop("extension", None)
+        if "factors" in self._memo:  # it holds all the rows, and so needs no border
+            self._memo.pop("extension", None)
         if (extension := self.cached("extension", lambda: Extension.of(self._factors), True)) is None:
             return None
         extension, solution = extension.solve(problem)
@@ -133,7 +133,7 @@ class GlobalSurface(KernelSurface):
         return factors.at(Factor.predictive, asked)
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
-        kept = self._factors if "factors" in self._cache else None
+        kept = self._factors if "factors" in self._memo else None
         return self.solution.leave_one_out(kept)[:, rows]
 
     def cross_validation(self) -> Tensor:

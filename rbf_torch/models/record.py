@@ -33,7 +33,7 @@ class Record(torch.nn.Module):
 
     def __init__(self, **fields: Any) -> None:
         super().__init__()
-        self._cache: dict[str, tuple[list[Any], Any, list[Tensor]]] = {}
+        self._memo: dict[str, tuple[list[Any], Any, list[Tensor]]] = {}
         for name in self.field_names:
             value = fields.pop(name, None)
             if name in self.tensor_names:
@@ -65,16 +65,16 @@ class Record(torch.nn.Module):
             stamp = [(value.data_ptr(), value._version, value.requires_grad) for value in buffers]
         except RuntimeError:  # tensors made in inference mode do not count their changes
             return derive()
-        if name not in self._cache or self._cache[name][0] != stamp:
+        if name not in self._memo or self._memo[name][0] != stamp:
             with torch.inference_mode(False), torch.no_grad():
                 # The entry holds the buffers, so that no other tensor can take their addresses.
-                self._cache[name] = stamp, derive(), buffers
-        return self._cache[name][1]
+                self._memo[name] = stamp, derive(), buffers
+        return self._memo[name][1]
 
     def forget(self) -> Self:
         """Free what was cached, such as a factor."""
         for module in self.modules():
-            vars(module).get("_cache", {}).clear()
+            vars(module).get("_memo", {}).clear()
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -83,14 +83,14 @@ class Record(torch.nn.Module):
             changed = fn(value)
             return changed if changed.dtype == value.dtype else value.to(changed.device)
 
-        self._cache.clear()
+        self._memo.clear()
         return super()._apply(keeping_dtype, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         # A graph can be neither copied nor pickled.
         detached = {name: value.detach() for name, value in self.tensors().items()}
-        return super().__getstate__() | {"_cache": {}, "_buffers": detached}
+        return super().__getstate__() | {"_memo": {}, "_buffers": detached}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         buffers = dict.fromkeys(self.tensor_names) | state["_buffers"]
-        super().__setstate__(state | {"_cache": {}, "_buffers": buffers})
+        super().__setstate__(state | {"_memo": {}, "_buffers": buffers})

@@ -91,10 +91,11 @@ class Report:
         seconds: float,
         search: dict[str, Any] | None,
         stages: dict[str, str],
+        figures: dict[str, Tensor] | None = None,
     ) -> None:
         self.method, self.seconds, self.stages = method, seconds, stages
         self._surfaces, self._frame, self._log, self._search = surfaces, frame, log, search
-        self._figures: dict[str, Tensor] = {}  # those that have been measured
+        self._figures = figures or {}  # those that have been measured
         if columns := frame.layout.separate:
             reasons = [
                 "; ".join(dict.fromkeys(reasons[at : at + columns])) for at in range(0, len(reasons), columns)

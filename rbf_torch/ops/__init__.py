@@ -14,7 +14,6 @@ from .expansions.functional import Asked, Functional, is_value
 from .expansions.hermite import (
     HermiteExpansion,
     HermitePartition,
-    hermite_monomials,
     takes_gradient_data,
 )
 from .expansions.matrix import assemble

@@ -123,7 +123,10 @@ def _with_rows(
     """On those of each surface's `unmerged` rows that are in `keep` (members, n)."""
     frame, surfaces, sources, notices = contents.frame, [], [], Notices()
     for (members, part), own in zip(_by_surface(contents), rows, strict=True):
-        solver, own = _Solver(frame.layout, Notices(), keeps_trend), replace(own, mask=keep[members])
+        solver, own = (
+            _Solver(frame.layout, contents.report.method, Notices(), keeps_trend),
+            replace(own, mask=keep[members]),
+        )
         job, before = solver.job(part.main_fit, part.problem), frame.sources and frame.sources.take(members)
         is_local = ROUTES[contents.report.method].local
         problem, after = merged_anew(
@@ -164,9 +167,7 @@ def _judged(
     """The fit to those of the rows that are no outliers."""
     everything = Problem.joined([own.without_centers() for own in rows]).detach()
     scales = torch.cat([part.widened(part.main_fit.scales.detach(), 1.0) for part in contents.surfaces])
-    is_noisy = any(
-        part.main_fit.smoothing.any() or part.problem.centers is not None for part in contents.surfaces
-    )
+    is_noisy = any(part.main_fit.smoothing.any() or part.in_levels for part in contents.surfaces)
     sites = contents.frame.coordinates.backward(everything.x).detach()
 
     def fit_without(dropped: list[np.ndarray], _: list[int]) -> tuple[list[Contents], Notices]:
@@ -195,6 +196,7 @@ class _Solver:
     """The `Solver` that surfaces are extended with. It gathers the notices of one surface's members."""
 
     layout: Layout
+    method: str  # the model's route, which in levels is not that of its main fit
     notices: Notices
     keeps_trend: bool  # whether a trend keeps its contrasts, as it can if it loses no row
 
@@ -216,7 +218,7 @@ class _Solver:
         return fit_levels(self.job(coarse, problem), metric)[0][0]
 
     def pooled(self, earlier: KernelSurface, problem: Problem) -> tuple[Problem, Sources | None]:
-        job, pooling = without_repeats(self.job(earlier, problem))
+        job, pooling = without_repeats(replace(self.job(earlier, problem), route=self.method))
         self.notices += job.notices
         return job.problem, pooling
 

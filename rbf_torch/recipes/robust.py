@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import standing_out
 from ..intake import Data, Draft, Layout, Options, Sources, naming, unmerged
-from ..models import Contents, Surface, joined
+from ..models import Contents, Surface, joined, value_range
 from ..ops import masked
 from ..solvers import Problem, usual_nugget
 from ..support import Notices
@@ -24,6 +24,7 @@ _SUSPICIOUS = 2.0  # times the next largest error nearby, which in normal noise 
 # A suspect stays out if it lies beyond this many deviations of the noise and of the surface. The surface's
 # errors have longer tails, and dropping a true extreme costs much.
 _NOISE_DEVIATIONS, _SURFACE_DEVIATIONS = 4.0, 6.0
+_MOST_RANGES = 3.0  # of the other values; error bars that are wider than this bear nothing out
 _MOST_FITS = 8  # a value is cleared only once, so the rounds end anyway; this bounds their cost
 _MOST_SCREENINGS = 4  # before the first fit; on a steep peak, each would peel off another ring
 
@@ -48,7 +49,7 @@ class Judge:
         """
         self.outliers, self.cleared = np.zeros((2, *self.rows.y.shape), dtype=bool)
         for _ in range(_MOST_SCREENINGS if self.is_noisy else 1):
-            if not (suspects := self._suspects(self.rows.y)).any():
+            if not (suspects := self._suspects(self.rows.y, self.is_noisy)).any():
                 break
             self.outliers |= suspects
 
@@ -57,9 +58,7 @@ class Judge:
         draft = Draft.of(data, options)
         problem, plan = draft.problem.detach(), draft.options.plan(bool(draft.initial.smoothing.any()))
         scales = torch.from_numpy(usual_scales(problem, plan)) if plan.tune_scales else draft.initial.scales
-        is_noisy = (
-            plan.tune_smoothing or bool(draft.initial.smoothing.any()) or draft.size.centers is not None
-        )
+        is_noisy = plan.tune_smoothing or bool(draft.initial.smoothing.any())
         return cls(unmerged(problem, draft.sources), data.x.detach(), scales.detach(), data.layout, is_noisy)
 
     @torch.no_grad()
@@ -113,17 +112,18 @@ class Judge:
         residuals = self.rows.y[where].cpu() - model.fitted_values(points).cpu()
         rejected = np.zeros_like(self.outliers)
         allowed = _SURFACE_DEVIATIONS**2 * error + _NOISE_DEVIATIONS**2 * shares * noise
-        rejected[where] = (residuals.square() > allowed).numpy()
+        ranges = torch.cat([value_range(part.problem) for part in model.surfaces]).cpu()[:, None]
+        rejected[where] = (residuals.square() > allowed.minimum((_MOST_RANGES * ranges).square())).numpy()
         return rejected
 
-    def _suspects(self, values: Tensor) -> np.ndarray:
+    def _suspects(self, values: Tensor, is_noisy: bool = False) -> np.ndarray:
         """Among the rows that are still in."""
         assert self.rows.mask is not None
         keep = self.rows.mask & torch.as_tensor(~self.outliers.any(2), device=values.device)
         position = self.layout.position
         kept = replace(self.rows, y=values.detach()).along(position).compacted(keep)
         members = np.arange(len(kept))
-        factors = standing_out(kept, self.scales[:, position], members, _SUSPICIOUS, is_noisy=self.is_noisy)
+        factors = standing_out(kept, self.scales[:, position], members, _SUSPICIOUS, is_noisy=is_noisy)
         suspects = Sources.keeping(keep.cpu(), values).spread(torch.from_numpy(factors)).numpy() > _SUSPICIOUS
         suspects &= ~self.cleared
         suspects[:, : self.settled] = False

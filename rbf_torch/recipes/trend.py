@@ -216,7 +216,8 @@ def _slopes_plainly(job: Job) -> np.ndarray:
     both = (both - both.mean(1, keepdims=True, where=is_real)) * is_real
     means = belongs @ both / belongs.sum(2, keepdims=True).clip(1)
     slopes = np.zeros(members, dtype=bool)
-    for table, share in ((both, _PLAIN), (means - means.mean(1, keepdims=True), _PLAIN_IN_MEANS)):
+    tests = [(both, _PLAIN), (means - means.mean(1, keepdims=True), _PLAIN_IN_MEANS)]
+    for table, share in tests[: 2 if axes <= 3 else 1]:  # in more dimensions, a run is no neighbourhood
         x, y = np.split(table, [axes], 2)
         left = np.square(y - x @ (_least_squares(x) @ y)).sum(1)
         slopes |= (left < (1 - share) * np.square(y).sum(1)).all(1) & (counts >= runs)

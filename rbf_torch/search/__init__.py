@@ -5,16 +5,3 @@ from .descent import descend
 from .grid import GridSearch
 from .local import LocalSearch
 from .task import Search, Task, check_count
-
-__all__ = [
-    "BayesSearch",
-    "GridSearch",
-    "LocalSearch",
-    "Search",
-    "Task",
-    "check_count",
-    "descend",
-    "in_two_stages",
-    "modelled_scores",
-    "observed_scores",
-]

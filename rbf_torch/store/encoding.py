@@ -60,10 +60,10 @@ _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a fa
 def encode(contents: Contents, with_figures: bool) -> tuple[str, dict[str, Tensor]]:
     """Without `with_figures`, errors that nobody has asked for yet stay uncomputed."""
     report, layout = contents.report, contents.layout
-    tensors = {"report.trials": torch.from_numpy(report._log.table)}
-    for name in _FIGURES:
-        if with_figures or name in report._figures:
-            tensors[f"report.{name}"] = getattr(report, f"_{name}")
+    figures = contents.figures(_FIGURES if with_figures else ()) | {
+        "trials": torch.from_numpy(contents.log.table)
+    }
+    tensors = {f"report.{name}": value for name, value in figures.items()}
     for path, record in (*enumerate(contents.surfaces), ("frame", contents.frame)):
         tensors |= {name: value.detach() for name, value in record.named_buffers(str(path), True, False)}
     description = {
@@ -72,9 +72,9 @@ def encode(contents: Contents, with_figures: bool) -> tuple[str, dict[str, Tenso
         "layout": asdict(layout),
         "stop_reasons": list(report.stop_reason) if layout.batch_shape else [report.stop_reason],
         "seconds": report.seconds,
-        "search": report._search,
+        "search": contents.search,
         "stages": report.stages,
-        "labels": report._log.labels,
+        "labels": contents.log.labels,
         "notes": contents.notes,
     }
     return json.dumps(description, default=lambda number: number.item()), tensors
@@ -97,9 +97,10 @@ def decode(text: str, tensors: dict[str, Tensor], own_kernel: Kernel | None = No
     if "plain_std" in description:  # version 2 had another rule for its error bars
         figures.pop("expected", None)
     log = TrialLog([figures.pop("trials").numpy()], description["labels"])
-    history = (description[key] for key in ("stop_reasons", "seconds", "search", "stages"))
-    report = Report(surfaces, frame, description["method"], log, *history)
-    report._figures = figures
+    reasons, seconds, search, stages = (
+        description[key] for key in ("stop_reasons", "seconds", "search", "stages")
+    )
+    report = Report(surfaces, frame, description["method"], log, reasons, seconds, search, stages, figures)
     return Contents(surfaces, frame, report, description.get("notes", {}))
 
 

@@ -125,7 +125,7 @@ def check_contents(contents: Contents) -> None:
     if frame.row is not None:
         _require("row", frame.sources is not None)
         _require("row", _are_rows(frame.row + 1, 1 + max(each.y.shape[1] for each in surfaces)))
-    _require("trials", contents.report._log.is_whole())
+    _require("trials", contents.log.is_whole())
 
 
 def _check_surface(surface: Any, members: float, columns: int) -> int:

@@ -12,32 +12,3 @@ from .names import public
 from .notices import Notices
 from .progress import bar, hidden, showing, status
 from .veils import veil_curve, veil_map
-
-__all__ = [
-    "Auto",
-    "FitError",
-    "FitWarning",
-    "InputError",
-    "KernelName",
-    "Method",
-    "Metric",
-    "NanPolicy",
-    "Notices",
-    "Score",
-    "Transform",
-    "bar",
-    "check_choice",
-    "free_memory",
-    "hidden",
-    "listing",
-    "numbered",
-    "public",
-    "replacing",
-    "require",
-    "showing",
-    "status",
-    "veil_curve",
-    "veil_map",
-    "warn",
-    "was_forked",
-]

@@ -76,9 +76,9 @@ def damaged(rng, path):
     return header + b"".join(value.numpy().tobytes() for value in tensors.values())
 
 
-def check(seed, path):
+def check(seed, path, files):
     rng = np.random.default_rng(seed)
-    path.write_bytes(damaged(rng, pick(rng, FILES)))
+    path.write_bytes(damaged(rng, pick(rng, files)))
     try:
         model = rt.load(path, "cpu")
     except rt.InputError as error:
@@ -93,8 +93,12 @@ def check(seed, path):
 
 
 def test_a_damaged_file_gives_a_model_or_an_input_error(tmp_path):
+    files = FILES.copy()
+    for position, old in enumerate(path for path in FILES if path.parent.name == "format_4"):
+        files += 3 * [tmp_path / f"{position}.rbf"]  # in today's format
+        rt.load(old).save(files[-1])
     for seed in range(DRAWS):
         try:
-            check(seed, tmp_path / "damaged.rbf")
+            check(seed, tmp_path / "damaged.rbf", files)
         except Exception as error:
             pytest.fail(f"Seed {seed}: {error!r}")

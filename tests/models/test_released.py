@@ -14,6 +14,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import smooth
+from safetensors.torch import load_file
 
 import rbf_torch as rt
 from rbf_torch.sklearn import RBFRegressor
@@ -88,3 +89,22 @@ def test_a_state_dict_may_lack_the_rows_sources_and_hold_a_factor_on_the_error_b
     state = {name: value for name, value in source.state_dict().items() if not name.startswith("_frame.")}
     target.load_state_dict(state | {"_surfaces.0.measured": torch.ones(1)})
     assert_array_equal(target(x / 2), source(x / 2))
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in FIXTURES if path.suffix == ".rbf"],
+    ids=lambda path: f"{path.parent.name}-{path.name}",
+)
+def test_a_state_dict_with_the_names_of_a_release_loads(path):
+    """A release named the tensors of its state dicts as it did those of its files."""
+    model, stored = rt.load(path, "cpu"), load_file(path)
+    state = {
+        f"_surfaces.{name}" if name[0].isdigit() else f"_{name}": value
+        for name, value in stored.items()
+        if not name.startswith("report.")
+    }
+    for value in model.buffers():
+        value.zero_()
+    model.load_state_dict(state)
+    assert_as_released(model, path)

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from kinds import kind_of
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import PHI, central_differences, polynomials, saddle_matrix, smooth
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
-
-from kinds import kind_of
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke

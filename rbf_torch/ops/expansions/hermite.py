@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..geometry.distances import by_axis, squared_distances
 from ..kernels.built_in import BuiltIn
-from ..kernels.jets import jet_of
 from ..kernels.kernel import Kernel
 from ..runtime.linalg import product
 from .expansion import Expansion
@@ -51,11 +50,6 @@ def hermite_derivatives(kernel: Any, points: Tensor, directions: Tensor, weights
         2 * steps(by_projection) - product(derivative, directions)
     )
     return 2 * by_point.sum(1)
-
-
-def hermite_monomials(points: Tensor, directions: Tensor, degree: int, values: Tensor) -> Tensor:
-    """The monomials in the rows that are `values`, and in the others their derivatives."""
-    return Functional(points, jet_of(values.to(points.dtype), directions)).of_monomials(degree)
 
 
 @dataclass(frozen=True)

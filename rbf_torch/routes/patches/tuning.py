@@ -141,15 +141,11 @@ def _checked_against_the_spline(
     both.epsilon[: len(group)] *= [
         a.usual_radius / b.usual_radius for a, b in zip(samples, larger, strict=True)
     ]
-    both.kernel[len(group) :], both.epsilon[len(group) :], both.margin[:] = (
-        plan.kernels.index(SPLINE),
-        1.0,
-        1.0,
-    )
+    splines = slice(len(group), None)
+    both.kernel[splines], both.epsilon[splines], both.margin[:] = plan.kernels.index(SPLINE), 1.0, 1.0
     Stages(Pooled(larger, plan, candidates.scales), log, int).compare(both)
-    best = both.best(plan.one_kernel)
-    beaten = close & (best.kernel != candidates.kernel)
-    candidates[beaten] = best[beaten]
+    beaten = close & (both.standing(both.score, plan.one_kernel)[0][splines] == 0)
+    candidates[beaten] = both[splines][beaten]
     return candidates
 
 

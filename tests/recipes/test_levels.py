@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from rbf_torch.recipes.signal import signal_to_noise
 from reference import central_differences
 
 import rbf_torch as rt
 from rbf_torch.ops import cell_means, cells_of
+from rbf_torch.recipes.signal import signal_to_noise
 
 NOISE = 0.05
 
@@ -203,3 +203,12 @@ def test_the_globe_and_gross_errors(rng):
     model = rt.fit(x[:6000], y[:6000], smoothing="auto", metric="lonlat", robust=True)
     assert model._parts[0].in_levels and model.report.outliers[7]
     assert rms(model(x[6000:]) - field(x[6000:])) < 0.005
+
+
+def test_a_lake(rng):
+    x, y = measured(smooth, (4000, 2))
+    land, queries = np.hypot(*(x - 0.5).T) > 0.25, QUERIES[np.hypot(*(QUERIES - 0.5).T) > 0.25]
+    model = rt.fit(x[land], y[land], smoothing="auto", scales="auto", method="patches")
+    assert model._parts[0].in_levels and "are far wider" in model.report.stages["survey"]
+    assert rms(model(queries) - smooth(queries)) < 0.006
+    assert np.mean(np.abs(model(QUERIES) - smooth(QUERIES)) < 2 * model.std(QUERIES, noise=False)) > 0.85

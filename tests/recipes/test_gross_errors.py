@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import rms, smooth
 
@@ -112,13 +113,13 @@ def test_a_typo_among_repeated_measurements_under_a_log_and_with_weights(rng):
     assert np.flatnonzero(model.report.outliers).tolist() == [31]
 
 
-def test_the_marks_are_stored_and_outlast_a_refit(rng, tmp_path):
+def test_the_marks_are_stored_and_a_refit_judges_each_column(rng, tmp_path):
     x, clean, y, wrong = table(rng, 120)
     regressor = RBFRegressor(robust=True, scales=None, **NOISY).fit(x, y)
     regressor.model_.save(tmp_path / "model")
     for model in (rt.load(tmp_path / "model"), pickle.loads(pickle.dumps(regressor)).model_):
         assert_array_equal(model.report.outliers, wrong)
-        assert_array_equal(model.refit(np.c_[y, clean]).report.outliers, np.c_[wrong, wrong])
+        assert_array_equal(model.refit(np.c_[y, clean]).report.outliers, np.c_[wrong, 0 * wrong])
 
 
 def test_a_robust_fit_has_the_warnings_of_the_rows_that_it_keeps(rng, monkeypatch):
@@ -134,3 +135,32 @@ def test_bad_input():
         rt.fit([0, 1], [0, 1], robust="yes")
     with pytest.raises(rt.InputError, match="robust=True"):
         rt.sweep([0, 1], [0, 1], [1.0], kernel="gaussian", robust=True)
+
+
+def test_four_percent_of_gross_errors_among_many_noisy_points(rng):
+    (x, clean, y, _), queries = table(rng, 12_000, 0.04, 0.05), rng.random((2000, 2))
+    robust, plain = rt.fit(x, y, smoothing="auto", robust=True), rt.fit(x, clean, smoothing="auto")
+    assert rms(robust(queries) - franke(queries)) < 1.5 * rms(plain(queries) - franke(queries))
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_refit_is_the_fit_without_its_own_outliers(batch, rng, route):
+    x, weights = rng.random((*batch, 120, 2)), rng.uniform(0.5, 2, (*batch, 120))
+    today, tomorrow = smooth(x) + 0.01 * rng.standard_normal((2, *batch, 120))
+    today[..., 7], tomorrow[..., 40], weights[..., 7] = 100, -9999, 9.0
+    options = {"kernel": "matern_c4", "epsilon": 3.0, "smoothing": 1e-3} | route
+    options |= {"centers": x[..., 80:, :] / 2 + 0.25} if "centers" in route else {}
+    model = rt.fit(x, today, weights=weights, robust=True, **options).refit(tomorrow)
+    assert_array_equal(model.report.outliers, tomorrow == -9999)
+    expected = rt.fit(x, tomorrow, weights=weights * (tomorrow != -9999), **options)
+    assert_allclose(model(x / 2), expected(x / 2), atol=1e-6)
+
+
+def test_values_in_a_training_loop_are_not_called_mistyped(rng):
+    x, y, _, _ = table(rng, 600)
+    y[7] += 9
+    options = {"kernel": "matern_c2", "epsilon": 9.0, "smoothing": 0.01}
+    with pytest.warns(rt.FitWarning, match="mistyped"):
+        rt.fit(x, y, **options)
+    rt.fit(x, torch.tensor(y, requires_grad=True), **options)
+    rt.fit(torch.tensor(x, requires_grad=True), y, **options)

@@ -181,3 +181,52 @@ def test_a_helper_passes_on_its_measurement_at_its_own_sites(rng):
     model = rt.fit(x, y, coupled=True, smoothing="auto")
     assert rms(model(x[120:])[:, 0] - truth[120:]) < 0.02 and rms(model.std(x[120:])[:, 0]) < 0.05
     assert rms(model.std(rng.random((50, 2)))[:, 0]) == pytest.approx(0.3, rel=0.3)
+
+
+@pytest.mark.parametrize("pair", ["labels", "degrees"])
+def test_features_that_depend_on_each_other_cost_an_exact_fit_nothing(pair, rng):
+    x, kind, celsius = rng.random((300, 2)), np.arange(300) % 3, 30 * rng.random(300)
+    columns = (
+        {"soil": np.array(list("abc"))[kind]} if pair == "labels" else {"C": celsius, "F": 1.8 * celsius + 32}
+    )
+    table, y = pd.DataFrame(x).assign(**columns), wave(x) + (kind if pair == "labels" else celsius / 10)
+    model = rt.fit(table[:200], y[:200], covariates=list(columns))
+    assert rms(model(table[200:]) - y[200:]) < 1e-5 and rms(model.std(table[200:])) < 3e-5
+
+
+def test_a_covariate_that_is_constant_but_for_rounding_is_left_out(data):
+    x, y, queries = data
+    model = rt.fit(np.c_[x[:, :2], (0.1 + 99 * x[:, 2]) - 99 * x[:, 2]], y, covariates=[2], smoothing="auto")
+    assert model.report.coefficients[2].value == 0 and model.scales[2] == np.inf
+    assert_array_equal(model(np.c_[queries[:, :2], np.full(40, 0.1)]), model(queries))
+
+
+def test_as_many_covariates_as_rows_give_wide_bars_and_a_warning(rng):
+    x = rng.random((220, 22))
+    with pytest.warns(rt.FitWarning, match="20 covariates for only 20 rows"):
+        model = rt.fit(
+            x[:20], field(x[:20]) + rng.normal(0, 0.1, 20), covariates=range(2, 22), smoothing="auto"
+        )
+    assert np.mean(np.abs(model(x[20:]) - field(x[20:])) < 2 * model.std(x[20:])) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
+def test_a_coupled_column_of_five_values_has_honest_bars(rng):
+    def own(p):
+        return np.sin(3 * p[:, 0]) * np.exp(p[:, 1])
+
+    covered = []
+    for _ in range(10):
+        x, queries = rng.random((2, 60, 2))
+        y = np.c_[np.where(np.arange(60) < 5, own(x), np.nan), wave(x)] + rng.normal(0, 0.05, (60, 2))
+        model = rt.fit(x, y, coupled=True, smoothing="auto")
+        covered.append(np.mean(np.abs(model(queries)[:, 0] - own(queries)) < 2 * model.std(queries)[:, 0]))
+    assert np.sum(np.less(covered, 0.5)) <= 2
+
+
+def test_a_slope_under_a_strong_weekly_cycle_lasts_beyond_the_data(rng):
+    days = np.arange(395.0)
+    truth = 0.05 * days + 5 * np.sin(2 * np.pi * days / 7)
+    y = truth[:365] + rng.normal(size=365)
+    ours, linear = (rt.fit(days[:365], y, smoothing="auto", degree=degree) for degree in (None, 1))
+    assert rms(ours(days[365:]) - truth[365:]) < 1.2 * rms(linear(days[365:]) - truth[365:])

@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from kinds import kind_of
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import predict, rms, smooth
-
-from kinds import kind_of
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke

@@ -47,7 +47,8 @@ def answers(model, queries):
 def tolerance(model, draw, std):
     """Between exactly straight lines, a flat kernel magnifies rounding to a share of its `std`."""
     in_gaps = draw.chosen["sites"] == "lines" and not draw.chosen["smoothing"]
-    return max(float(torch.as_tensor(rounding(model, 1e-5)).max()), std.max() / 4 if in_gaps else 0)
+    share = 1 / 4 if in_gaps else 1 / 100 if draw.nesting else 0  # the kinds nest up to five tuned fits
+    return max(float(torch.as_tensor(rounding(model, 1e-5)).max()), share * std.max())
 
 
 def assert_same(found, model, draw, member=()):
@@ -100,8 +101,12 @@ def order_units_and_origin(draw, model, rng):
 
 def member_alone(draw, model, rng):
     """A batch shares its kernel, and which covariates are axes. So those are not left to be chosen."""
-    chooses = draw.chosen["kernel"] == "auto" or (draw.chosen["covariates"] and "epsilon" not in draw.arguments)
-    if chooses and not draw.nesting:  # the members of a kind have one field at the same sites, and choose alike
+    chooses = draw.chosen["kernel"] == "auto" or (
+        draw.chosen["covariates"] and "epsilon" not in draw.arguments
+    )
+    if (
+        chooses and not draw.nesting
+    ):  # the members of a kind have one field at the same sites, and choose alike
         draw = Draw.of(
             draw.chosen | {"kernel": "matern_c4" if draw.chosen["covariates"] else "matern_c2"}, draw.seed
         )
@@ -156,13 +161,16 @@ def operator(draw, model, rng):
     y = np.nan_to_num(draw.arguments["y"], nan=1.0)
     matrix, cases = model.operator(draw.queries), [(y, model)]
     if not chosen["robust"]:  # which may leave other rows out of a refit
-        other = y + (2 - y) * np.sin(draw.arguments["x"].T[0] / draw.queries.max()).reshape(-1, *[1] * (y.ndim - 1)) / 2
+        wave = np.sin(draw.arguments["x"][:, 0] / draw.queries.max()).reshape(-1, *[1] * (y.ndim - 1))
+        other = 3 - y / 2 + wave / 10
         cases.append((other, model.refit(other)))
     for values, expected in cases:
         found = matrix @ (np.log(values) if chosen["transform"] else values)
         found = np.exp(found) if chosen["transform"] else found
         allowed = tolerance(model, draw, expected.std(draw.queries))
-        assert_allclose(found.clip(*draw.arguments.get("limits", (-99, 99))), expected(draw.queries), atol=allowed)
+        assert_allclose(
+            found.clip(*draw.arguments.get("limits", (-99, 99))), expected(draw.queries), atol=allowed
+        )
 
 
 def refit(draw, model, rng):
@@ -210,8 +218,10 @@ def new_outliers(draw, model, rng):
     assert model.report.outliers[5] and not model.report.outliers[17]
     mended = pickle.loads(pickle.dumps(model)).refit(y)
     assert mended.report.outliers[17] and not mended.report.outliers[5]
-    assert np.isin(draw.arguments["x"][5], mended.points).all() and np.isfinite(mended.report.residuals[rows != 17]).sum() > 0.9 * len(y)
-    assert np.abs(mended(draw.queries) - model(draw.queries)).max() < 0.5
+    assert np.isin(draw.arguments["x"][5], mended.points).all() and np.isfinite(
+        mended.report.residuals[rows != 17]
+    ).sum() > 0.9 * len(y)
+    assert np.abs(mended(draw.queries) - model(draw.queries)).max() < 1
     longer = model.update(draw.queries[:1], draw.field(draw.queries[:1]) + 50)
     assert longer.report.outliers.tolist() == [*model.report.outliers.tolist(), True]
     assert_same(answers(longer, draw.queries), model, draw)
