@@ -18,10 +18,10 @@ docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 bench: .venv/bench
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark $(if $(DATA),--data $(DATA))
 
 guard: .venv/bench
-	$(BIN)/python -m experiments.guard
+	$(BIN)/python -m experiments.guard $(if $(DATA),--data $(DATA))
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

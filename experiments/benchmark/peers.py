@@ -80,13 +80,26 @@ def scipy_default(x: np.ndarray, y: np.ndarray) -> Predictor:
     return RBFInterpolator(sites, np.bincount(inverse.ravel(), y) / counts)
 
 
-def gaussian_process(x: np.ndarray, y: np.ndarray) -> Predictor:
+def gaussian_process(x: np.ndarray, y: np.ndarray, order: float = 2.5) -> Predictor:
+    """With a Matérn kernel of that order: 0.5 is the exponential kernel, and infinity the Gaussian."""
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-    kernel = ConstantKernel() * Matern(np.ones(x.shape[1]), nu=2.5) + WhiteKernel(0.1)
+    kernel = ConstantKernel() * Matern(np.ones(x.shape[1]), nu=order) + WhiteKernel(0.1)
     with warnings.catch_warnings(action="ignore"):
         return GaussianProcessRegressor(kernel, normalize_y=True).fit(x, y).predict
+
+
+def ordinary_kriging(x: np.ndarray, y: np.ndarray) -> Predictor:
+    """PyKrige's, with an exponential variogram, in one to three dimensions."""
+    from pykrige import OrdinaryKriging, OrdinaryKriging3D
+
+    def axes(points: np.ndarray) -> np.ndarray:
+        return np.pad(points, ((0, 0), (0, int(points.shape[1] == 1)))).T
+
+    kind = OrdinaryKriging3D if x.shape[1] == 3 else OrdinaryKriging
+    model = kind(*axes(x), y, variogram_model="exponential", pseudo_inv=True)
+    return lambda queries: np.asarray(model.execute("points", *axes(queries))[0])
 
 
 def torchrbf(x: np.ndarray, y: np.ndarray, kernel: str, epsilon: float, device: str) -> Predictor:

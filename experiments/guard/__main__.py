@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ..benchmark.harness import Row, as_markdown
+from ..benchmark.real import against
 from ..jobs.large import faults, large_job, large_summary
 from ..jobs.scoring import summary
 from . import import_from
-from .cases import CASES, random_jobs, seconds
+from .cases import CASES, random_jobs, seconds, table_figures
 
 _CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -28,7 +29,12 @@ _CHECKOUT = Path(__file__).resolve().parents[2]
 @click.option("--jobs", default=400, show_default=True, type=click.IntRange(0), help="Random jobs.")
 @click.option("--large", default=16, show_default=True, type=click.IntRange(0), help="Large random jobs.")
 @click.option("--only", default="", help="Time only the work whose name holds this text.")
-def main(release: str, seed: int, repeats: int, jobs: int, large: int, only: str) -> None:
+@click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder with measured.npz, whose real tables are then compared too.",
+)
+def main(release: str, seed: int, repeats: int, jobs: int, large: int, only: str, data: Path | None) -> None:
     """Print how many times faster than its peers the library is, and how accurate, now and in a release."""
     names = [name for name in CASES if only in name and repeats]
     with (
@@ -37,6 +43,8 @@ def main(release: str, seed: int, repeats: int, jobs: int, large: int, only: str
         _worker(_exported(release, Path(folder))) as before,
     ):
         for line in as_markdown(_rows(now, before, names, seed, repeats, jobs)):
+            click.echo(line)
+        for line in as_markdown(_table_rows(now, before, data) if data else ()):
             click.echo(line)
         for line in _large_lines(now, before, seed, large) if large else ():
             click.echo(line)
@@ -66,6 +74,16 @@ def _rows(
         )
         for version, results in (("Release", old_jobs), ("Now", new_jobs)):
             yield from ({"Version": version} | row for row in summary(results, old_jobs))
+
+
+def _table_rows(now: Executor, before: Executor, folder: Path) -> Iterator[Row]:
+    old, new = (side.submit(table_figures, folder).result() for side in (before, now))
+    yield {
+        "Real tables": f"{new.shape[1]}, against the release",
+        **against(new[0], old[0]),
+        "Inside the 95% interval": f"{new[1].mean():.1%}",
+        "In the release": f"{old[1].mean():.1%}",
+    }
 
 
 def _large_lines(now: Executor, before: Executor, seed: int, count: int) -> Iterator[str]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.interpolate import RBFInterpolator
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 
-from ..benchmark import peers
+from ..benchmark import peers, real
 from ..benchmark.harness import Row, on_best_threads, timed
 from ..benchmark.samplings import field_of
 from ..jobs.drawing import draw
@@ -119,3 +120,8 @@ def random_jobs(seed: int, count: int) -> list[Row]:
         {"family": "random", "number": number, **measure(draw("random", seed, number))}
         for number in range(count)
     ]
+
+
+def table_figures(folder: Path) -> np.ndarray:
+    """The error and the coverage (2, tables) on half of the real tables."""
+    return np.transpose([real.our_figures(table) for table in real.read_tables(folder, 1).values()])

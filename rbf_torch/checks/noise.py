@@ -12,6 +12,11 @@ from ..support import Notices, listing
 from .gross_errors import SUSPECT
 
 _DIFFERENT = 0.01  # of the range of y
+_LAGS = (1, 4, 8, 16, 32, 64, 128)  # in samples
+_SHARED = (
+    "Up to {0} samples in a row share a small disturbance, as after a filter, and this fit takes it for "
+    "signal. If it is noise, fit the means of blocks of {0} samples instead."
+)
 
 
 def check_noise(fitted: Fitted, earlier: Notices) -> tuple[Notices, dict[int, np.ndarray]]:
@@ -26,6 +31,8 @@ def check_noise(fitted: Fitted, earlier: Notices) -> tuple[Notices, dict[int, np
             "Some columns of y are far noisier than others, yet they share one smoothing. Pass separate=True."
         )
         notices.add("columns", winners.misfit.nonzero()[0], lambda _: text)
+        lags = _shared_noise_lags(problem)
+        notices.add("shared noise", lags.nonzero()[0], lambda member: _SHARED.format(lags[member]))
     if plan.tune_smoothing or problem.centers is not None or problem.directions is not None:
         return earlier + notices, {}
     missing, interpolates = np.isin(winners.member, earlier.about("residual")), winners.smoothing == 0
@@ -53,6 +60,25 @@ def check_noise(fitted: Fitted, earlier: Notices) -> tuple[Notices, dict[int, np
 
     notices.add("noise", sorted({*noisy.nonzero()[0], *pairs}), message)
     return earlier.without(["residual"], pairs) + notices, pairs
+
+
+def _shared_noise_lags(problem: Problem) -> np.ndarray:
+    """For each series, the number of samples over which its noise seems correlated, or 0.
+
+    The variance of second differences is the same at every lag for white noise, and keeps growing for a
+    signal. For filtered noise it grows at first, and then stays level, far below the variance of the values.
+    """
+    found = np.zeros(len(problem), dtype=int)
+    for member in np.flatnonzero((problem.counts.cpu().numpy() >= 400) & (problem.x.shape[2] == 1)).tolist():
+        series = problem.single(member).values_alone()
+        y = series.y[0, series.x[0, :, 0].argsort()].cpu().numpy()
+        lags = [lag for lag in _LAGS if 10 * lag <= len(y)]
+        variances = np.array([np.var(y[2 * k :] - 2 * y[k:-k] + y[: -2 * k], 0) / 6 for k in lags])
+        for at in range(len(lags) - 3, 0, -1):
+            least, most = np.sort(variances[at : at + 3], 0)[[0, -1]]
+            if ((most < 1.5 * least) & (least > 3 * variances[0]) & (most < y.var(0) / 4)).any():
+                found[member] = lags[at]
+    return found
 
 
 def _disputed_pairs(problem: Problem, scales: np.ndarray, reach: np.ndarray) -> dict[int, np.ndarray]:

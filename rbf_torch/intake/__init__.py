@@ -15,6 +15,7 @@ from .maps import CoordinateMap, read_limits, read_periods
 from .options import Options, is_auto
 from .parameters import check_positive
 from .repeats import pooled_by_site
+from .rounding import decimal_steps
 from .sets import epsilons_of, naming, read_sets
 from .size import Choice, Size
 from .sources import Sources, moved_rows

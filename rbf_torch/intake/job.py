@@ -22,6 +22,7 @@ from .maps import CoordinateMap, read_rotation
 from .options import Options, is_auto
 from .parameters import read_parameters, weighted
 from .repeats import first_at_site, is_first, merge_repeats, merged, within_distinct_sites
+from .rounding import decimal_steps
 from .size import Choice, Size
 from .sources import Sources
 from .stale import first_reading
@@ -57,11 +58,11 @@ class Job:
             return rows.tolist()
         return (self.sources.row[member].cpu().numpy() == rows[:, None]).argmax(1).tolist()
 
-    def along(self, axes: list[int]) -> "Job":
-        """With only these axes."""
+    def along(self, axes: list[int], levels: Tensor | None = None) -> "Job":
+        """As `Problem.along`."""
         initial = replace(self.initial, scales=self.initial.scales[:, axes])
         plan = replace(self.plan, manifold=self.plan.manifold.among(axes))
-        return replace(self, problem=self.problem.along(axes), initial=initial, plan=plan)
+        return replace(self, problem=self.problem.along(axes, levels), initial=initial, plan=plan)
 
     def part(self, problem: Problem, initial: Parameters, plan: Plan, route: str) -> "Job":
         """The job of a fit that goes into this one's model, and is not checked by itself."""
@@ -165,6 +166,12 @@ class Draft:
             problem = problem.to(HOST)
             sources = sources or Sources.keeping(self.keep, problem.y)
             problem, sources, _ = merged(problem, stale, sources, pool_noise=False)
+        if (
+            plan.tune_smoothing
+            and not layout.transform
+            and (steps := decimal_steps(self.problem, False)).any()
+        ):
+            problem = replace(problem, rounding=steps.to(problem.y.device).square() / 12)
         if self.gradient_data is not None and self.gradient_data[1].any():
             problem = with_gradient_data(
                 problem, *self.gradient_data, sources, layout.coordinates(self.rotation)

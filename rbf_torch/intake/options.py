@@ -23,7 +23,7 @@ _INTERPOLATORS = (
     "matern_c0",
     "thin_plate_spline",
 )
-_SMOOTHERS = ("matern_c2", "gaussian", "matern_c4", "matern_c0", "thin_plate_spline")
+_SMOOTHERS = ("matern_c2", "gaussian", "matern_c4", "matern_c0")
 
 
 @cache
@@ -232,6 +232,8 @@ class Options:
             kernels.append(KERNELS["multiquadric"])
         if self.gradients is not None:
             kernels = [kernel for kernel in (*kernels, KERNELS["cubic"]) if takes_gradient_data(kernel)]
-        if smooths:  # beside a scale-free kernel, the effect of a given smoothing depends on the units of x
+        # A scale-free kernel's likelihood is not comparable with the others', and the effect of a given
+        # smoothing on it depends on the units of x.
+        if smooths or is_auto(self.smoothing):
             kernels = [kernel for kernel in kernels if not kernel.scale_free]
         return tuple(kernel for kernel in kernels if self.degree is None or self.degree >= kernel.min_degree)

@@ -16,6 +16,7 @@ from .report import Report
 from .residuals import NOTABLE_RESIDUAL, rms, value_range
 from .stencils import stencil_map
 from .sums import (
+    CONSTANT,
     Blend,
     FitTerm,
     LayerErrors,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..intake import text_of
-from ..ops import masked, on_one_thread, within_memory
+from ..ops import masked, on_one_thread, places_like, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
 from .rounding import value_variances
@@ -159,9 +159,10 @@ class Report:
 
     @property
     def expected_rmse(self) -> float | Tensor:
-        """The error to expect at a typical place inside the data's convex hull, in the units of y.
+        """The error to expect at a typical place, in the units of y.
 
-        It is the root mean square of ``std(noise=False)`` there, so it leaves out a measurement's noise.
+        It is the root mean square of ``std(noise=False)``, so it leaves out a measurement's noise. In up to
+        three dimensions the places fill the data's convex hull. In more, they are spread like the sites.
         """
         return self._shaped(self._expected)
 
@@ -250,10 +251,9 @@ class Report:
     def _expected(self) -> Tensor:
         squares, values = [], self._frame.layout.values
         for surface in self._surfaces:
-            deviations = value_variances(surface, surface.probes, bool(values.transform))[0].sqrt()
-            squares.append(
-                values.std_in_units(surface.values(surface.probes), deviations).square().mean((1, 2))
-            )
+            places = _typical_places(surface)
+            deviations = value_variances(surface, places, bool(values.transform))[0].sqrt()
+            squares.append(values.std_in_units(surface.values(places), deviations).square().mean((1, 2)))
         return self._root_mean(torch.cat(squares))
 
     def _in_units(self, y: Tensor, errors: Tensor) -> Tensor:
@@ -287,3 +287,10 @@ class Report:
             text += f", stop_reason={self.stop_reason!r}"
         trials = len(self._log.table)
         return f"Report(method={self.method!r}, trials={trials}, {text}, seconds={self.seconds:.3g})"
+
+
+def _typical_places(surface: Surface) -> Tensor:
+    fit, problem = surface.main_fit, surface.problem
+    if fit.scales.shape[1] <= 3 or fit.manifold.spheres:
+        return surface.probes
+    return places_like(problem.x, problem.valued, surface.widened(fit.scales, torch.inf))

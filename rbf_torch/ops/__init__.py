@@ -22,7 +22,7 @@ from .expansions.products import Multiplier, kernel_multiplier, kernel_product
 from .geometry.cells import cell_means, cell_sums, cells_of, side_for
 from .geometry.cover import Cover
 from .geometry.distances import by_axis, squared_distances
-from .geometry.gaps import Gaps, among_the_rest, probe_points
+from .geometry.gaps import Gaps, places_like, probe_points
 from .geometry.local_means import local_mean
 from .geometry.orders import (
     first_occurrences,
@@ -37,6 +37,7 @@ from .geometry.point_sets import (
     along_a_line,
     axis_lengths,
     close_pairs,
+    distinct_counts,
     mean_point,
     median_point,
     nearest_distances,

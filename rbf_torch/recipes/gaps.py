@@ -57,7 +57,9 @@ def _in_need(smooth: Fitted, gaps: Gaps) -> np.ndarray:
     """The kernel must be ours to choose. And a second global solve would double the minutes."""
     job = smooth.job
     is_slow = job.route == "iterative" or (job.route == "dense" and bool(job.if_better))
-    if is_slow or not (gaps.wide.any() and len(job.plan.kernels) > 1 and SPLINE in job.plan.kernels):
+    plan = job.plan
+    smooths = plan.tune_smoothing and job.problem.directions is None and plan.degree_for(SPLINE) >= 1
+    if is_slow or not (gaps.wide.any() and len(plan.kernels) > 1 and (smooths or SPLINE in plan.kernels)):
         return np.empty(0, dtype=int)
     return np.flatnonzero(gaps.wide & ~gaps_add_little(smooth))
 

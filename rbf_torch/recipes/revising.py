@@ -229,10 +229,10 @@ class _Solver:
         features = Features.of(data, trend.columns, trend.levels, [[]] * len(data))
         winners = Candidates.starting_at(job.initial)
         if rest.axes is None:
-            slopes = features.slopes(trend.contrasts.flatten(1).any(1).cpu().numpy())
+            slopes = features.slopes(trend.contrasts.any(2).cpu().numpy())
             regression = Regression(slopes, covariance_of_slopes(data, slopes, winners, job.plan))
         else:
             regression = features.regressed(
-                data.along(rest.axes.tolist()), len(self.layout.position), winners, job.plan
+                data.along(rest.axes.tolist(), rest.levels), len(self.layout.position), winners, job.plan
             )
         return features.trend(regression, members, data, features.subtracted(data, regression.contrasts))

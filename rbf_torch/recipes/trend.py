@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..intake import Job, Sources, pooled_by_site
-from ..models import FitTerm, Sum, Surface, Trend, TrendErrors, feature_jets
+from ..models import CONSTANT, FitTerm, Sum, Surface, Trend, TrendErrors, feature_jets
 from ..ops import (
     curve_order,
     gather_rows,
@@ -25,7 +25,7 @@ from ..ops import (
     without_gradient,
 )
 from ..routes import PATCH_DIMENSIONS, ROUTES, Fitted, one_each
-from ..solvers import Problem
+from ..solvers import Problem, indicated
 from ..support import Notices
 from ..tuning import (
     NEIGHBORHOOD,
@@ -42,6 +42,7 @@ from ..tuning import (
 FitByPosition = Callable[[Job], Fitted]
 
 _PLAIN, _PLAIN_IN_MEANS = 0.85, 0.93  # of the variance, of the values or of their local means
+_MOST_LEVELS = 16  # of a label that may become axes; one with more only shifts the surface
 _SAMPLED = 1024  # points that tell it
 _ROUNDING = 1e-10  # a feature that varies by less than this share of its size is constant
 _NO_GRADIENT = (
@@ -72,18 +73,21 @@ class Features:
         else:
             values = feature_jets(data.x, 0, columns, levels, [])[..., 0]
         middle = mean_point(values.detach(), data.mask)
+        middle[..., : len(levels)].masked_fill_(levels == CONSTANT, -1.0)
         values = masked(values - middle, data.mask, 0.0)
         varies = values.detach().abs().amax(1, keepdim=True) > _ROUNDING * middle.abs()
         return cls(columns, levels, helpers, middle[:, 0], values * varies)
 
     @classmethod
-    def of_position(cls, data: Problem) -> "Features":
-        axes = torch.arange(data.x.shape[2], device=data.x.device)
-        return cls.of(data, axes, torch.full_like(data.x[0, 0], torch.nan), [[]] * len(data))
+    def of_position(cls, data: Problem, with_constant: bool = False) -> "Features":
+        axes = data.x.shape[2]
+        columns = torch.arange(axes + with_constant, device=data.x.device) % axes
+        levels = data.x.new_tensor([np.nan] * axes + [CONSTANT] * with_constant)
+        return cls.of(data, columns, levels, [[]] * len(data))
 
     def slopes(self, wanted: np.ndarray) -> Tensor:
-        """The contrasts of ordinary least squares, or 0 for the members that are not `wanted`."""
-        return self.values.new_tensor(_least_squares(self.values.numpy(force=True)) * wanted[:, None, None])
+        """The contrasts of ordinary least squares, or 0 where they are not `wanted` (members, features)."""
+        return self.values.new_tensor(_least_squares(self.values.numpy(force=True)) * wanted[..., None])
 
     def subtracted(self, data: Problem, contrasts: Tensor) -> Problem:
         """What the trend with these contrasts leaves of the data."""
@@ -116,20 +120,28 @@ def with_trend(job: Job, fit: FitByPosition, helpers: list[list[Surface]] | None
     problem, layout = job.problem, job.layout
     if layout.covariates or any(helpers or ()):
         return _with_covariates(job, fit, helpers or [[]] * len(problem))
-    if not (is_sloping := _slopes_plainly(job)).any():
+    if not _is_left_to_us(job):
         return fit(job)
-    features = Features.of_position(problem)
-    slopes = features.slopes(is_sloping)
-    rest = fit(replace(job, problem=features.subtracted(problem, slopes)))
+    is_sloping, is_centred = _slopes_plainly(job), _has_two_levels(job)
+    if not (is_centred or is_sloping.any()):
+        return fit(job)
+    features = Features.of_position(problem, is_centred)
+    slopes = features.slopes(is_sloping[:, None] | (features.levels == CONSTANT).cpu().numpy())
+    plan = replace(job.plan, least_degree=-1 if is_centred else 0)
+    rest = fit(replace(job, problem=features.subtracted(problem, slopes), plan=plan))
     regression = Regression(slopes, covariance_of_slopes(problem, slopes, rest.winners, job.plan))
-    return _summed(job, features, regression, rest, None, None)
+    return _summed(job, features, regression, rest, FitTerm(), None)
 
 
 def covariance_of_slopes(problem: Problem, contrasts: Tensor, winners: Candidates, plan: Plan) -> Tensor:
-    """How well a plane is known shows only with the kernel that has won. A member without one gets 0."""
-    sample = subsample(problem.detach().without_centers(), _SAMPLED // 4, 0)
-    regression = Features.of_position(sample).regressed(sample, problem.x.shape[2], winners, plan)
-    return regression.covariance * contrasts.flatten(1).any(1)[:, None, None, None]
+    """How well a plane is known shows only with the kernel that has won. A member without one gets 0.
+
+    So does a constant, since the kernel's own variance covers the distance from it.
+    """
+    sample, axes = subsample(problem.detach().without_centers(), _SAMPLED // 4, 0), problem.x.shape[2]
+    covariance = Features.of_position(sample).regressed(sample, axes, winners, plan).covariance
+    covariance = covariance * contrasts[:, :axes].flatten(1).any(1)[:, None, None, None]
+    return pad(covariance, (0, contrasts.shape[1] - axes) * 2)
 
 
 def _with_covariates(job: Job, fit: FitByPosition, helpers: list[list[Surface]]) -> Fitted:
@@ -149,48 +161,72 @@ def _with_covariates(job: Job, fit: FitByPosition, helpers: list[list[Surface]])
         located.problem.without_centers(), covariates=tail / tail.abs().amax(1, True).clamp(min=1e-300)
     )
     winners = tune(pilot, located.initial, plan, log, NEIGHBORHOOD)
-    numeric = columns[features.levels.isnan() & tail[..., : len(columns)].flatten(0, 1).any(0)].tolist()
-    wider, axes, winners = _with_curved_effects(job, numeric, pilot, winners, plan)
-    regression = features.regressed(problem.along(axes), len(layout.position), winners, plan)
+    wider, winners, seen = _with_curved_effects(job, features, pilot, winners, plan)
+    assert seen.axes is not None
+    axes = seen.axes.tolist()
+    regression = features.regressed(problem.along(axes, seen.levels), len(layout.position), winners, plan)
     contrasts = without_gradient(
         regression.contrasts, _NO_GRADIENT, problem.x, *job.initial.tensors().values()
     )
-    left, pooling = without_repeats(
-        replace(wider, problem=features.subtracted(problem, contrasts)).along(axes)
-    )
+    subtracted = features.subtracted(problem, contrasts).along(axes, seen.levels)
+    left, pooling = without_repeats(replace(wider, problem=subtracted))
     # Gaps that are known were measured in the position, or in the axes that an earlier trend chose.
     same_axes = job.gaps is not None and job.gaps.probes.shape[2] == len(axes) == len(layout.position)
     rest = fit(left if same_axes else replace(left, gaps=None))
     rest = replace(rest, log=log + rest.log)
-    return _summed(
-        job, features, replace(regression, contrasts=contrasts), rest, columns.new_tensor(axes), pooling
-    )
+    return _summed(job, features, replace(regression, contrasts=contrasts), rest, seen, pooling)
 
 
 def _with_curved_effects(
-    job: Job, numeric: list[int], pilot: Problem, winners: Candidates, plan: Plan
-) -> tuple[Job, list[int], Candidates]:
-    """The job, its axes and their winners, once the `numeric` covariates with curved effects are axes."""
-    position = job.layout.position
+    job: Job, features: Features, pilot: Problem, winners: Candidates, plan: Plan
+) -> tuple[Job, Candidates, FitTerm]:
+    """Covariates whose effects are more than linear become axes: a label has one for each of its levels.
+
+    Returns the job and the winners in all the axes, and a term that says which those are.
+    """
+    position, owners, levels = job.layout.position, features.columns.cpu().numpy(), features.levels
+    varies = features.values[..., : len(owners)].flatten(0, 1).any(0).cpu().numpy()
+    groups = [np.flatnonzero(varies & (owners == owner)) for owner in np.unique(owners[varies])]
+    # One indicator tells two labels apart.
+    groups = [group[:1] if len(group) == 2 else group for group in groups if len(group) <= _MOST_LEVELS]
     room = (
-        PATCH_DIMENSIONS - plan.manifold.dimensions(len(position)) if job.route == "patches" else len(numeric)
+        PATCH_DIMENSIONS - plan.manifold.dimensions(len(position)) if job.route == "patches" else len(owners)
     )
-    if not plan.tune_epsilon or not (
-        found := covariate_lengths(pilot, job.problem.x[..., numeric], winners, plan, room)
-    ):
-        return job, position, winners
-    added, lengths, scales = (
-        [numeric[at] for at in found],
-        np.column_stack([*found.values()]),
-        job.initial.scales,
+    values = indicated(job.problem.x[..., owners], levels)
+    found = covariate_lengths(pilot, values, groups, winners, plan, room) if plan.tune_epsilon else {}
+    axes, levels = (
+        position + owners[[*found]].tolist(),
+        pad(levels[[*found]], (len(position), 0), value=np.nan),
     )
+    seen = FitTerm(axes=features.columns.new_tensor(axes), levels=None if levels.isnan().all() else levels)
+    wider = job.along(axes, seen.levels)
+    if not found:
+        return wider, winners, seen
+    lengths, given = np.column_stack([*found.values()]), job.initial.scales[:, position]
     # The fit's own race starts from the given scales, so the new ones keep their proportion to those.
-    ratio = np.exp(np.log(scales[:, position].numpy(force=True) / winners.scales).mean(1, keepdims=True))
-    scales = scales.index_copy(
-        1, torch.tensor(added, device=scales.device), scales.new_tensor(lengths * ratio)
-    )
-    wider = replace(job, initial=replace(job.initial, scales=scales))
-    return wider, position + added, replace(winners, scales=np.c_[winners.scales, lengths])
+    ratio = np.exp(np.log(given.numpy(force=True) / winners.scales).mean(1, keepdims=True))
+    initial = replace(job.initial, scales=torch.cat([given, given.new_tensor(lengths * ratio)], 1))
+    return replace(wider, initial=initial), replace(winners, scales=np.c_[winners.scales, lengths]), seen
+
+
+def _is_left_to_us(job: Job) -> bool:
+    problem, plan = job.problem, job.plan
+    is_plain = problem.centers is None and problem.directions is None and not plan.manifold.spheres
+    is_named = len(plan.kernels) == 1 or plan.degree is not None
+    return is_plain and not is_named and not is_traced(problem.x, *job.initial.tensors().values())
+
+
+def _has_two_levels(job: Job) -> bool:
+    """Whether the sites of a dense fit take only two values along some axis.
+
+    The constant tail of a flat kernel lies far from the values. The fit sags towards it between the two
+    levels, where no data can object. So such a fit gets no tail, and the mean is subtracted instead.
+    """
+    x = job.problem.x
+    if job.route != "dense" or x.shape[2] == 1 or x.shape[1] < 2 * x.shape[2] + 2:
+        return False
+    least, most = x.aminmax(dim=1, keepdim=True)
+    return bool(((x == least) != (x == most)).all(1).any())
 
 
 def _slopes_plainly(job: Job) -> np.ndarray:
@@ -199,10 +235,6 @@ def _slopes_plainly(job: Job) -> np.ndarray:
     Noise and short cycles do not reach far, so it is enough if the means of runs of neighbours are one.
     """
     problem, plan, (members, count, axes) = job.problem, job.plan, job.problem.x.shape
-    is_left_to_us = len(plan.kernels) > 1 and plan.degree is None and not plan.manifold.spheres
-    is_plain = problem.centers is None and problem.directions is None
-    if not (is_left_to_us and is_plain) or is_traced(problem.x, *job.initial.tensors().values()):
-        return np.zeros(members, dtype=bool)
     sample = problem.detach()
     if count > _SAMPLED:
         sample = sample.rows(
@@ -235,10 +267,10 @@ def _summed(
     features: Features,
     regression: Regression,
     rest: Fitted,
-    axes: Tensor | None,
+    seen: FitTerm,
     pooling: Sources | None,
 ) -> Fitted:
-    """The job's fit, from that of what its trend leaves. Members that share a surface share a sum."""
+    """The job's fit, from that of what its trend leaves. `seen` gives the axes of that fit."""
 
     def total(members: np.ndarray, fit: Surface) -> Surface:
         data = job.problem.without_centers().take(members)
@@ -248,7 +280,7 @@ def _summed(
             return fit
         by_row = {} if pooling is None else {"row": pooling.row, "share": pooling.share}
         by_row = {name: selector(members)(value)[:, : data.y.shape[1]] for name, value in by_row.items()}
-        return Sum(terms=[trend, FitTerm(fit=fit, axes=axes, **by_row)], rule=TrendErrors, **data.state())
+        return Sum(terms=[trend, seen.replaced(fit=fit, **by_row)], rule=TrendErrors, **data.state())
 
     built = one_each(rest.singles()) if any(features.helpers) else rest.built
     return replace(

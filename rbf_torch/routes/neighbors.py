@@ -21,7 +21,7 @@ from ..solvers import (
     with_unit_column,
 )
 from ..support import Notices
-from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, raise_smoothing, tune
+from ..tuning import WORTH_A_STEP, Candidates, TrialLog, clear_gain, on_larger_systems, tune
 from .route import Fitted, Route, Tuned, one_each
 from .sizes import SIZES, sizes_for
 
@@ -47,7 +47,7 @@ class Neighbors(Route):
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
         winners = tune(job.problem, job.initial, job.plan, log, local=_nearest(job))
         if routes := self._global_routes(job, winners):
-            raise_smoothing(job.problem, winners, job.plan, _nearest(job))
+            winners = on_larger_systems(job.problem, winners, job.plan, log, _nearest(job))
         return Tuned(job, winners, log, global_routes=routes)
 
     def _global_routes(self, job: Job, winners: Candidates) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from .interpolation import Interpolation
 from .iterative import ConjugateGradients, Convergence, MakeMultiplier
 from .least_squares import LeastSquares, Reduced, block_rows, merge, reduce_rows
 from .preconditioner import preconditioner_rank
-from .problem import Parameters, Problem
+from .problem import Parameters, Problem, indicated
 from .scores import SCORES, score_from, score_sums, weighted_squares
 from .solution import Solution, solve
 from .system import Factor, System

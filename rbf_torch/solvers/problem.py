@@ -17,6 +17,7 @@ from ..ops import (
     is_value,
     masked,
     mean_point,
+    selector,
     stable_maximin_order,
     take_rows,
     term_count,
@@ -39,6 +40,7 @@ class Problem(Batch):
     scatter: Tensor | None = None  # (members, 1, k); the variance of measurements about their pooled means
     directions: Tensor | None = None  # (members, n, d); where not zero, the row's y is a derivative along it
     covariates: Tensor | None = None  # (members, n, c); further terms of the tail, which only tuning has
+    rounding: Tensor | None = None  # (members, 1, k); the variance of y's rounding, which only tuning reads
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> Self:
@@ -57,7 +59,7 @@ class Problem(Batch):
 
     def state(self) -> dict[str, Tensor]:
         """The tensors, under the names that model files give them."""
-        return {_STORED_NAMES[name]: value for name, value in self.tensors().items()}
+        return {_STORED_NAMES[name]: value for name, value in self.tensors().items() if name in _STORED_NAMES}
 
     def nuggets(self, smoothing: Tensor) -> Tensor:
         """What the smoothing (members,) adds to the diagonal: (members, n), or (members, 1) if it is even."""
@@ -143,12 +145,16 @@ class Problem(Batch):
         x, y = (take_rows(values.flatten(0, 1), index) for values in (self.x, self.y))
         names = self.tensors().keys() & {"relative_nugget", "directions", "covariates"}
         others = {name: take_rows(getattr(self, name).flatten(0, 1), index) for name in names}
+        if self.rounding is not None:
+            others["rounding"] = selector(np.zeros(len(x), dtype=int) if owners is None else owners)(
+                self.rounding
+            )
         return Problem(x, y, x[:, -1:].detach(), **others)
 
-    def along(self, axes: list[int]) -> Self:
-        """With only these axes."""
+    def along(self, axes: list[int], levels: Tensor | None = None) -> Self:
+        """With only these axes, or with the indicators of their `levels`."""
         names = self.tensors().keys() & {"x", "origin", "centers"}
-        return replace(self, **{name: getattr(self, name)[..., axes] for name in names})
+        return replace(self, **{name: indicated(getattr(self, name)[..., axes], levels) for name in names})
 
     def tail_terms(self, degree: int) -> int:
         return term_count(self.x.shape[2], degree) + (
@@ -159,6 +165,11 @@ class Problem(Batch):
         """The rows in `keep` (members, n), in their order, with no more padding than is needed."""
         index = (~keep).byte().argsort(dim=1, stable=True)[:, : int(keep.sum(1).max())]
         return replace(self, mask=None).rows(index, keep.gather(1, index))
+
+
+def indicated(values: Tensor, levels: Tensor | None) -> Tensor:
+    """Whether each of the values (..., c) equals its column's level, or the value itself if that is NaN."""
+    return values if levels is None else torch.where(levels.isnan(), values, values == levels)
 
 
 @dataclass(frozen=True)
@@ -175,3 +186,4 @@ class Parameters(Batch):
 
 # What model files call each field. torch.compile cannot ask a class for its fields.
 _STORED_NAMES = {field.name: field.name for field in fields(Problem)} | {"relative_nugget": "noise"}
+del _STORED_NAMES["rounding"]

@@ -10,7 +10,6 @@ from .least_squares import LeastSquares
 from .scores import score_sums, weighted_squares
 from .system import LEAST_JITTER, Factor, System
 
-_HELD_OUT = ("loo_rms", "shares")
 _MOST_POINTS = 2**18  # of all the trials in one call
 
 
@@ -25,14 +24,11 @@ def trial_figures(factor: Factor, wanted: str) -> tuple[Tensor, ...]:
     "likelihood": its `score_sums`.
     "gradient": the deviance's, by log smoothing and by log stretch, and then those sums.
     "loo_rms": each column's mean squared error.
-    "shares": each point's share of the squared errors, and then those means.
     """
     first: tuple[Tensor, ...] = ()
-    if wanted in _HELD_OUT:
+    if wanted == "loo_rms":
         errors = factor.steady_errors() if isinstance(factor, LeastSquares) else factor.leave_one_out()[0]
-        means = (squares := weighted_squares(errors, factor.system.problem)).sum(1)
-        first = ((squares / means[:, None]).nanmean(2),) if wanted == "shares" else ()
-        return *first, means, jitter_residual(factor)
+        return weighted_squares(errors, factor.system.problem).sum(1), jitter_residual(factor)
     if wanted == "gradient":
         assert isinstance(factor, Interpolation)
         by_stretch, by_smoothing = factor.factored.likelihood_gradient()
@@ -70,13 +66,10 @@ class HostSystems:
             kernel, LEAST_JITTER, wanted, points, shifts, *fixed
         )
         residuals = np.abs(coefficients).max(1) * jitter + 0 * sums[:, :1]
-        if wanted not in _HELD_OUT:
+        if wanted != "loo_rms":
             gradient = more if wanted == "gradient" else more[:, :0]
             return np.concatenate([gradient, self.freedom[members, None], sums, residuals], 1)
         weights = self.weights[members] * (more == more)
         squares = np.square(coefficients * np.where(weights > 0, more, 0.0)[..., None])
-        means = (squares := squares * (weights / weights.sum(1, keepdims=True))[..., None]).sum(1)
-        if wanted == "loo_rms":
-            return np.concatenate([means, residuals], 1)
-        shares = (squares / means[:, None].clip(1e-300)).sum(2) / (means > 0).sum(1, keepdims=True)
-        return np.concatenate([shares, means, residuals], 1)
+        means = (squares * (weights / weights.sum(1, keepdims=True))[..., None]).sum(1)
+        return np.concatenate([means, residuals], 1)

@@ -175,6 +175,7 @@ def _check_term(term: Any, total: Sum) -> None:
     else:
         pooled = _check_surface(term.fit, members, columns)
         _require("axes", term.axes is None or _are_rows(term.axes, axes))
+        _require("levels", term.levels is None or term.levels.shape == term.axes.shape)
         _require("row", pooled == count if term.row is None else _are_rows(term.row + 1, pooled + 1))
         _require("row", term.row is None or term.share.shape == (members, count))
 

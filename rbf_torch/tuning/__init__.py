@@ -14,4 +14,4 @@ from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog
-from .tuner import choose, raise_smoothing, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales
+from .tuner import choose, on_larger_systems, reasons_to_skip, settle, tune, unsearched_kernel, usual_scales

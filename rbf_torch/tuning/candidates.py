@@ -21,7 +21,7 @@ class Candidates:
     scales: np.ndarray  # (rows, d)
     score: np.ndarray
     reason: np.ndarray
-    margin: np.ndarray  # the factor by which the score must beat a simpler kernel's
+    prior: np.ndarray  # the prior's factor on the likelihood's score
     misfit: np.ndarray  # whether the data call for another smoothing than the plan allows
 
     @classmethod
@@ -80,7 +80,7 @@ class Candidates:
 
         With `one_kernel`, a kernel stands or falls by its geometric mean over the members.
         """
-        logs = np.log((scores * self.margin).clip(1e-300, 1e300))
+        logs = np.log((scores * self.prior).clip(1e-300, 1e300))
         table = self._table(logs, one_kernel)
         place = table.argsort(1, kind="stable").argsort(1)
         return place[self.member, self.kernel], np.exp(self.behind(logs, one_kernel).clip(max=700))

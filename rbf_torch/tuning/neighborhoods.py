@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import CLOSE, FEW_POINTS, close_pairs, host_if_few, ranked, searcher, vecchia_order
+from ..ops import FEW_POINTS, host_if_few, searcher, vecchia_order
 from ..solvers import Problem
 from .plan import Plan
 from .pooling import Pooled, Sample
@@ -21,23 +21,22 @@ def neighborhoods(problem: Problem, plan: Plan, scales: np.ndarray, size: int = 
     terms = max(problem.tail_terms(plan.degree_for(kernel)) for kernel in plan.kernels)
     fewest = int(problem.counts.min())
     size = min(max(size, min(NEIGHBORHOOD, fewest // 2), _THINNING * terms), fewest)
-    samples = [
-        _sample(problem.single(m), scales[m], size, terms, plan.tune_smoothing) for m in range(len(problem))
-    ]
+    samples = [_sample(problem.single(m), scales[m], size, terms) for m in range(len(problem))]
     # A few small systems take a GPU longer to launch than the host to solve.
     if sum(sample.problem.y[..., 0].numel() for sample in samples) <= FEW_POINTS:
         samples = [replace(sample, problem=sample.problem.to(torch.device("cpu"))) for sample in samples]
     return Pooled(samples, plan, scales)
 
 
-def _sample(problem: Problem, scales: np.ndarray, size: int, terms: int, noisy: bool) -> Sample:
+def _sample(problem: Problem, scales: np.ndarray, size: int, terms: int) -> Sample:
     offsets = host_if_few(problem.x - problem.origin, None)[0][0]
     sites = offsets / offsets.new_tensor(scales)
     order, count = vecchia_order(sites, _THINNING * size), len(sites)
-    levels = [_covering(sites, order.flip(0), size, _MOST, noisy)]
+    most = _MOST if size <= 2 * NEIGHBORHOOD else _MOST // 2
+    levels = [_covering(sites, order.flip(0), size, most)]
     while (count := count // _THINNING) > size * 1.5:
         rows = order[:count]
-        levels.append(rows[_covering(sites[rows], torch.arange(count).to(rows), size, _MOST // 4, False)])
+        levels.append(rows[_covering(sites[rows], torch.arange(count).to(rows), size, most // 4)])
     near = torch.cat([*levels, order[None, :size]])
     ranks = order.argsort()[near].argsort(1).to(problem.x.device)  # each goes from coarse to fine
     index = near.to(ranks.device).gather(1, ranks)
@@ -49,14 +48,10 @@ def _sample(problem: Problem, scales: np.ndarray, size: int, terms: int, noisy: 
     return Sample(systems, np.ones(len(index)), finest, known, float(problem.deviations.max()), len(sites))
 
 
-def _covering(sites: Tensor, shuffled: Tensor, size: int, most: int, noisy: bool) -> Tensor:
+def _covering(sites: Tensor, shuffled: Tensor, size: int, most: int) -> Tensor:
     """Neighbourhoods (count, size), nearest first. Each adds the most points that those before it lack."""
     nearest, count = searcher(sites), min(most, len(sites) // size + 1)
-    distances, near = nearest(sites[shuffled[: 8 * count]], size)
-    if noisy and count == most:  # a few close pairs can be all the evidence of noise that there is
-        reach = np.array([CLOSE * float(ranked(distances[:, 1]))])
-        pairs = torch.as_tensor(close_pairs(sites[None], None, reach)[1][: most // 4, 0], device=near.device)
-        near = torch.cat([nearest(sites[pairs], size)[1], near])
+    near = nearest(sites[shuffled[: 8 * count]], size)[1]
     rows, lacking, chosen = near.cpu().numpy(), np.ones(len(sites), dtype=bool), []
     for _ in range(count):
         chosen.append(int(lacking[rows].sum(1).argmax()))

@@ -36,6 +36,7 @@ from .plan import Plan
 from .subsets import hold_out
 
 _PREDICTED = 0.5  # of a column's deviation; a larger leave-one-out error shows nothing to tune for
+_NUDGE = 1e-4  # of a logarithm, for a difference quotient
 _SCORED_COLUMNS = 64  # more would cost more than the factorisation
 TOLERATED_RESIDUAL = 1e-5  # of the spread of y: how far the jitter may move an interpolant off its data
 
@@ -47,8 +48,8 @@ class Objective:
 
     def __init__(self, problem: Problem, plan: Plan, scales: np.ndarray) -> None:
         self.plan, self.scales = plan, scales
-        y, unit = _normalised(problem, plan)
-        self.problem, self.unit = replace(problem, y=y), unit.cpu().numpy()
+        self.problem, unit = _normalised(problem, plan)
+        self.unit = unit.cpu().numpy()
         self.held_out: Problem | None = None
         if plan.score.startswith("holdout"):
             self.problem, self.held_out = hold_out(self.problem, plan.seed)
@@ -113,14 +114,9 @@ class Objective:
         if not len(candidates):
             return np.empty(0)
         if self.plan.score == "auto":
-            scores, residuals, _ = self._column_scores(name, candidates)
+            scores, residuals = self._column_scores(name, candidates)
             return self._combined(scores, residuals, candidates)
         return self._named_scores(name, candidates) * self.unit[candidates.member]
-
-    def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        """The leave-one-out score, and each point's share (rows, n) of its square."""
-        scores, residuals, shares = self._column_scores("shares", candidates)
-        return self._combined(scores, residuals, candidates), shares
 
     def jitter_residuals(self, candidates: Candidates) -> np.ndarray:
         """The largest residual that the jitter causes in each fit, in y's units."""
@@ -143,13 +139,14 @@ class Objective:
 
     @np.errstate(all="ignore")
     def _column_scores(self, name: str, candidates: Candidates) -> tuple[np.ndarray, ...]:
-        """Each column's score and its residual from the jitter (rows, k); then any shares of the points."""
+        """Each column's score and its residual from the jitter (rows, k)."""
         table, count = self._figures(name, candidates), self.problem.y.shape[2]
         rest, sums, residuals = table[:, : -2 * count], table[:, -2 * count : -count], table[:, -count:]
         if name == "likelihood":
             freedom, log_determinant = rest[:, :1], rest[:, 1:]
-            sums = sums / freedom * np.exp(log_determinant / freedom)
-        return np.sqrt(sums), residuals, rest
+            sums = sums / freedom
+            sums = sums * np.exp(log_determinant / freedom + self._rounding_cost(sums, candidates))
+        return np.sqrt(sums), residuals
 
     @np.errstate(all="ignore")
     def _combined(self, scores: np.ndarray, residuals: np.ndarray, candidates: Candidates) -> np.ndarray:
@@ -173,8 +170,33 @@ class Objective:
         """The likelihood score, and its logarithm's derivatives by log smoothing, then by log stretch."""
         table, axes = self._figures("gradient", candidates), 1 + candidates.scales.shape[1]
         gradient, sums = table[:, :axes], table[:, axes : -self.problem.y.shape[2]]
-        gradient = gradient / (2 * sums[:, :1])
-        return score_from("likelihood", sums) * self.unit[candidates.member], gradient
+        gradient, scores = gradient / (2 * sums[:, :1]), score_from("likelihood", sums)
+
+        def cost_of(sums: np.ndarray, trials: Candidates) -> np.ndarray:
+            return self._rounding_cost(sums[:, 2:] / sums[:, :1], trials).mean(1) / 2
+
+        costs = cost_of(sums, candidates)
+        if len(rows := costs.nonzero()[0]):  # which is so seldom that differences serve for its gradient
+            nudged, factors = (
+                candidates[rows.repeat(axes)],
+                np.tile(np.exp(_NUDGE * np.eye(axes)), (len(rows), 1)),
+            )
+            nudged.smoothing, nudged.scales = nudged.smoothing * factors[:, 0], nudged.scales / factors[:, 1:]
+            others = cost_of(self._figures("likelihood", nudged)[:, : sums.shape[1]], nudged)
+            gradient[rows] += (others.reshape(-1, axes) - costs[rows, None]) / _NUDGE
+        return scores * np.exp(costs) * self.unit[candidates.member], gradient
+
+    @np.errstate(all="ignore")
+    def _rounding_cost(self, variances: np.ndarray, candidates: Candidates) -> np.ndarray:
+        """What it costs to raise the likeliest `variances` (rows, k) until the noise is that of the rounding.
+
+        That is in deviance per point.
+        """
+        if self.problem.rounding is None or not self.plan.tune_smoothing:
+            return np.zeros_like(variances)
+        least = self.problem.rounding.cpu().numpy()[candidates.member, 0]
+        ratios = np.fmax(least / (variances * candidates.smoothing[:, None]), 1).clip(max=1e100)
+        return np.where(variances > 0, np.log(ratios) + 1 / ratios - 1, 0.0)
 
     def mapped(self, matrices: np.ndarray) -> "Objective":
         """The same for sites times each member's matrix (members, d, any). It knows no extent."""
@@ -243,8 +265,8 @@ def scored_columns(relative: np.ndarray) -> np.ndarray:
     return relative <= np.maximum(_PREDICTED, 2 * relative.min(1, keepdims=True))
 
 
-def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:
-    """y brought to a spread near 1, and the factor (members,) that takes a score back to y's units."""
+def _normalised(problem: Problem, plan: Plan) -> tuple[Problem, Tensor]:
+    """With y brought to a spread near 1, and the factor (members,) that takes a score back to y's units."""
     y = problem.y
     if plan.degree != -1:
         middle = mean_point(y, problem.valued)
@@ -253,10 +275,12 @@ def _normalised(problem: Problem, plan: Plan) -> tuple[Tensor, Tensor]:
     spread = y.abs().amax(1, keepdim=True)
     unit = spread.amax(2, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)
-    if plan.score != "auto":
-        return y / unit, unit.flatten()
-    y = y / torch.where(spread > 0, spread, 1.0)
-    varying = (spread > 0).any(0)[0].nonzero()[:, 0]
-    if len(varying) > _SCORED_COLUMNS:
-        varying = varying[np.linspace(0, len(varying) - 1, _SCORED_COLUMNS).astype(int)]
-    return (y[..., varying] if len(varying) else y[..., :1]), unit.flatten()
+    columns: Tensor | slice = slice(None)
+    if plan.score == "auto":
+        columns = (spread > 0).any(0)[0].nonzero()[:, 0]
+        if len(columns) > _SCORED_COLUMNS:
+            columns = columns[np.linspace(0, len(columns) - 1, _SCORED_COLUMNS).astype(int)]
+        columns = columns if len(columns) else slice(1)
+    divisor = torch.where(spread > 0, spread, 1.0) if plan.score == "auto" else unit
+    rounding = None if problem.rounding is None else (problem.rounding / divisor.square())[..., columns]
+    return replace(problem, y=(y / divisor)[..., columns], rounding=rounding), unit.flatten()

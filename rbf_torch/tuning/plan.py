@@ -20,9 +20,10 @@ class Plan:
     manifold: Manifold = field(default_factory=Manifold)
     one_kernel: bool = True  # for all members, rather than one each
     diagnosed: bool = True  # whether the race and the solve keep what the warnings need
+    least_degree: int = 0  # of the tail, where no degree is given
 
     def degree_for(self, kernel: Kernel) -> int:
-        return max(kernel.min_degree, 0) if self.degree is None else self.degree
+        return max(kernel.min_degree, self.least_degree) if self.degree is None else self.degree
 
     @property
     def is_definite(self) -> bool:

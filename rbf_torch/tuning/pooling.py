@@ -80,21 +80,6 @@ class Pooled:
             )
         )
 
-    @np.errstate(all="ignore")
-    def cross_validated(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        each, starts = self._each(candidates, False)
-        if self.known is None:  # many patches stand for a member, and each counts as one error
-            scores, within = self.systems.scores("loo_rms", each), np.ones((len(each), 1))
-        else:
-            scores, within = self.systems.cross_validated(each)
-        squares, sizes = self._floored("loo_rms", scores, each) ** 2, np.diff(starts, append=len(each))
-        totals, shares = (
-            np.add.reduceat(squares, starts),
-            np.zeros((len(starts), sizes.max(), within.shape[1])),
-        )
-        shares[np.arange(sizes.max()) < sizes[:, None]] = np.nan_to_num(within) * squares[:, None]
-        return np.sqrt(totals / sizes), shares.reshape(len(starts), -1) / totals[:, None]
-
     def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         def read(objective: Objective, each: Candidates) -> np.ndarray:
             scores, gradient = objective.likelihood_gradient(each)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..ops import KERNELS, Traits, among_the_rest
+from ..ops import KERNELS, Traits, distinct_counts
 from ..search import BayesSearch, in_two_stages
 from ..solvers import Problem
 from .bounds import smoothing_bounds
@@ -20,8 +20,6 @@ from .stages import Stages
 from .trials import TrialLog
 
 WHOLE_UP_TO = 200  # points; beyond, neighbourhoods cost less than the whole system
-# In log-likelihood, for the smoothest kernel on a sample of noisy data. A rougher one follows the noise.
-_HEAD_START = 10.0
 _JITTERED = 1e-3  # of the deviation of y; a fit that the jitter moves further is no interpolant
 _CLOSE_CALL = 1.5  # times the best score; a second kernel that is this near is worth finishing too
 
@@ -72,7 +70,7 @@ class Race:
         """One tolerant kernel finds the scales for all, and with them the metric of the neighbourhoods."""
         plan = replace(self.plan, kernels=(KERNELS["matern_c2"],), degree=None, search=BayesSearch())
         stages = self._stages(small_systems(self.problem, plan, self.start.scales))
-        return stages.scout(self.start)
+        return stages.scout(self.start, distinct_counts(self.problem.x))
 
     def _in_stages(
         self,
@@ -90,13 +88,16 @@ class Race:
         if descends:
             pilot.descend(candidates, usual, inverse)
         if plan.tune_smoothing:
-            pilot.test_for_noise(candidates)
-        if len(plan.kernels) > 1:
-            self._compare(candidates)
-        winners = self._finished(candidates, finish).best(plan.one_kernel)
-        if plan.tune_smoothing and self.problem.directions is None:
-            pilot.look_again_for_noise(winners, locate)
-        return winners
+            candidates = candidates.leaders(plan.one_kernel, most=2)
+            if len(rows := pilot.cross_plateau(candidates)):
+                pilot.descend(part := candidates[rows], usual, inverse)
+                candidates[rows] = part
+            candidates = candidates.best(plan.one_kernel)
+            if self._is_large:  # the checks need the error at the sites, without the thinned copies
+                candidates.score = pilot.scores("loo_rms", candidates)
+        elif len(plan.kernels) > 1 and self.problem.directions is None:
+            candidates.score = pilot.scores("loo_rms", candidates)
+        return self._finished(candidates, finish).best(plan.one_kernel)
 
     def _in_one_search(self, candidates: Candidates, usual: np.ndarray) -> Candidates:
         plan = self.plan
@@ -117,23 +118,10 @@ class Race:
             candidates[rows[better]] = plain[better]
         return candidates
 
-    def _compare(self, candidates: Candidates) -> None:
-        likelihood = candidates.score.copy()
-        self._pilot.compare(candidates)
-        if self._is_large or self.plan.tune_smoothing:
-            # Noise blurs the errors, and neighbourhoods miss long distances: the likelihood gets half a say.
-            candidates.score = np.sqrt(candidates.score * likelihood)
-            noisy, counts = candidates.smoothing > 0, self._pilot.objective.counts[candidates.member]
-            smoothest = noisy & candidates.of_kernels(self.plan, lambda kernel: Traits(kernel).has_flat_limit)
-            candidates.margin = np.exp(-_HEAD_START * self._is_large * smoothest / counts)
-        elif self.problem.directions is not None:
-            candidates.score = likelihood
-
     def _finished(self, candidates: Candidates, search: BayesSearch) -> Candidates:
         """An interpolant's ε is refined on the system that will be solved.
 
-        With the smoothing free as well, leave-one-out would overfit. With gradient data it is optimistic,
-        since the site's gradient stays.
+        With gradient data, leave-one-out is optimistic, since the site's gradient stays.
         """
         plan, name = self.plan, "loo_rms" if self.problem.directions is None else "likelihood"
         if self._is_large and self.local:
@@ -158,14 +146,9 @@ class Race:
     @cached_property
     def final(self) -> Stages:
         """Stages on the systems that will be solved."""
-        problem, scales = self.problem, self.start.scales
         if self.local or not self._is_large:
             return self._pilot
-        if self.plan.score == "auto":
-            # Nothing predicts a site that is far from all others, and its error would decide every trial.
-            usual = among_the_rest(problem.x, problem.mask, problem.x.new_tensor(scales)[:, None])[1]
-            problem = replace(problem, emphasis=usual.to(problem.x.dtype))
-        return self._stages(Objective.of(problem, self.plan, scales))
+        return self._stages(Objective.of(self.problem, self.plan, self.start.scales))
 
     @cached_property
     def _pilot(self) -> Stages:

@@ -129,31 +129,38 @@ def _posterior(
 
 
 def covariate_lengths(
-    problem: Problem, values: Tensor, winners: Candidates, plan: Plan, most: int
+    problem: Problem, values: Tensor, groups: list[np.ndarray], winners: Candidates, plan: Plan, room: int
 ) -> dict[int, np.ndarray]:
     """The scale (members,) of each column of `values` (members, n, c) that the likelihood wants as an axis.
 
-    Each is tried alone beside the position, at a few lengths. At most `most` are kept, the best first.
+    Each group of columns is tried alone beside the position, at a few lengths. The best come first, for as
+    long as there is `room` for their axes.
     """
-    count, axes = values.shape[2], problem.x.shape[2]
-    if not count or most < 1 or (problem.counts < problem.x.shape[2] + count + 10).any():
+    groups, axes = [group for group in groups if len(group) <= room], problem.x.shape[2]
+    if not groups or (problem.counts < axes + sum(map(len, groups)) + 10).any():
         return {}
+    used, owners = np.concatenate(groups), np.arange(len(groups)).repeat([*map(len, groups)])
+    values, count = values[..., used], len(groups)
     middle = median_point(values, problem.mask)
     wide = replace(
         problem, x=torch.cat([problem.x, values], 2), origin=torch.cat([problem.origin, middle], 2)
     ).detach()
-    usual = axis_lengths(values, problem.mask).nan_to_num(1.0).numpy()
+    belongs = owners == np.arange(count)[:, None]
+    # The levels of a label are equally far apart, so their indicators share one length.
+    usual = axis_lengths(values, problem.mask).nan_to_num(1.0).numpy() @ (belongs.T / belongs.sum(1))
     widths = winners.of_kernels(plan, lambda kernel: Traits(kernel).half_width)
-    scales = np.c_[winners.scales, 1e12 * usual]
+    scales = np.c_[winners.scales, 1e12 * usual[:, owners]]
     objective = small_systems(wide, plan, scales)
     # A spline has no length of its own, so there the covariate's spread is set beside the data's.
     unit = np.where(winners.have_shape(plan), winners.epsilon / widths, 1 / objective.extent(winners)[1])
-    lengths = np.multiply.outer(_LENGTHS, usual.T * unit)  # (lengths, covariates, members)
+    lengths = np.multiply.outer(_LENGTHS, usual.T * unit)  # (lengths, groups, members)
     trials = replace(winners, scales=scales)[np.tile(winners.member, 1 + count * len(_LENGTHS))]
-    which = np.broadcast_to(axes + np.arange(count)[:, None], lengths.shape).ravel()
-    trials.scales[len(winners) + np.arange(lengths.size), which] = lengths.ravel()
+    tried = np.where(belongs[:, None], lengths[..., None], scales[:, axes:])
+    trials.scales[len(winners) :, axes:] = tried.reshape(-1, len(used))
     plain, others = np.split(np.log(objective.scores("likelihood", trials).clip(1e-300)), [len(winners)])
     gains = np.nan_to_num(objective.counts * (plain - others.reshape(lengths.shape)), nan=-np.inf)
-    best = gains.max(0).mean(1)
-    kept = [at for at in (-best).argsort()[:most].tolist() if best[at] > least_gain(count + 1)]
-    return {at: lengths[gains[:, at].argmax(0), at, winners.member] for at in kept}
+    best, found = gains.max(0).mean(1), dict[int, np.ndarray]()
+    for at in (-best).argsort():
+        if best[at] > least_gain(count + 1) and len(found) + len(groups[at]) <= room:
+            found |= dict.fromkeys(groups[at].tolist(), lengths[gains[:, at].argmax(0), at, winners.member])
+    return found

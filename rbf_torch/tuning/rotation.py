@@ -14,8 +14,9 @@ from .evidence import least_gain
 from .neighborhoods import NEIGHBORHOOD
 from .plan import Plan
 from .pooling import Scorer
+from .prior import scale_cost
 from .race import size_classes, small_systems
-from .stages import BEYOND_THE_SEARCH, LOG_SCALE_RANGE, NEGLIGIBLE, scale_prior
+from .stages import BEYOND_THE_SEARCH, LOG_SCALE_RANGE, NEGLIGIBLE
 from .trials import TrialLog
 from .tuner import tune
 
@@ -102,7 +103,7 @@ def _improved(
         scores, by_smoothing, by_logs = _likelihood_gradient(objective, trial, logs)
         drift = logs - np.eye(axes) * np.trace(logs, axis1=1, axis2=2)[:, None, None] / axes
         size = np.linalg.norm(drift, axis=(1, 2))
-        penalty, pull = scale_prior(size)
+        penalty, pull = scale_cost(size)
         counts = objective.counts[rows]
         by_logs = counts[:, None, None] * by_logs + drift * (pull / size.clip(1e-300))[:, None, None]
         by_logs = (by_logs + by_logs.transpose(0, 2, 1)) / 2

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..ops import Traits
-from ..search import BayesSearch, Search, Task, descend
+from ..search import BayesSearch, Search, Task, WithGradient, descend
 from .bounds import epsilon_bounds, smoothing_bounds
 from .candidates import Candidates
-from .evidence import least_gain, standard_error
 from .line_search import line_search
 from .pooling import Scorer
+from .prior import kernel_cost, scale_cost, smoothing_cost, width_cost
 from .trials import TrialLog
 
-_SCALE_PRIOR = 0.7  # how far a log scale is expected to stray from the axis's own length
 LOG_SCALE_RANGE = np.array([-9, 9])  # at its ends, an axis is in effect alone or switched off
 BEYOND_THE_SEARCH = np.array([1e-4, 10])  # how far a descent may widen the bounds of the smoothing
-NOTABLE_ERROR = 0.05  # of the spread of y; below this, noise is not worth a second look
+NOTABLE_ERROR = 0.05  # of the spread of y; a smaller error is no sign of noise
 
 NEGLIGIBLE = 0.25  # a gain in log-likelihood at which a descent stops
 _CATCHING_UP = 8  # steps; a descent stops if it would need more such gains to reach the leader
+_SHORTEST_START = 20  # times shorter than usual, for an axis with far more distinct values than another
+_LADDER = np.array([0, 2e-7, 2e-6, 2e-5, 2e-4])  # of the largest smoothing
 _ROUGH = 0.02  # the gain at which locating a valley stops
 _REACH = 1.5  # how far from the likelihood's ε held-out errors may move it
 WORTH_A_STEP = 1.05  # a gain in the error below this factor is not worth further work
@@ -51,17 +52,6 @@ class Stages:
     def scores(self, name: str, candidates: Candidates) -> np.ndarray:
         """They are logged, and infinite where a trial failed."""
         return self._logged(replace(candidates, score=self.objective.scores(name, candidates)), name)
-
-    def compare(self, candidates: Candidates) -> None:
-        """Score by leave-one-out. A kernel with an ε to tune must beat the spline by one standard error."""
-        scores, shares = self.objective.cross_validated(candidates)
-        candidates.score[:] = self._logged(replace(candidates, score=scores), "loo_rms")
-        tuned, splines = self.has_free_epsilon(candidates), np.full(candidates.member.max() + 1, -1)
-        splines[candidates.member[~tuned]] = np.flatnonzero(~tuned)
-        (rows,) = (tuned & (splines[candidates.member] >= 0)).nonzero()
-        candidates.margin[rows] = np.exp(
-            np.nan_to_num(standard_error(shares[rows], shares[splines[candidates.member[rows]]]))
-        )
 
     def search(
         self,
@@ -97,12 +87,7 @@ class Stages:
         if may_leave:  # more points than it was located on seldom want a flatter kernel, and a trial is dear
             box[:, 0] *= _REACH**0.5
             search = replace(search, starts=max(3, search.starts * 3 // 4))
-        # Towards a kernel's spline limit the likelihood is flat, and the best ε often lies where that plateau
-        # ends. So the box reaches there.
         plan = self.objective.plan
-        widths = candidates.of_kernels(plan, lambda k: Traits(k).half_width * Traits(k).has_spline_limit)
-        shoulder = widths / self.objective.extent(candidates)[1]
-        box[:, 1] = np.maximum(box[:, 1], shoulder)
         if search.bounds is not None:
             box = box.clip(*search.bounds)
         # Larger problems pay more for each trial, and so ask more of it.
@@ -114,16 +99,21 @@ class Stages:
             rows = np.flatnonzero(below | above)
             line_search(candidates, rows, partial(self.scores, name), factors, WORTH_A_STEP, plan)
 
-    def scout(self, start: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    def scout(self, start: Candidates, distinct: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each member's scales and inverse Hessian, from a descent with no search before it.
 
         A nugget and a short length scale can explain the same roughness, which gives two local optima. So
-        where the smoothing is free, one descent starts at each.
+        where the smoothing is free, one descent starts at each. The second is the shorter along an axis, the
+        more `distinct` values (members, d) it has, as the days have beside a few stations.
         """
         plan = self.objective.plan
         both = start.for_kernels(1 + plan.tune_smoothing)
-        both.epsilon = 3.0 ** (1 + both.kernel) / self.objective.extent(both)[1]
-        both.smoothing = np.where(both.kernel, 1e-3, 0.1) if plan.tune_smoothing else both.smoothing
+        both.epsilon = 3 / self.objective.extent(both)[1]
+        if plan.tune_smoothing:
+            shorter = (distinct / distinct.min(1, keepdims=True)).clip(1, _SHORTEST_START)
+            both.epsilon[len(start) :] *= (3 / shorter.max(1)).clip(1)
+            both.scales[len(start) :] /= plan.manifold.tie(shorter, np.max)
+            both.smoothing = np.where(both.kernel, 1e-3, 0.1)
         twins = replace(plan, kernels=2 * plan.kernels, one_kernel=False)
         values, inverse = replace(
             self, objective=self.objective.under(twins), negligible=4 * self.negligible
@@ -150,6 +140,7 @@ class Stages:
             box[:, 1] = np.log(smoothing_bounds(objective, candidates) * BEYOND_THE_SEARCH)
         if plan.tune_scales:
             box[:, 2:] = usual[..., None] + LOG_SCALE_RANGE
+        prior = self._prior(candidates, usual)
         best, best_value = candidates[:], np.full(len(candidates), np.inf)
 
         def function(rows: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,16 +154,14 @@ class Stages:
             by_smoothing, by_stretch = slopes[:, 0], slopes[:, 1:]
             plan.manifold.tie(by_stretch, np.mean)
             self._record(trial, "likelihood", "gradient")
-            penalty, pull = scale_prior(point[:, 2:] - usual[rows])
-            value = counts[rows] * np.log(trial.score.clip(1e-300)) + penalty.sum(1)
+            cost, pull = prior(rows, point)
+            value = counts[rows] * np.log(trial.score.clip(1e-300)) + cost
             gradient = counts[rows, None] * np.column_stack([by_stretch.sum(1), by_smoothing, -by_stretch])
-            gradient[:, 2:] += pull
-            # A flatter kernel costs digits, so on a plateau of the likelihood it must not drift there.
-            value -= NEGLIGIBLE * (point[:, 0] - start[rows, 0])
-            gradient[:, 0] -= NEGLIGIBLE
+            if plan.tune_smoothing:
+                trial.prior = np.exp(cost / counts[rows])
             better = value < best_value[rows]
             best[rows[better]], best_value[rows[better]] = trial[better], value[better]
-            return value, gradient
+            return value, gradient + pull
 
         def tolerance(values: np.ndarray) -> np.ndarray:
             behind = counts * candidates.behind(values / counts, plan.one_kernel)
@@ -183,43 +172,45 @@ class Stages:
         candidates[:] = best
         return best_value, inverse
 
-    def test_for_noise(self, candidates: Candidates) -> None:
-        """Interpolate where the likelihood shows no noise. Where it shows nothing else, smooth all away."""
-        objective = self.objective
-        allowed = candidates.score * np.exp(least_gain() / objective.counts[candidates.member])
-        plain = candidates[:]
-        plain.smoothing[:] = 0
-        plain.score = self.scores("likelihood", plain)
-        candidates[plain.score <= allowed] = plain[plain.score <= allowed]
-        # On white noise, a kernel of spikes ties with a nugget.
-        (rows,) = (2 * allowed > objective.deviation[candidates.member]).nonzero()
-        white = candidates[rows]
-        white.smoothing = smoothing_bounds(objective, white)[:, 1] * BEYOND_THE_SEARCH[1]
-        white.score = self.scores("likelihood", white)
-        ties = white.score <= candidates.score[rows] * np.exp(2 * NEGLIGIBLE / objective.counts[white.member])
-        candidates[rows[ties]] = white[ties]
+    def cross_plateau(self, candidates: Candidates) -> np.ndarray:
+        """Give each slight smoothing the best of a ladder that starts at 0. Returns the rows that went up.
 
-    def look_again_for_noise(self, candidates: Candidates, search: Search) -> None:
-        """Where an interpolant predicts poorly, tune the smoothest kernel by leave-one-out instead.
-
-        On a fast, regular wave, the likelihood can prefer no nugget even though there is noise.
+        Towards 0 the posterior is flat in the logarithm of the smoothing, so a descent cannot see across.
         """
-        objective, kernels = self.objective, self.objective.plan.kernels
-        (rows,) = (candidates.smoothing == 0).nonzero()
-        as_one = objective.plan.one_kernel and len(kernels) > 1
-        if not len(rows) or (as_one and len(rows) < len(candidates)):
-            return
-        scores, shares = objective.cross_validated(candidates[rows])
-        poor = scores > 2 * NOTABLE_ERROR * objective.deviation[candidates.member[rows]]
-        if not (poor.all() if as_one else poor.any()):
-            return
-        rows, alternative = rows[poor], candidates[rows[poor]]
-        alternative.kernel[:] = np.argmax([Traits(kernel).has_flat_limit for kernel in kernels])
-        self.search(alternative, "loo_rms", search)
-        smoothed_scores, others = objective.cross_validated(alternative)
-        gain = np.log(scores[poor] / smoothed_scores) - standard_error(shares[poor], others)
-        better = (np.full(len(gain), gain.mean()) if as_one else gain) > 0
-        candidates[rows[better]] = alternative[better]
+        largest = smoothing_bounds(self.objective, candidates)[:, 1]
+        (rows,) = (candidates.smoothing < _LADDER[-1] * largest).nonzero()
+        trials = candidates[np.tile(rows, len(_LADDER))]
+        trials.smoothing = np.outer(_LADDER, largest[rows]).ravel()
+        scores = self.scores("likelihood", trials).reshape(len(_LADDER), len(rows))
+        # A tie goes to the interpolant.
+        ties = np.exp(NEGLIGIBLE / self.objective.counts[candidates.member[rows]])
+        scores[1:] *= ties**2
+        best, better = scores.argmin(0), scores.min(0) <= candidates.score[rows] * ties
+        rows, best = rows[better], best[better]
+        candidates.smoothing[rows], candidates.score[rows] = (
+            _LADDER[best] * largest[rows],
+            scores.min(0)[better],
+        )
+        return rows[best > 0]
+
+    def _prior(self, candidates: Candidates, log_lengths: np.ndarray) -> WithGradient:
+        """The cost for some rows, as a function of the logarithms of ε, the smoothing and the scales."""
+        objective, plan = self.objective, self.objective.plan
+        has_shape, largest = self.has_free_epsilon(candidates), smoothing_bounds(objective, candidates)[:, 1]
+        half_widths = candidates.of_kernels(plan, lambda kernel: Traits(kernel).half_width)
+        as_wide_as_the_data = np.log(half_widths / objective.extent(candidates)[1])
+        kernel_costs = candidates.of_kernels(plan, kernel_cost)
+        is_rough = candidates.of_kernels(plan, lambda kernel: kernel.name == "matern_c0")
+
+        def prior(rows: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            pull = np.empty_like(point)
+            by_width, slope = width_cost(as_wide_as_the_data[rows] - point[:, 0])
+            by_smoothing, pull[:, 1] = smoothing_cost(point[:, 1] - np.log(largest[rows]), is_rough[rows])
+            by_axis, pull[:, 2:] = scale_cost(point[:, 2:] - log_lengths[rows])
+            cost, pull[:, 0] = by_width * has_shape[rows] + by_axis.sum(1) * plan.tune_scales, -slope
+            return cost + (by_smoothing + kernel_costs[rows]) * plan.tune_smoothing, pull
+
+        return prior
 
     def _logged(self, candidates: Candidates, name: str) -> np.ndarray:
         if len(candidates):
@@ -275,15 +266,6 @@ class Stages:
             bounds,
         )
         self.advance(len(candidates))
-
-
-def scale_prior(drift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The negative log prior of a log scale, and its derivative.
-
-    Long tails let an idle axis be switched off.
-    """
-    tails = np.sqrt(1 + (drift / _SCALE_PRIOR) ** 2 / 4)
-    return 4 * (tails - 1), drift / (tails * _SCALE_PRIOR**2)
 
 
 def _hopeless_test(

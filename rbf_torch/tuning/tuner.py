@@ -11,15 +11,15 @@ from ..solvers import Basis, Parameters, Problem
 from ..support import bar
 from .bounds import epsilon_bounds, smoothing_bounds
 from .candidates import Candidates
-from .neighborhoods import NEIGHBORHOOD
+from .neighborhoods import NEIGHBORHOOD, neighborhoods
 from .objective import Objective
 from .plan import Plan
 from .pooling import Scorer
-from .race import WHOLE_UP_TO, Race, size_classes, small_systems
+from .race import Race, size_classes
 from .stages import Stages
 from .trials import TrialLog
 
-_RAISES = 2.0 ** np.arange(24)
+_POINTS_PER_TUNED, _LARGEST_TUNED = 40, 600  # of a member for each point of a larger system, and in one
 
 
 def tune(
@@ -93,20 +93,28 @@ def choose(
         return Race(problem, start, plan, log, advance, local, given).run()
 
 
-def raise_smoothing(problem: Problem, winners: Candidates, plan: Plan, local: int) -> None:
-    """As far as that lowers the held-out errors, for a solve of all the points.
+def on_larger_systems(
+    problem: Problem, winners: Candidates, plan: Plan, log: TrialLog, size: int
+) -> Candidates:
+    """The winners of a race on systems of that `size`, moved to the mode of the posterior on larger ones.
 
-    In sparse neighbourhoods the likelihood is blind to small noise, and lets the smoothing drift to 0. The
-    whole system would fit that noise, and conjugate gradients would not converge.
+    Small neighbourhoods in many dimensions are too sparse to show slight noise. A solve of all the points
+    would fit that noise, and conjugate gradients would not converge. Beside such a solve, this costs little.
     """
-    (rows,) = (plan.tune_smoothing & (winners.smoothing > 0)).nonzero()
-    if not len(rows) or problem.x.shape[1] <= WHOLE_UP_TO:
-        return
-    objective = small_systems(problem.detach(), plan, winners.scales, local)
-    trials = winners[rows.repeat(len(_RAISES))]
-    trials.smoothing *= np.tile(_RAISES, len(rows))
-    scores = np.nan_to_num(objective.scores("loo_rms", trials), nan=np.inf)
-    winners.smoothing[rows] *= _RAISES[scores.reshape(len(rows), -1).argmin(1)]
+    larger = min(max(int(problem.counts.min()) // _POINTS_PER_TUNED, 3 * size // 2), _LARGEST_TUNED)
+    (rows,) = (winners.score < np.inf).nonzero()
+    if not (plan.tune_smoothing and plan.score == "auto" and len(rows)):
+        return winners
+    stages = Stages(neighborhoods(problem.detach(), plan, winners.scales, larger), log, int)
+    part, winners = winners[rows], winners[:]
+    part.score = stages.scores("likelihood", part)
+    stages.cross_plateau(part)
+    smooths = part[part.smoothing > 0]
+    if len(smooths):
+        stages.descend(smooths, usual_scales(problem, plan))
+        part[part.smoothing > 0] = smooths
+    winners[rows] = replace(part, score=winners.score[rows])
+    return winners
 
 
 def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:

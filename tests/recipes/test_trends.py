@@ -216,12 +216,12 @@ def test_a_coupled_column_of_five_values_has_honest_bars(rng):
         return np.sin(3 * p[:, 0]) * np.exp(p[:, 1])
 
     covered = []
-    for _ in range(10):
+    for _ in range(30):
         x, queries = rng.random((2, 60, 2))
         y = np.c_[np.where(np.arange(60) < 5, own(x), np.nan), wave(x)] + rng.normal(0, 0.05, (60, 2))
         model = rt.fit(x, y, coupled=True, smoothing="auto")
         covered.append(np.mean(np.abs(model(queries)[:, 0] - own(queries)) < 2 * model.std(queries)[:, 0]))
-    assert np.sum(np.less(covered, 0.5)) <= 2
+    assert np.mean(np.less(covered, 0.5)) <= 0.2
 
 
 def test_a_slope_under_a_strong_weekly_cycle_lasts_beyond_the_data(rng):

@@ -7,8 +7,6 @@ from scipy.interpolate import RBFInterpolator
 
 import rbf_torch as rt
 from rbf_torch.datasets import franke, volcano
-from rbf_torch.ops import SPLINE
-from rbf_torch.routes.patches import tuning
 
 
 def layout(name, rng):
@@ -137,19 +135,3 @@ def test_error_bars_at_pooled_sites_are_those_of_one_measurement(rng, tmp_path, 
     assert np.allclose(model.refit(3 * y).std(queries), 3 * model.std(queries))
     model.save(tmp_path / "pooled.rbf")
     assert np.array_equal(rt.load(tmp_path / "pooled.rbf").std(queries), model.std(queries))
-
-
-def test_a_set_that_the_spline_has_won_can_share_a_group_with_a_close_call(rng, monkeypatch):
-    choose = tuning.choose
-
-    def spline_wins_the_first(problem, start, plan, *rest):
-        winners = choose(problem, start, plan, *rest)
-        winners.kernel[0], winners.epsilon[0] = plan.kernels.index(SPLINE), 1.0
-        return winners
-
-    monkeypatch.setattr(tuning, "choose", spline_wins_the_first)
-    x = rng.random((600, 2))
-    y = 2 * x[:, 0] + abs(x[:, 1] - 0.3) ** 1.5
-    models = rt.fit_many([(x, y), (x, y)], method="patches")
-    assert models[0].kernel == "thin_plate_spline"
-    assert_allclose([model(x) for model in models], [y, y], atol=1e-6)

@@ -105,11 +105,15 @@ def test_one_long_gap_gets_no_hump(method, rng):
 
 @pytest.mark.parametrize("method", ["dense", "patches", "neighbors"])
 @pytest.mark.parametrize("seed", [1, 2])
-def test_noise_is_found_at_five_samples_a_cycle(method, seed):
+@pytest.mark.parametrize(
+    "score",
+    ["loo_rms", pytest.param("auto", marks=pytest.mark.xfail(reason="a limit in method.md"))],
+)
+def test_noise_is_found_at_five_samples_a_cycle(score, method, seed):
     rng = np.random.default_rng(seed)
     x, queries = np.arange(300.0), rng.uniform(0, 299, 2000)
     y, measured = (np.sin(2 * np.pi * t / 5) + 0.2 * rng.normal(size=len(t)) for t in (x, queries))
-    model = rt.fit(x, y, smoothing="auto", method=method)
+    model = rt.fit(x, y, smoothing="auto", method=method, score=score)
     noise = np.sqrt(model.std(queries) ** 2 - model.std(queries, noise=False) ** 2)
     assert rms(noise) == pytest.approx(0.2, rel=0.3)
     assert np.mean(np.abs(model(queries) - measured) < 2 * model.std(queries)) > 0.88

@@ -4,4 +4,4 @@ from .blend import Blend
 from .layers import LayerErrors, Layers, in_layers
 from .levels import Level, LevelErrors, precisions
 from .sum import FitTerm, Sum
-from .trend import Trend, TrendErrors, feature_jets
+from .trend import CONSTANT, Trend, TrendErrors, feature_jets

@@ -29,7 +29,7 @@ from ...ops import (
     with_partial_gradient,
     without_gradient,
 )
-from ...solvers import Problem
+from ...solvers import Problem, indicated
 from ..kernel_surface import KernelSurface
 from ..surface import Direct, Function, Layer, Solver, Surface
 from .combination import Combination, ErrorParts
@@ -76,6 +76,7 @@ class FitTerm(Term):
 
     fit: Surface
     axes: Tensor | None  # that the fit sees; None if those of the sum
+    levels: Tensor | None  # as in `Problem.along`, if any of those axes holds labels
     row: Tensor | None  # as in `Sources`, if rows are pooled
     share: Tensor | None
 
@@ -124,7 +125,7 @@ class FitTerm(Term):
 
     def extended(self, data: Problem, moved: Tensor, solver: Solver, total: "Sum") -> Self:
         old, pooling = self.fit.problem, None
-        data = data if self.axes is None else data.along(self.axes.tolist())
+        data = data if self.axes is None else data.along(self.axes.tolist(), self.levels)
         data = replace(data, centers=old.centers, center_mask=old.center_mask, picked=old.picked)
         if self.axes is not None:
             data, pooling = solver.pooled(self.fit.main_fit, data)
@@ -134,7 +135,7 @@ class FitTerm(Term):
         return self.replaced(fit=fit, row=pooling and pooling.row, share=pooling and pooling.share)
 
     def split(self, counts: list[int]) -> list[Self]:
-        by_row = {name: value for name, value in self.tensors().items() if value is not self.axes}
+        by_row = {name: value for name, value in self.tensors().items() if name in ("row", "share")}
         return [
             self.replaced(fit=fit, **{name: value[[member], :count] for name, value in by_row.items()})
             for member, (fit, count) in enumerate(zip(self.fit.split(), counts, strict=True))
@@ -158,7 +159,10 @@ class FitTerm(Term):
             return probes
         scales = self.fit.main_fit.scales.detach()[:, None]
         rows = nearest_sites(probes / scales, self._seen(x) / scales)
-        return x.take_along_dim(rows[..., None], 1).index_copy(2, self.axes, probes)
+        nearest = x.take_along_dim(rows[..., None], 1)
+        if self.levels is not None:  # no place lies between two labels
+            probes = probes.where(self.levels.isnan(), nearest[..., self.axes])
+        return nearest.index_copy(2, self.axes, probes)
 
     def pooling(self, y: Tensor) -> Sources | None:
         return None if self.row is None or self.share is None else Sources(self.row, self.share, y)
@@ -169,18 +173,23 @@ class FitTerm(Term):
         if self.axes is None or asked.terms is None:
             return Functional(self._seen(asked.points), asked.terms)
         value, *derivatives = asked.parts
-        derivatives = [self._seen(part) for part in derivatives]
-        hessians = [self._seen(rows.mT) for rows in derivatives[1:]]
+        derivatives = [self._numeric(part[..., self.axes]) for part in derivatives]
+        hessians = [self._numeric(rows.mT[..., self.axes]) for rows in derivatives[1:]]
         return Functional(self._seen(asked.points), jet_of(value, *derivatives[:1], *hessians))
 
     def widened(self, values: Tensor, fill: float, axes: int) -> Tensor:
         """Figures for the axes that the fit sees, as figures (..., axes) for all."""
         if self.axes is None:
             return values
-        return values.new_full((*values.shape[:-1], axes), fill).index_copy(-1, self.axes, values)
+        filled = values.new_full((*values.shape[:-1], axes), fill)
+        return filled.index_copy(-1, self.axes, self._numeric(values, fill))
+
+    def _numeric(self, values: Tensor, fill: float = 0.0) -> Tensor:
+        """Figures for the axes that the fit sees, with `fill` for the indicators of labels."""
+        return values if self.levels is None else values.where(self.levels.isnan(), fill)
 
     def _seen(self, points: Tensor) -> Tensor:
-        return points if self.axes is None else points[..., self.axes]
+        return points if self.axes is None else indicated(points[..., self.axes], self.levels)
 
 
 class ErrorRule(ABC):

@@ -21,17 +21,19 @@ from ...ops import (
     searcher,
     take_rows,
 )
-from ...solvers import Problem
+from ...solvers import Problem, indicated
 from ..surface import Direct, Solver, Surface
 from .combination import ErrorParts
 from .sum import ErrorRule, Refit, Sum, Term
+
+CONSTANT = torch.inf  # a level that no point has; less a middle of −1, its indicator is 1 everywhere
 
 
 class Trend(Term):
     """A linear function of features: columns of the points, indicators of labels, and other columns' fits."""
 
     columns: Tensor  # (c,): the axis behind each of the first features
-    levels: Tensor  # (c,): the code that it indicates, or NaN for the axis itself
+    levels: Tensor  # (c,): the code that it indicates, NaN for the axis itself, or `CONSTANT`
     helpers: Sequence[Surface]  # the fits of other columns of y, for a single member; each adds two features
     middle: Tensor  # (members, features): what is subtracted from each feature
     contrasts: Tensor  # (members, features, n): the matrix from the values to the coefficients
@@ -51,9 +53,11 @@ class Trend(Term):
         return product(self.coefficients.mT[:, None], self.features(points, order))
 
     def direct(self) -> Direct:
-        """Only a model without covariates takes this path, so the features are the position."""
+        """No model with covariates takes this path, so the features are the position and any constant."""
         middle, slopes = self.middle[0].numpy(force=True), self.coefficients[0].numpy(force=True)
-        return lambda points: (points - middle) @ slopes
+        axes = int(self.levels.isnan().sum())
+        offset = slopes[axes:].sum(0)
+        return lambda points: (points - middle[:axes]) @ slopes[:axes] + offset
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -183,11 +187,10 @@ def feature_jets(
 
     A helper's two features are its fit, and what that leaves of its own measurement at the very point.
     """
-    size, values, is_numeric = jet_size(points.shape[2], order), points[..., columns], levels.isnan()
-    jets = torch.where(is_numeric, values, values == levels)[..., None]
+    size, jets = jet_size(points.shape[2], order), indicated(points[..., columns], levels)[..., None]
     if order:
         slopes = torch.eye(size, dtype=points.dtype, device=points.device)[1 + columns]
-        jets = pad(jets, (0, size - 1)) + slopes * is_numeric[:, None]
+        jets = pad(jets, (0, size - 1)) + slopes * levels.isnan()[:, None]
     for helper in helpers:
         residuals = pad(_measured_residuals(helper, points)[0][..., None], (0, size - 1))
         jets = torch.cat([jets, helper.jets(points, order), residuals], 2)

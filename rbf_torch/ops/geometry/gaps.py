@@ -78,6 +78,20 @@ def probe_points(
     return _sampled(x, mask, scales.detach()[:, None].to(x.device), manifold, order)[0]
 
 
+def places_like(x: Tensor, mask: Tensor | None, scales: Tensor) -> Tensor:
+    """Fresh points whose values along each axis, and whose correlations, are like those of the sites.
+
+    In many dimensions nearly all of a design lies far outside the mixtures of its sites that `probes` are.
+    """
+    rows = outward_rows(x.detach() / scales.detach()[:, None], mask)[:, :: 1 + x.shape[1] // _MOST_SITES]
+    sample, real = gather_rows(x.detach(), rows).cpu(), None if mask is None else mask.gather(1, rows).cpu()
+    sites = masked(sample, real, torch.nan).numpy()
+    weights = np.random.default_rng(0).standard_normal((sites.shape[1], _PROBES)).T
+    ranks = (weights @ np.nan_to_num(sites - np.nanmean(sites, 1, keepdims=True))).argsort(1).argsort(1)
+    places = (2 * ranks + 1) * np.isfinite(sites).sum(1, keepdims=True) // (2 * _PROBES)
+    return x.new_tensor(np.take_along_axis(np.sort(sites, 1), places, 1))
+
+
 def _sampled(
     x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold, order: Tensor | None
 ) -> tuple[Tensor, Tensor, Callable[[int], Tensor]]:
@@ -125,7 +139,7 @@ def _circle_a_pole(heights: np.ndarray) -> np.ndarray:
 
 def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold) -> Tensor:
     """Convex combinations of well-spread sites. Unlike a hull, they cost the same in any dimension."""
-    sites, usual = (tensor.numpy() for tensor in among_the_rest(x, mask, scales))
+    sites, usual = (tensor.numpy() for tensor in _among_the_rest(x, mask, scales))
     members = np.arange(len(x))[:, None]
     sites = sites * (1 + 1e-9 * np.linspace(0, 1, x.shape[1]))[:, None]  # so that rounding breaks no tie
     kept = np.where(usual, np.arange(x.shape[1]), usual.argmax(1)[:, None])
@@ -135,7 +149,7 @@ def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Man
     return manifold.project(torch.from_numpy(probes))
 
 
-def among_the_rest(x: Tensor, mask: Tensor | None, scales: Tensor) -> tuple[Tensor, Tensor]:
+def _among_the_rest(x: Tensor, mask: Tensor | None, scales: Tensor) -> tuple[Tensor, Tensor]:
     """The scaled sites about their median, and which (members, n) are neither padding nor outliers."""
     sites = masked(x.detach(), mask, torch.nan) / scales
     sites -= ranked(sites.mT)[:, None]

@@ -70,6 +70,11 @@ def axis_lengths(points: Tensor, mask: Tensor | None, middle: Tensor | None = No
     return torch.minimum(deviation, 10 * ranked(gaps)).cpu()
 
 
+def distinct_counts(points: Tensor) -> np.ndarray:
+    """The number (members, axes) of different values along each axis, in a sample. Padding repeats a site."""
+    return 1 + (sorted_values(_sampled(points, None).clone()).diff() > 0).sum(2).cpu().numpy()
+
+
 def spacing_and_radius(points: Tensor, mask: Tensor | None) -> np.ndarray:
     """(2, members): the median distance to the nearest other site, and the radius of the data.
 

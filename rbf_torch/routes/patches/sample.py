@@ -40,16 +40,7 @@ class PatchSample(Sample):
         # A peak or a crease moves the score only from a patch's middle, so the patch is centred on it.
         inner = size // 4  # the outermost may lie far from all the rest
         tips = take_rows(sites.points, index[rough, inner + rest[rough, inner:].argmax(1)])
-        return cls._around(torch.cat([centres[:even], tips]), problem, sites, rows, size)
-
-    @classmethod
-    def even(cls, problem: Problem, sites: Sites, rows: Tensor, size: int) -> Self:
-        """A larger one with no bias, which can afford only a few trials."""
-        drawn = torch.as_tensor(spread_rows(len(rows), 8 * _SAMPLED_ENTRIES // size**2), device=rows.device)
-        return cls._around(sites.points[drawn], problem, sites, rows, size)
-
-    @classmethod
-    def _around(cls, centres: Tensor, problem: Problem, sites: Sites, rows: Tensor, size: int) -> Self:
+        centres = torch.cat([centres[:even], tips])
         index, radii, _ = sites.patches(centres, size)
         # Only the middle of a patch is ever used, so its rim must not decide the score.
         distances = (take_rows(sites.points, index) - centres[:, None]).norm(dim=-1)

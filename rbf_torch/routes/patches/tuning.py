@@ -7,13 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from ...intake import Job
-from ...ops import SPLINE, PointTree, Traits, take_rows
+from ...ops import PointTree, Traits, take_rows
 from ...solvers import Problem
 from ...tuning import (
     Candidates,
     Plan,
     Pooled,
-    Stages,
     TrialLog,
     choose,
     fitted_share,
@@ -119,7 +118,6 @@ def _search(
         part.member, part.epsilon[:] = np.arange(len(rows)), 1.0
         objective = Pooled(samples, group_plan, part.scales)
         part = choose(objective.problem, part, group_plan, log.about(rows), objective)
-        part = _checked_against_the_spline(group, samples, part, group_plan, log.about(rows))
         part.member, part.kernel = rows, part.kernel + (kernel or 0)
         candidates[rows], kernel = part, part.kernel[0] if plan.one_kernel else None
         for member, sample, position in zip(group, samples, part.kernel, strict=True):
@@ -127,26 +125,6 @@ def _search(
             if Traits(plan.kernels[position]).has_flat_limit:
                 member.enlarge()
     return kernel
-
-
-def _checked_against_the_spline(
-    group: list[Member], samples: list[PatchSample], candidates: Candidates, plan: Plan, log: TrialLog
-) -> Candidates:
-    """A Matérn kernel and the spline differ by less than the search's small sample can tell."""
-    close = candidates.of_kernels(plan, lambda k: Traits(k).has_spline_limit and not k.scale_free)
-    if SPLINE not in plan.kernels or plan.score != "auto" or not close.any():
-        return candidates
-    larger = [PatchSample.even(m.problem.detach(), m.sites, m.rows, m.size) for m in group]
-    both = candidates[np.tile(candidates.member, 2)]
-    both.epsilon[: len(group)] *= [
-        a.usual_radius / b.usual_radius for a, b in zip(samples, larger, strict=True)
-    ]
-    splines = slice(len(group), None)
-    both.kernel[splines], both.epsilon[splines], both.margin[:] = plan.kernels.index(SPLINE), 1.0, 1.0
-    Stages(Pooled(larger, plan, candidates.scales), log, int).compare(both)
-    beaten = close & (both.standing(both.score, plan.one_kernel)[0][splines] == 0)
-    candidates[beaten] = both[splines][beaten]
-    return candidates
 
 
 def _settle(
