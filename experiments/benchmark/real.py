@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -123,13 +124,18 @@ def engineering(settings: Settings) -> Iterator[Row]:
     import uqtestfuns
 
     names = uqtestfuns.list_functions(tag="metamodeling", tabulate=False)
-    functions = [getattr(uqtestfuns, name)() for name in names]
+    functions = []
+    for name in names:
+        with suppress(ValueError):  # it has no dimension of its own
+            functions.append(getattr(uqtestfuns, name)())
     functions = [f for f in functions if 3 <= f.input_dimension <= 20 and f.output_dimension == 1]
     for words, count in (("10 for each input", lambda axes: 10 * axes), ("400", lambda axes: 400)):
         ratios, expected = [], []
         for case, function in enumerate(functions):
-            function.prob_input.reset_rng(settings.seed + case)
-            x, queries = (function.prob_input.get_sample(n) for n in (count(function.input_dimension), 1000))
+            rng = settings.rng(case)
+            x, queries = (
+                function.prob_input.get_sample(n, rng) for n in (count(function.input_dimension), 1000)
+            )
             y, truth = function(x), function(queries)
             with warnings.catch_warnings(action="ignore"):
                 model = rt.fit(x, y, scales="auto", device=settings.device)

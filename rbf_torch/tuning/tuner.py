@@ -19,7 +19,7 @@ from .race import Race, size_classes
 from .stages import Stages
 from .trials import TrialLog
 
-_POINTS_PER_TUNED, _LARGEST_TUNED = 40, 600  # of a member for each point of a larger system, and in one
+_POINTS_PER_TUNED, _LARGEST_TUNED = 60, 400  # of a member for each point of a larger system, and in one
 
 
 def tune(
