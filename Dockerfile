@@ -15,8 +15,13 @@ WORKDIR /opt/rbf-torch/source
 
 # PyTorch has its own layer, which a change to the source leaves cached.
 # PyTorch's index of CPU wheels here makes a small image without the CUDA libraries.
+# Another TORCH_VERSION brings its own Triton. On PyPI, those from 2.6 to 2.10 are built for CUDA 12.
 ARG TORCH_INDEX_URL=""
+ARG TORCH_VERSION=""
 COPY constraints.txt ./
+RUN if [ -n "$TORCH_VERSION" ]; then \
+        sed -i -e "s/^torch==.*/torch==$TORCH_VERSION/" -e "/^triton==/d" -e "/^sympy==/d" constraints.txt; \
+    fi
 RUN pip install --no-deps --constraint constraints.txt ${TORCH_INDEX_URL:+--index-url "$TORCH_INDEX_URL"} torch \
     && pip install --constraint constraints.txt torch
 

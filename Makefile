@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test docs bench guard
+.PHONY: demo test docs bench guard gpu
 
 demo: .venv/base
 	$(BIN)/rbf-torch demo
@@ -22,6 +22,10 @@ bench: .venv/bench
 
 guard: .venv/bench
 	$(BIN)/python -m experiments.guard $(if $(DATA),--data $(DATA))
+
+# It installs nothing, so that it runs on a machine with no network.
+gpu:
+	$(PYTHON) -m experiments.gpu
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

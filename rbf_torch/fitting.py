@@ -27,7 +27,7 @@ from .intake import (
 from .model import Model, fitting_context, model_of
 from .models import Contents
 from .ops import Kernel, uncompiled
-from .recipes import Fit, fit_robustly, run, run_many
+from .recipes import Fit, fit_directly, fit_robustly, run, run_many
 from .routes import check_method, prepare, prepare_groups, worker_count, workers_of
 from .search import Search
 from .solvers import SCORES
@@ -254,6 +254,8 @@ def fit(
         nan_policy, device, seed, progress, client,
         rotation, weights, limits, transform, separate, gradients, robust, periods, covariates, coupled,
     )  # fmt: skip
+    if not torch.is_inference_mode_enabled() and (contents := fit_directly(x, y, options, started)):
+        return model_of(contents)
     with _working(options):
         data = read_data(x, y, options, choose_device(options.device, x, y))
 

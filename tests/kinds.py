@@ -9,7 +9,7 @@ from draws import PLAIN, Draw
 
 import rbf_torch as rt
 from rbf_torch.models import Blend, Sum, contents_of
-from rbf_torch.routes import sizes
+from rbf_torch.routes import sizes, table
 from rbf_torch.store.encoding import RULES
 
 
@@ -49,10 +49,12 @@ RECIPES = {
 
 @contextmanager
 def small_sizes():
-    small = tuple(row._replace(dense_by_default=99, dense_if_tuned=99) for row in sizes.SIZES)
+    small = tuple(row._replace(smoothing=99) for row in sizes.SIZES)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sizes, "SIZES", small)
+        patch.setattr(table, "dense_limit", lambda size: 99 if size.tuned else sizes.DENSE_IF_GIVEN)
         patch.setattr("rbf_torch.recipes.levels._COARSE", 40)
+        patch.setattr("rbf_torch.recipes.levels._FEWEST", 120)
         patch.setattr("rbf_torch.recipes.levels._NOISE_DOMINATES", 1.0)
         patch.setattr("rbf_torch.recipes.gaps._ANCHORS", 15)
         for module in ("models.kernel_surface", "routes.plain"):

@@ -20,6 +20,19 @@ jobs:
           python-version: "3.11"
       - run: .ci/run
 
+  lowest:
+    name: pytest, with the lowest Python and PyTorch
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install "torch==2.6.*" --editable ".[dev]"
+      - run: python -m rbf_torch check
+      - run: python -m pytest -q -n 2 tests/devices
+
   platforms:
     name: pytest, with the newest versions
     strategy:

@@ -25,6 +25,8 @@ SECTIONS = {
     "blind_spots": "samplings",
     "terrain": "large",
     "noise": "large",
+    "cliffs": "cliffs",
+    "slow_cases": "cliffs",
     "ladder": "ladder",
     "against_p_splines": "ladder",
     "trends": "trends",

@@ -81,7 +81,7 @@ def counts() -> Iterator[Row]:
 
 def patch_reads() -> Iterator[Row]:
     """Tensors in and out. Reads are of parameters, scores, flags for some patches, and small samples."""
-    for count in (100_000, 400_000):
+    for count in (100_000, 1_000_000):
         with installed(), plugged_in(Card()) as card:
             x, queries = torch.from_numpy(np.random.default_rng(0).random((2, count, 2))).cuda()
             y = torch.sin(4 * x[:, 0]) * x[:, 1]
@@ -142,7 +142,7 @@ def on_paper() -> Iterator[Row]:
         "Iterative: 100,000 points, in 50 steps": iterative(100_000, 50),
         "Batch: tune 256 × 100": (256 * 60 * solve(100), 0, 1000, 25),
         "Least squares: 10⁶ points, 1,000 centres": (1e6 * (2 * 1000**2 + _PAIR * 1000), 0, 3000, 5),
-        "Patches: cover and solve 10⁶ points": (6e4 * solve(48), 0, 20_000, 700),
+        "Patches: cover and solve 10⁶ points": (6e4 * solve(48), 0, 12_000, 170),
         "Dense: 10⁶ queries of 1,000 centres": (1e9 * _PAIR, 0, 10, 1),
         "Patches: 10⁶ queries": (1e6 * 3 * 48 * _PAIR, 0, 10, 1),
     }

@@ -60,6 +60,9 @@ def _storage(tensor: Tensor) -> Any:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     with torch._C.DisableTorchFunction():
+        if tensor.layout == torch.sparse_csr:  # it is where its values are
+            with torch._C._DisableTorchDispatch():
+                tensor = tensor.values()
         return tensor.untyped_storage()
 
 

@@ -1,8 +1,9 @@
 """Two watchers: of Python's calls, for devices and moves; of ATen's operations, for counts and rules."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -52,6 +53,7 @@ class Calls(TorchFunctionMode):
     def __init__(self, card: Card) -> None:
         super().__init__()
         self.card = card
+        self.may_mix = False  # in a backward pass, since the engine's own zeros never reach this watcher
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = function.__name__, kwargs or {}
@@ -80,13 +82,28 @@ class Calls(TorchFunctionMode):
             indices = args[1] if isinstance(args[1], tuple) else (args[1],)
             self.card.uploads += sum(map(_is_host_index, indices))
             tensors = list(tensors_in(args[2:]))
-        if name not in _MAY_MIX and any(tensor.ndim and not is_on_card(tensor) for tensor in tensors):
+        if (
+            name not in _MAY_MIX
+            and not self.may_mix
+            and any(tensor.ndim and not is_on_card(tensor) for tensor in tensors)
+        ):
             raise BrokenRule(f"{name} expected all tensors to be on the same device, but found two.")
-        result = function(*args, **kwargs)
+        with self._watching_backward() if name in ("backward", "grad") else nullcontext():
+            result = function(*args, **kwargs)
         if name not in _MAY_MIX:
             for tensor in tensors_in(result):
                 self.card.hold(tensor)
         return result
+
+    def _watching_backward(self) -> Any:
+        """A mode is off inside the call that it handles, yet a backward pass in Python must see the card."""
+        run = torch.autograd._engine_run_backward  # type: ignore[attr-defined]
+
+        def watched(*args: Any, **kwargs: Any) -> Any:
+            with self, patch.object(self, "may_mix", True):
+                return run(*args, **kwargs)
+
+        return patch.object(torch.autograd, "_engine_run_backward", watched)
 
     def _to(self, name: str, tensor: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         if name != "to":

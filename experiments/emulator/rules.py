@@ -36,11 +36,9 @@ def check(name: str, arguments: tuple[Any, ...]) -> None:
         raise BrokenRule(f"{name} is wrong from 524,281 columns. Use its wrapper in ops.")
     if name in _BATCHED and _members(first) > 65_535:
         raise BrokenRule(f"{name} has more than 65,535 matrices. Cut the batch with ops.chunk_members.")
-    if (
-        name in _PRODUCTS
-        and first.dtype == torch.float32
-        and torch.backends.cuda.matmul.fp32_precision == "tf32"
-    ):
+    if name == "_linalg_eigh" and _members(first) > 32_000:
+        raise BrokenRule(f"{name} is reported to fail on more than about 32,000 matrices.")
+    if name in _PRODUCTS and first.dtype == torch.float32 and _rounds_to_tf32():
         raise BrokenRule(f"{name} in float32 would round to TF32. Use ops.full_precision.")
     if name == "sort" and first.dtype == torch.bool:
         raise BrokenRule("Sorting a bool tensor has raised on CUDA. Convert it to bytes first.")
@@ -72,6 +70,15 @@ def waits(name: str, arguments: tuple[Any, ...]) -> bool:
     if name in ("index", "index_put", "index_put_"):
         return any(index.dtype == torch.bool for index in tensors_in(arguments[1]))
     return name in _WAITS or (name == "repeat_interleave" and len(arguments) == 1)
+
+
+def _rounds_to_tf32() -> bool:
+    switches = torch.backends.cuda.matmul
+    return (
+        switches.fp32_precision == "tf32"
+        if hasattr(torch.backends, "fp32_precision")
+        else switches.allow_tf32
+    )
 
 
 def _members(matrices: Tensor) -> int:

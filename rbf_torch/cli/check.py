@@ -1,6 +1,8 @@
 """`rbf-torch check`."""
 
+import os
 import platform
+import subprocess
 from collections.abc import Iterator
 from importlib import metadata
 from time import perf_counter
@@ -40,7 +42,7 @@ _PACKAGES = ("torch", "triton", "numba", "numpy", "scipy", "botorch")
 def check(device: str | None, points: int, as_json: bool) -> None:
     """Test and time each route on each device against the CPU reference.
 
-    The exit status is 1 if any differs or fails.
+    The exit status is 1 if any differs or fails, or if the driver has a card that PyTorch cannot reach.
     """
     from ..intake import choose_device
     from ..ops import path_name
@@ -63,13 +65,15 @@ def check(device: str | None, points: int, as_json: bool) -> None:
                 click.echo(_line(row))
     paths = {str(chosen): path_name(chosen) for chosen in devices}
     failures = sum(row["result"] != "ok" for row in rows)
+    unreachable = hardware.get("cuda") if device is None else None
+    is_ok = not (failures or unreachable)
     if as_json:
-        show_json(
-            {"versions": versions, "devices": hardware, "paths": paths, "cases": rows, "ok": not failures}
-        )
+        show_json({"versions": versions, "devices": hardware, "paths": paths, "cases": rows, "ok": is_ok})
     else:
         click.echo()
         show({f"Path on {name}": path for name, path in paths.items()})
+    if unreachable:
+        raise click.ClickException(f"{unreachable['unusable']} To check the CPU alone, pass --device cpu.")
     if failures:
         raise click.ClickException(
             f"{failures} of the checks failed. Avoid that device, or try RBF_TORCH_BACKEND=reference, and "
@@ -94,7 +98,27 @@ def _devices() -> dict[str, dict[str, str]]:
         major, minor = torch.cuda.get_device_capability(index)
         name = f"{torch.cuda.get_device_name(index)}, sm_{major}{minor}, CUDA {torch.version.cuda}"
         devices[f"cuda:{index}"] = {"name": name, "unusable": why_unusable(index)}
+    if len(devices) == 1 and (card := _card_of_the_driver()):
+        name, driver = card
+        build = f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is built without CUDA"
+        fault = (
+            f"{name} is there, but PyTorch cannot use it. This PyTorch {build}, and the driver is {driver}. "
+            "CUDA 13 needs driver 580, and CUDA 12 needs 525. Install a PyTorch for your driver."
+        )
+        devices["cuda"] = {"name": name, "unusable": fault}
     return devices
+
+
+def _card_of_the_driver() -> list[str]:
+    """The name of the first card and the driver's version, unless there is none or the user has hidden it."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return []
+    command = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]
+    try:
+        listed = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True).stdout
+    except (OSError, subprocess.SubprocessError):
+        return []
+    return listed.splitlines()[0].rsplit(", ", 1) if ", " in listed else []
 
 
 def _rows(case: str, points: int, devices: list[str]) -> Iterator[dict[str, Any]]:

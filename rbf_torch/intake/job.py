@@ -136,7 +136,7 @@ class Draft:
         if gradient_data is not None:
             with_known = gradient_data, known_gradients(gradient_data, keep, layout)
             rows += int(with_known[1].sum((1, 2)).max())
-        most, races = None if counts is None else int(counts.max()), options.races and not smooths
+        most, is_noisy = None if counts is None else int(counts.max()), is_auto(options.smoothing)
         size = Size(
             members,
             rows,
@@ -145,7 +145,8 @@ class Draft:
             options.tunes,
             data.device,
             most,
-            races,
+            options.is_left_to_us and not (smooths or is_noisy),
+            options.is_left_to_us and is_noisy,
         )
         method = (
             "dense" if gradient_data is not None and options.method == "auto" and axes > 4 else options.method

@@ -201,13 +201,8 @@ class Options:
         return self.plan(smooths=False).has_choices
 
     @property
-    def races(self) -> bool:
-        return (
-            is_auto(self.kernel)
-            and not any(map(is_auto, (self.smoothing, self.scales, self.rotation)))
-            and self.search is None
-            and self.gradients is None
-        )
+    def is_left_to_us(self) -> bool:
+        return is_auto(self.kernel) and self.search is None and self.gradients is None
 
     def plan(self, smooths: bool, patches: bool = False, candidates: int = 1) -> Plan:
         """`smooths` says that the user gave a smoothing above 0; `candidates` is for the default search."""

@@ -14,7 +14,8 @@ class Size:
     tuned: bool
     device: torch.device
     centers: int | None = None
-    races: bool = False  # whether this is a default interpolant: only the kernel and ε are tuned
+    races: bool = False  # whether this is an interpolant whose kernel is ours to choose
+    smooths: bool = False  # whether the kernel and the smoothing are ours to choose
 
     @property
     def data_entries(self) -> int:

@@ -21,8 +21,10 @@ def first_reading(problem: Problem, lengths: Tensor) -> Tensor | None:
     members, count, _ = problem.y.shape
     ranked = sorted_values(problem.y.detach()[..., 0].clone(memory_format=torch.contiguous_format))
     equal = ((ranked[:, 1:] == ranked[:, :-1]).sum(1) - (count - problem.counts)) / problem.counts
+    if (are_suspect := equal.cpu().numpy() >= _SHARE).any():
+        are_suspect &= problem.deviations.any(1).cpu().numpy()  # a constant has nothing to tune
     labels = None
-    for member in np.flatnonzero(equal.cpu().numpy() >= _SHARE).tolist():
+    for member in np.flatnonzero(are_suspect).tolist():
         single = problem.single(member).detach()
         x = ((single.x - single.origin)[0].cpu() / lengths[member].nan_to_num(torch.inf)).nan_to_num(0.0)
         sites, y = x.numpy(), single.y[0].cpu().numpy()

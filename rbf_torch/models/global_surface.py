@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..ops import (
+    KERNELS,
     Asked,
     Dense,
+    Evaluation,
     Expansion,
     Functional,
     LinearMap,
@@ -86,6 +88,20 @@ class GlobalSurface(KernelSurface):
     def linear_map(self, asked: Functional) -> LinearMap:
         check_room(self.problem, asked)
         return dense_map(self._traced_factors() or self._factors, asked)
+
+    def values_map(self, points: Tensor) -> LinearMap:
+        """It goes through the coefficients, which only a well-conditioned fit can afford."""
+        if self.kernel.name not in KERNELS or is_traced(points, *self.buffers()):
+            return super().values_map(points)
+
+        def to_coefficients() -> Tensor:
+            units = torch.eye(self.y.shape[1], dtype=self.y.dtype, device=self.y.device)[None]
+            solution = self.solution.refitted(units, None)
+            return torch.cat([solution.coefficients, solution.tail], 1)[0]
+
+        return Evaluation(self._expansion, points) @ Dense(
+            self.cached("to coefficients", to_coefficients, True)
+        )
 
     def kriging_variance(self, asked: Asked) -> Tensor:
         return (self._traced_factors() or self._factors).at(lambda f, part: f.kriging_variance(part), asked)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..intake import Layout, read_query, to_tensor
 from ..ops import (
+    MOST_EIGENPROBLEMS,
     Sparse,
     along_a_line,
     map_chunks,
@@ -78,7 +79,8 @@ def stencil_map(
         return weighed(points[chunk], terms[chunk], rows, distances[:, -1], 0)
 
     with bar("solving", len(points), "stencils") as advance:
-        parts = map_chunks(solved, len(points), max(1, 32 * tile_elements(device) // size**2), False, advance)
+        most = min(MOST_EIGENPROBLEMS, max(1, 32 * tile_elements(device) // size**2))
+        parts = map_chunks(solved, len(points), most, False, advance)
     rows, weights, missed, is_short = map(torch.cat, zip(*parts, strict=True))
     _check_solved(missed + is_short, asked.order, size, degree)
     return Sparse.by_rows(rows, weights, len(sites))

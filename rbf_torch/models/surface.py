@@ -31,6 +31,10 @@ class Function(Record, ABC):
     def linear_map(self, asked: Functional) -> LinearMap:
         """From the values that its single member was fitted to, to the answers."""
 
+    def values_map(self, points: Tensor) -> LinearMap:
+        """The `linear_map` to the values at very many points, if that can be had with less memory."""
+        return self.linear_map(Functional(points))
+
     @property
     @abstractmethod
     def kernels(self) -> list[Kernel]:

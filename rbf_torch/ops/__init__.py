@@ -5,6 +5,7 @@ Nothing here knows what is being fitted, or why.
 
 from . import trials
 from .algebra.bordered import Bordered
+from .algebra.evaluation import Evaluation
 from .algebra.linear_maps import Dense, LinearMap, Sparse
 from .algebra.stencils import stencil_weights
 from .algebra.systems import LANES_UP_TO, Cholesky, entry_size, factorise_systems, in_lanes, trials_in_lanes
@@ -22,7 +23,7 @@ from .expansions.products import Multiplier, kernel_multiplier, kernel_product
 from .geometry.cells import cell_means, cell_sums, cells_of, side_for
 from .geometry.cover import Cover
 from .geometry.distances import by_axis, squared_distances
-from .geometry.gaps import Gaps, places_like, probe_points
+from .geometry.gaps import Gaps, among_the_rest, places_like, probe_points
 from .geometry.local_means import local_mean
 from .geometry.orders import (
     first_occurrences,
@@ -60,11 +61,19 @@ from .kernels.kernel import Kernel, Traits
 from .kernels.polynomials import monomials, orthonormalise, term_count
 from .runtime.batch import Batch, gather_rows, masked, selector, take_rows
 from .runtime.in_place import made_definite
-from .runtime.linalg import definite, lu_solve, product, solve_triangular, square_root, triangulate
-from .runtime.memory import free_bytes, has_room, return_freed_memory, within_memory
+from .runtime.linalg import (
+    definite,
+    load_linear_algebra,
+    lu_solve,
+    product,
+    solve_triangular,
+    square_root,
+    triangulate,
+)
+from .runtime.memory import card_bytes, free_bytes, has_room, return_freed_memory, within_memory
 from .runtime.precision import full_precision
 from .runtime.threads import in_turns, on_one_thread, thread_count, threads_for
-from .runtime.tiling import chunk_members, map_chunks, spans, tile_elements
+from .runtime.tiling import MOST_EIGENPROBLEMS, MOST_MATRICES, chunk_members, map_chunks, spans, tile_elements
 from .runtime.tracing import (
     is_recorded,
     is_traced,

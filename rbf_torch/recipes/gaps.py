@@ -81,7 +81,7 @@ def _thinned_fits(smooth: Fitted, gaps: Gaps, members: np.ndarray) -> tuple[dict
         waiting, (sizes, _, at) = waiting[len(alike) :], np.array(alike).T
         keep = torch.as_tensor(np.arange(sizes[-1]) < sizes[:, None], device=order.device)
         local = "patches" if axes <= PATCH_DIMENSIONS else "neighbors"
-        route = "dense" if 2 * sizes[-1] <= sizes_for(axes).dense_by_default else local
+        route = "dense" if 2 * sizes[-1] <= sizes_for(axes).smoothing else local
         parts.append(_part(smooth, members[at], problem.take(at).rows(order[at, : sizes[-1]], keep), route))
     return {m: rows[:count] for m, rows, count in zip(members, order, counts[:, -1], strict=True)}, parts
 

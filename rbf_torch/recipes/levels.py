@@ -29,7 +29,8 @@ from ..solvers import Parameters, Problem
 from ..tuning import Candidates, Plan, TrialLog, fitted_share
 from .signal import signal_to_noise
 
-_COARSE = 1500  # cells
+_COARSE = 1500  # cells, or a third of the points
+_FEWEST = 1500  # points
 _NOISE_DOMINATES = 0.3  # degrees of freedom per point, in a neighbourhood
 _FINE_KERNEL = KERNELS["matern_c4"]
 _WIDTH = 2.2  # of that kernel at half its height, in sides of a cell
@@ -43,7 +44,7 @@ def noise_dominates(local: Tuned) -> bool:
     if not is_left_to_us or local.global_routes or problem.directions is not None:
         return False
     has_exact_rows = problem.relative_nugget is not None and not problem.relative_nugget.all()
-    if has_exact_rows or not local.winners.smoothing.all() or problem.counts.min() < 3 * _COARSE:
+    if has_exact_rows or not local.winners.smoothing.all() or problem.counts.min() < _FEWEST:
         return False
     return bool(_fitted_shares(job, local.winners).mean() < _NOISE_DOMINATES)
 
@@ -60,7 +61,7 @@ def fit_levels(job: Job, metric: Tensor) -> tuple[list[Surface], TrialLog]:
     """A surface for each member, and the trials of the race on the coarse means."""
     members = [job.problem.single(member) for member in range(len(metric))]
     sites = [_sites(data, scales) for data, scales in zip(members, metric, strict=True)]
-    sides = [side_for(own, _COARSE) for own in sites]
+    sides = [side_for(own, min(_COARSE, len(own) // 3)) for own in sites]
     grids = list(map(cells_of, sites, sides))
     means = Problem.padded([_means(job, data, cells) for data, cells in zip(members, grids, strict=True)])
     tuned = tune_plain(job.part(means, job.initial, job.plan, "dense"))

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from ..intake import Job, Sources, pooled_by_site
 from ..models import CONSTANT, FitTerm, Sum, Surface, Trend, TrendErrors, feature_jets
 from ..ops import (
+    Traits,
     curve_order,
     gather_rows,
     is_traced,
@@ -34,6 +35,7 @@ from ..tuning import (
     Regression,
     TrialLog,
     covariate_lengths,
+    most_curved,
     regress,
     subsample,
     tune,
@@ -42,6 +44,7 @@ from ..tuning import (
 FitByPosition = Callable[[Job], Fitted]
 
 _PLAIN, _PLAIN_IN_MEANS = 0.85, 0.93  # of the variance, of the values or of their local means
+_LONGEST_TAIL = 8  # features in the tail of the first race
 _MOST_LEVELS = 16  # of a label that may become axes; one with more only shifts the surface
 _SAMPLED = 1024  # points that tell it
 _ROUNDING = 1e-10  # a feature that varies by less than this share of its size is constant
@@ -127,10 +130,10 @@ def with_trend(job: Job, fit: FitByPosition, helpers: list[list[Surface]] | None
         return fit(job)
     features = Features.of_position(problem, is_centred)
     slopes = features.slopes(is_sloping[:, None] | (features.levels == CONSTANT).cpu().numpy())
-    plan = replace(job.plan, least_degree=-1 if is_centred else 0)
+    plan = _straight_between_levels(job.plan) if is_centred else job.plan
     rest = fit(replace(job, problem=features.subtracted(problem, slopes), plan=plan))
-    regression = Regression(slopes, covariance_of_slopes(problem, slopes, rest.winners, job.plan))
-    return _summed(job, features, regression, rest, FitTerm(), None)
+    covariance = covariance_of_slopes(problem, slopes, rest.winners, replace(plan, least_degree=0))
+    return _summed(job, features, Regression(slopes, covariance), rest, FitTerm(), None)
 
 
 def covariance_of_slopes(problem: Problem, contrasts: Tensor, winners: Candidates, plan: Plan) -> Tensor:
@@ -153,6 +156,12 @@ def _with_covariates(job: Job, fit: FitByPosition, helpers: list[list[Surface]])
     )
     features = Features.of(problem, columns, problem.x.new_tensor([code for _, code in terms]), helpers)
     located, tail = job.along(layout.position), features.values.detach()
+    if (
+        tail.shape[2] > _LONGEST_TAIL
+    ):  # which would cost more than the kernel, so one term stands for them all
+        tail = product(tail, product(features.slopes(np.ones(tail.shape[::2])), problem.y.detach()))[
+            ..., :_LONGEST_TAIL
+        ]
     plan = replace(
         located.plan, score="auto", diagnosed=False, degree=job.plan.degree if job.plan.is_definite else None
     )
@@ -193,6 +202,7 @@ def _with_curved_effects(
         PATCH_DIMENSIONS - plan.manifold.dimensions(len(position)) if job.route == "patches" else len(owners)
     )
     values = indicated(job.problem.x[..., owners], levels)
+    groups = most_curved(pilot, values, groups, winners, plan)
     found = covariate_lengths(pilot, values, groups, winners, plan, room) if plan.tune_epsilon else {}
     axes, levels = (
         position + owners[[*found]].tolist(),
@@ -217,16 +227,22 @@ def _is_left_to_us(job: Job) -> bool:
 
 
 def _has_two_levels(job: Job) -> bool:
-    """Whether the sites of a dense fit take only two values along some axis.
-
-    The constant tail of a flat kernel lies far from the values. The fit sags towards it between the two
-    levels, where no data can object. So such a fit gets no tail, and the mean is subtracted instead.
-    """
+    """Whether the sites of a dense fit take only two values along some axis."""
     x = job.problem.x
     if job.route != "dense" or x.shape[2] == 1 or x.shape[1] < 2 * x.shape[2] + 2:
         return False
     least, most = x.aminmax(dim=1, keepdim=True)
     return bool(((x == least) != (x == most)).all(1).any())
+
+
+def _straight_between_levels(plan: Plan) -> Plan:
+    """For values whose mean has been subtracted. No data can object to a curve between two levels.
+
+    A flat kernel's constant tail lies far from the values, and the fit would sag towards it. Without one, the
+    Gaussian is straight there, since it is a product over the axes. No other flat kernel is.
+    """
+    kernels = tuple(k for k in plan.kernels if k.name == "gaussian" or not Traits(k).has_flat_limit)
+    return replace(plan, kernels=kernels, least_degree=-1)
 
 
 def _slopes_plainly(job: Job) -> np.ndarray:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..intake import HOST, Job, Options, choose_device
-from ..ops import in_turns, within_memory
+from ..ops import in_turns, load_linear_algebra, within_memory
 from ..support import showing
 from .parcels import Parcel
 
@@ -26,15 +26,18 @@ _RETRIES = 3  # as many as Dask itself allows a task whose workers die
 @dataclass(frozen=True)
 class _Workers:
     client: Any
-    device: str | None  # "cpu" if that was asked for; otherwise each takes its own GPU, or else its CPU
+    device: str | None  # "cpu" or "cuda:N" if that was asked for; otherwise each takes its own GPU or its CPU
 
 
 def workers_of(options: Options) -> Any:
     """What `run_all` takes as its `client`."""
     if options.client is None:
         return None
-    on_cpu = options.device is not None and choose_device(options.device) == HOST
-    return _Workers(options.client, "cpu" if on_cpu else None)
+    if options.device is None:
+        return _Workers(options.client, None)
+    chosen = choose_device(options.device)
+    is_specific = chosen == HOST or torch.device(options.device).index is not None
+    return _Workers(options.client, str(chosen) if is_specific else None)
 
 
 def run_all(
@@ -109,7 +112,8 @@ def _run(parcel: Parcel) -> Parcel:
     """Only host tensors travel, because either end may lack a GPU."""
     function, arguments, device = parcel.opened()
     with showing(False), torch.no_grad(), within_memory():
-        result = function(*moved(arguments, choose_device(device)))
+        load_linear_algebra(chosen := choose_device(device))
+        result = function(*moved(arguments, chosen))
     return Parcel(moved(result, HOST))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..intake import Data, Job, Layout, Options, Size, epsilons_of, naming
+from ..intake import Data, Job, Layout, Options, Size, epsilons_of, is_auto, naming
 from ..ops import spans
 from ..solvers import candidates_for
 from ..support import InputError
@@ -75,7 +75,8 @@ def _grouped(sets: list[Data], options: Options, workers: int) -> list[list[int]
                 outputs,
                 tunes,
                 data.device,
-                races=options.races,
+                races=options.is_left_to_us and not is_auto(options.smoothing),
+                smooths=options.is_left_to_us and is_auto(options.smoothing),
             )
             kind = kind if choose_route(options.method, size).route == "dense" else position
         elif _may_interpolate(options.centers, count):

@@ -61,7 +61,10 @@ class Neighbors(Route):
 
 @torch.no_grad()
 def far_points_matter(job: Job, winners: Candidates) -> bool:
-    """Whether points that are held out are predicted clearly better from four times as many neighbours."""
+    """Whether points that are held out are predicted clearly better from four times as many neighbours.
+
+    Noise hides that gain in their errors, so for a fit that smooths, the kriging variances predict it too.
+    """
     parameters, gains = winners.parameters(job.problem.x.device), []
     for member, position in enumerate(winners.kernel):
         problem = job.problem.single(member).detach()
@@ -69,14 +72,23 @@ def far_points_matter(job: Job, winners: Candidates) -> bool:
         kernel, sites = job.plan.kernels[position], _scaled(problem, member_parameters)
         held = np.random.default_rng(0).permutation(len(sites))[: 2 * SAMPLED]
         rows = nearest_rows(make_tree(sites), sites[held], min(4 * _nearest(job), len(sites)))[1]
-        few, many = (
-            _first_given_others(problem, member_parameters, kernel, job.plan.degree_for(kernel), part)[0]
-            .cpu()
-            .numpy()
-            .T
+        degree = job.plan.degree_for(kernel)
+        (few, of_few), (many, of_many) = (
+            [
+                each.cpu().numpy()
+                for each in _first_given_others(problem, member_parameters, kernel, degree, part)
+            ]
             for part in (rows[:, : _nearest(job)], rows)
         )
-        gains.append(np.nanmean(clear_gain(few, many)))
+        gain = np.nanmean(clear_gain(few.T, many.T))
+        if (smoothing := winners.smoothing[member]) > 0:
+            noise = problem.nuggets(member_parameters.smoothing)[0].expand(len(sites)).cpu().numpy()[held]
+            left = [
+                max(np.nanmean(variances.ravel() - noise), 1e-6 * smoothing)
+                for variances in (of_few, of_many)
+            ]
+            gain = max(gain, np.log(left[0] / left[1]) / 2)
+        gains.append(gain)
     return bool(np.mean(gains) > np.log(WORTH_A_STEP))
 
 

@@ -6,13 +6,14 @@ from typing import get_args
 from ..intake import Choice, Size
 from ..ops import free_bytes, has_room
 from ..support import InputError, Method, check_choice
+from .costs import dense_limit
 from .dense import Dense
 from .iterative import Iterative
 from .least_squares import FewerCenters
 from .neighbors import Neighbors
 from .patches import Patches
 from .route import Route
-from .sizes import DENSE_IF_BETTER, DENSE_IF_GIVEN, ITERATIVE_IF_BETTER, PATCH_DIMENSIONS, sizes_for
+from .sizes import DENSE_IF_BETTER, ITERATIVE_IF_BETTER, PATCH_DIMENSIONS
 
 ROUTES: dict[str, Route] = {
     route.name: route for route in (Dense(), FewerCenters(), Patches(), Neighbors(), Iterative())
@@ -36,16 +37,21 @@ def choose_route(method: str, size: Size) -> Choice:
         )
     if method != "auto":
         return _required(method, size, "it was asked for")
-    sizes = sizes_for(size.dimensions)
-    limit = sizes.dense_by_default if size.races else sizes.dense_if_tuned if size.tuned else DENSE_IF_GIVEN
+    limit = dense_limit(size)
     if size.points <= limit and _fits("dense", size):
-        return _required("dense", size, f"there are at most {limit:,} points")
-    why = f"there are over {limit:,} points" if size.points > limit else "a dense fit lacks the memory"
+        return _required("dense", size, dense_reason(limit))
+    why = "a dense fit lacks the memory"
+    if size.points > limit:
+        why = f"a dense fit of over {limit:,} points would cost far more"
     if low_dimensional and _fits("patches", size):
         return _required("patches", size, why)
     limits = {"iterative": ITERATIVE_IF_BETTER, "dense": DENSE_IF_BETTER}
     affordable = tuple(name for name, most in limits.items() if size.points <= most and _fits(name, size))
     return replace(_required("neighbors", size, f"{why}, and patches do not suit them"), if_better=affordable)
+
+
+def dense_reason(limit: int) -> str:
+    return f"it costs little up to {limit:,} points"
 
 
 def _fits(name: str, size: Size) -> bool:

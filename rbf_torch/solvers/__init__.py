@@ -14,6 +14,6 @@ from .preconditioner import preconditioner_rank
 from .problem import Parameters, Problem, indicated
 from .scores import SCORES, score_from, score_sums, weighted_squares
 from .solution import Solution, solve
-from .system import Factor, System
+from .system import LEAST_JITTER, Factor, System
 from .traced import has_graph, whole_factor
 from .trials import HostSystems, jitter_residual, trial_figures

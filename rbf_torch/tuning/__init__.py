@@ -9,7 +9,7 @@ from .neighborhoods import NEIGHBORHOOD
 from .objective import TOLERATED_RESIDUAL, Objective, scored_columns
 from .plan import Plan
 from .pooling import Pooled, Sample
-from .regression import Regression, covariate_lengths, regress
+from .regression import Regression, covariate_lengths, most_curved, regress
 from .rotation import find_metric
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers

@@ -32,7 +32,7 @@ def _sample(problem: Problem, scales: np.ndarray, size: int, terms: int) -> Samp
     offsets = host_if_few(problem.x - problem.origin, None)[0][0]
     sites = offsets / offsets.new_tensor(scales)
     order, count = vecchia_order(sites, _THINNING * size), len(sites)
-    most = _MOST if size <= 2 * NEIGHBORHOOD else _MOST // 2
+    most = _MOST >> int(np.clip(np.log2(size / NEIGHBORHOOD), 0, 2))  # larger ones cost far more each
     levels = [_covering(sites, order.flip(0), size, most)]
     while (count := count // _THINNING) > size * 1.5:
         rows = order[:count]

@@ -161,9 +161,7 @@ class Objective:
         else:
             combined = np.sqrt(np.square(scores).mean(1))
         if self.problem.centers is None and self.plan.is_definite:
-            # Jitter acts as a nugget. A penalty on the residual that it causes stops a candidate gaining by
-            # it.
-            combined *= np.sqrt(np.hypot(1, residuals.max(1) / TOLERATED_RESIDUAL))
+            combined *= _jitter_penalty(residuals)
         return combined * self.unit[candidates.member]
 
     def likelihood_gradient(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
@@ -184,6 +182,9 @@ class Objective:
             nudged.smoothing, nudged.scales = nudged.smoothing * factors[:, 0], nudged.scales / factors[:, 1:]
             others = cost_of(self._figures("likelihood", nudged)[:, : sums.shape[1]], nudged)
             gradient[rows] += (others.reshape(-1, axes) - costs[rows, None]) / _NUDGE
+        scores *= _jitter_penalty(
+            table[:, axes + sums.shape[1] :]
+        )  # a barrier, from which a descent steps back
         return scores * np.exp(costs) * self.unit[candidates.member], gradient
 
     @np.errstate(all="ignore")
@@ -257,6 +258,11 @@ class Objective:
         mask = problem.mask if problem.centers is None else problem.center_mask
         offsets, mask = host_if_few(problem.kernel_centers - problem.origin, mask)
         return spacing_and_radius(offsets / offsets.new_tensor(self.scales)[:, None], mask)
+
+
+def _jitter_penalty(residuals: np.ndarray) -> np.ndarray:
+    """Jitter acts as a nugget. A factor for the residuals (rows, k) that it causes stops any gain by that."""
+    return np.sqrt(np.hypot(1, residuals.max(1) / TOLERATED_RESIDUAL))
 
 
 def scored_columns(relative: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..ops import Kernel
 
 # Measured fields are mostly rough, and a kernel that is too smooth errs more than one that is too rough.
 _KERNEL_COSTS = {"matern_c0": 0.0, "matern_c2": 2.0, "matern_c4": 3.0, "gaussian": 3.5}
-_WIDTH_COST = 0.15  # for each factor of e by which the kernel is wider than the data
+_WIDTH_COST = 0.25  # for each factor of e by which the kernel is wider than the data
 
 _SCALE_SPREAD = 0.5  # how far a log scale is expected to stray from that of its axis's own length
 _SCALE_SLOPE = 2.0  # the most that a further factor of e costs, so that an idle axis can be switched off

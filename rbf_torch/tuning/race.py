@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..ops import KERNELS, Traits, distinct_counts
+from ..ops import KERNELS, Traits, among_the_rest, distinct_counts
 from ..search import BayesSearch, in_two_stages
 from ..solvers import Problem
 from .bounds import smoothing_bounds
@@ -20,6 +20,7 @@ from .stages import Stages
 from .trials import TrialLog
 
 WHOLE_UP_TO = 200  # points; beyond, neighbourhoods cost less than the whole system
+_LARGE_SYSTEM, _LARGEST_SYSTEM = 500, 1600  # points
 _JITTERED = 1e-3  # of the deviation of y; a fit that the jitter moves further is no interpolant
 _CLOSE_CALL = 1.5  # times the best score; a second kernel that is this near is worth finishing too
 
@@ -49,14 +50,7 @@ class Race:
         candidates = self.start.for_kernels(len(plan.kernels))
         candidates.reason[:] = "this kernel has no ε to search" if plan.has_choices else "nothing to tune"
         self._pilot.normalise_scale_free(candidates)
-        halves = in_two_stages(plan.search) if isinstance(plan.search, BayesSearch) else None
-        if (
-            halves
-            and plan.has_choices
-            and plan.score == "auto"
-            and plan.is_definite
-            and self.problem.centers is None
-        ):
+        if halves := self._halves:
             winners = self._in_stages(candidates, usual, inverse, *halves)
         else:
             winners = self._in_one_search(candidates, usual).best(plan.one_kernel)
@@ -65,6 +59,19 @@ class Race:
                 self._pilot.objective, winners
             )
         return winners
+
+    @cached_property
+    def _halves(self) -> tuple[BayesSearch, BayesSearch] | None:
+        """The searches that locate and finish, if this is the default race."""
+        plan = self.plan
+        is_default = (
+            plan.has_choices and plan.score == "auto" and plan.is_definite and self.problem.centers is None
+        )
+        return in_two_stages(plan.search) if is_default and isinstance(plan.search, BayesSearch) else None
+
+    def finished(self) -> Candidates:
+        """For a `start` that has won a race on small systems: what a dense fit's race would do further."""
+        return self._finished(self.start, self._halves[1]) if self._halves else self.start
 
     def _scouted(self) -> tuple[np.ndarray, np.ndarray]:
         """One tolerant kernel finds the scales for all, and with them the metric of the neighbourhoods."""
@@ -145,10 +152,19 @@ class Race:
 
     @cached_property
     def final(self) -> Stages:
-        """Stages on the systems that will be solved."""
+        """Stages on the systems that will be solved, or on ones that are large enough to stand for them."""
         if self.local or not self._is_large:
             return self._pilot
-        return self._stages(Objective.of(self.problem, self.plan, self.start.scales))
+        problem, scales, count = self.problem, self.start.scales, int(self.problem.counts.min())
+        if count > 2 * _LARGE_SYSTEM and self._halves:
+            # Systems of a third of the points behave like the whole, and together cost a seventh as much.
+            size = min(max(count // 3, _LARGE_SYSTEM), _LARGEST_SYSTEM)
+            return self._stages(neighborhoods(problem, self.plan, scales, size))
+        if self.plan.score == "auto":
+            # Nothing predicts a site that is far from all others, and its error would decide every trial.
+            usual = among_the_rest(problem.x, problem.mask, problem.x.new_tensor(scales)[:, None])[1]
+            problem = replace(problem, emphasis=usual.to(problem.x.dtype))
+        return self._stages(Objective.of(problem, self.plan, scales))
 
     @cached_property
     def _pilot(self) -> Stages:

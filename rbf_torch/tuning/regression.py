@@ -5,17 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from ..ops import Batch, Traits, axis_lengths, curve_order, median_point, product, spread_rows
+from ..ops import (
+    Batch,
+    Traits,
+    axis_lengths,
+    curve_order,
+    masked,
+    mean_point,
+    median_point,
+    product,
+    spread_rows,
+)
 from ..solvers import Problem, System, read_factors
 from .candidates import Candidates
 from .evidence import least_gain
 from .plan import Plan
 from .race import small_systems
+from .subsets import subsample
 
 _WHOLE_UP_TO = 2000  # points; of more, runs along the curve are taken as independent
 _RUN = 128  # points in a run; at most twice as many runs are used
 _LENGTHS = 2.0 ** np.arange(7)  # of a covariate as an axis, in its standard deviations
+_MOST_TRIED, _SCREENED = 5, 1000  # covariates that are tried as axes, and the points that pick them
 _DEPENDENT = 1e-6  # the relative size of a combination of features that counts as 0; float32 leaves less
 _LEAST_PRIOR = 0.5  # a prior variance over the sampling variance; with none, there would be no standard error
 
@@ -126,6 +139,39 @@ def _posterior(
         prior = np.nan_to_num((means**2 / variances[:, None]).mean(2) @ alike / (used @ alike))
         prior = prior.clip(_LEAST_PRIOR, most)
     return inverse * both_sizes, variances
+
+
+def most_curved(
+    problem: Problem, values: Tensor, groups: list[np.ndarray], winners: Candidates, plan: Plan
+) -> list[np.ndarray]:
+    """Those groups of the columns of `values` that are worth a trial as axes, each of which is dear.
+
+    A group is ranked by how well its square, and its products with the position, explain what the fit leaves.
+    """
+    if len(groups) <= _MOST_TRIED:
+        return groups
+    assert problem.covariates is not None
+    sample = subsample(
+        replace(problem, covariates=torch.cat([problem.covariates, values.detach()], 2)), _SCREENED, 0
+    )
+    assert sample.covariates is not None
+    tail, own = sample.covariates.split([sample.covariates.shape[2] - values.shape[2], values.shape[2]], 2)
+    sample, residuals = replace(sample, covariates=tail), torch.zeros_like(sample.y)
+    for position in np.unique(winners.kernel):
+        at, kernel = np.flatnonzero(winners.kernel == position), plan.kernels[position]
+        system = System.of(sample.take(at), kernel, max(plan.degree_for(kernel), kernel.min_degree))
+        (solved,) = read_factors(system, winners[at].parameters(own.device), lambda f, _: f.solution[:1])
+        residuals[at] = solved.nan_to_num(0.0)
+    own, offsets = (
+        masked(each - mean_point(each, sample.mask), sample.mask, 0.0) for each in (own, sample.x)
+    )
+    squares = masked(own.square() - mean_point(own.square(), sample.mask), sample.mask, 0.0)
+    terms = torch.cat([squares[..., None], own[..., None] * offsets[:, :, None]], 3)
+    terms, residuals = (normalize(each, dim=1) for each in (terms.flatten(2), residuals))
+    explained = (
+        product(terms.mT, residuals).square().sum((0, 2)).view(values.shape[2], -1).sum(1).cpu().numpy()
+    )
+    return sorted(groups, key=lambda group: -explained[group].max())[:_MOST_TRIED]
 
 
 def covariate_lengths(

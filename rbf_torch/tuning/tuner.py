@@ -19,7 +19,7 @@ from .race import Race, size_classes
 from .stages import Stages
 from .trials import TrialLog
 
-_POINTS_PER_TUNED, _LARGEST_TUNED = 60, 400  # of a member for each point of a larger system, and in one
+_POINTS_PER_TUNED, _LARGEST_TUNED = 25, 1000  # of a member for each point of a larger system, and in one
 
 
 def tune(
@@ -96,25 +96,25 @@ def choose(
 def on_larger_systems(
     problem: Problem, winners: Candidates, plan: Plan, log: TrialLog, size: int
 ) -> Candidates:
-    """The winners of a race on systems of that `size`, moved to the mode of the posterior on larger ones.
+    """The winners of a race on systems of that `size`, refined for a solve of all the points.
 
-    Small neighbourhoods in many dimensions are too sparse to show slight noise. A solve of all the points
-    would fit that noise, and conjugate gradients would not converge. Beside such a solve, this costs little.
+    Small neighbourhoods in many dimensions are too sparse to show slight noise. The whole solve would fit
+    that noise, and conjugate gradients would not converge. Beside such a solve, larger systems cost little.
     """
     larger = min(max(int(problem.counts.min()) // _POINTS_PER_TUNED, 3 * size // 2), _LARGEST_TUNED)
-    (rows,) = (winners.score < np.inf).nonzero()
-    if not (plan.tune_smoothing and plan.score == "auto" and len(rows)):
+    if plan.score != "auto" or not np.isfinite(winners.score).all():
         return winners
+    if not plan.tune_smoothing:
+        return (
+            winners if winners.smoothing.any() else Race(problem.detach(), winners, plan, log, int).finished()
+        )
     stages = Stages(neighborhoods(problem.detach(), plan, winners.scales, larger), log, int)
-    part, winners = winners[rows], winners[:]
-    part.score = stages.scores("likelihood", part)
-    stages.cross_plateau(part)
-    smooths = part[part.smoothing > 0]
-    if len(smooths):
-        stages.descend(smooths, usual_scales(problem, plan))
-        part[part.smoothing > 0] = smooths
-    winners[rows] = replace(part, score=winners.score[rows])
-    return winners
+    moved = replace(winners[:], score=stages.scores("likelihood", winners))
+    stages.cross_plateau(moved)
+    if len(rows := moved.smoothing.nonzero()[0]):
+        stages.descend(part := moved[rows], usual_scales(problem, plan))
+        moved[rows] = part
+    return replace(moved, score=winners.score)
 
 
 def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:

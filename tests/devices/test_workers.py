@@ -8,12 +8,13 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from reference import smooth
 
 import rbf_torch as rt
 from rbf_torch.routes.parcels import Parcel
+
+distributed = pytest.importorskip("distributed")
 
 X = np.random.default_rng(0).random((240, 2))
 GIVEN = {"kernel": "matern_c2", "epsilon": 8.0}
@@ -51,7 +52,10 @@ def client_and_machine():
             "host": "127.0.0.1",
         },
     )
-    with LocalCluster(1, threads_per_worker=1, executor=machine, **options) as own, Client(own) as client:
+    with (
+        distributed.LocalCluster(1, threads_per_worker=1, executor=machine, **options) as own,
+        distributed.Client(own) as client,
+    ):
         yield client, machine
 
 

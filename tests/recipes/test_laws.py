@@ -112,7 +112,10 @@ def member_alone(draw, model, rng):
         )
         model = draw.fit()
     member = tuple(map(int, rng.integers(model.batch_shape)))
-    assert_same(answers(draw.indexed(member).fit(), draw.queries), model, draw, member)
+    alone = (own := draw.indexed(member)).fit()
+    if draw.nesting and alone.kernel != model.kernel:  # a close call, which the batch decided for all
+        alone = rt.fit(**own.arguments | {"kernel": model.kernel})
+    assert_same(answers(alone, draw.queries), model, draw, member)
 
 
 def copies(draw, model, rng, folder):

@@ -8,8 +8,8 @@ from reference import predict, rms, smooth
 
 import rbf_torch as rt
 from rbf_torch.ops.runtime import in_place
+from rbf_torch.routes import costs, table
 from rbf_torch.routes import iterative as route
-from rbf_torch.routes import table
 from rbf_torch.solvers import iterative as solver
 from rbf_torch.tuning import tune
 
@@ -127,7 +127,7 @@ def test_a_gradient_that_is_only_roughly_solved_is_warned_of(data, monkeypatch):
 
 
 def test_auto_takes_it_where_far_points_matter_and_it_converges(rng, monkeypatch):
-    monkeypatch.setattr(table, "DENSE_IF_GIVEN", 1000)
+    monkeypatch.setattr(costs, "DENSE_IF_GIVEN", 1000)
     x, options = rng.random((2000, 6)), {"kernel": "gaussian", "epsilon": 1.0, "smoothing": 1e-4}
     assert rt.fit(x, np.sin(x.sum(1)), **options).report.method == "iterative"
     monkeypatch.setattr(solver, "MOST_STEPS", 1)

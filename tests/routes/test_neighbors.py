@@ -10,7 +10,7 @@ import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.intake import HOST, Options, read_data
 from rbf_torch.ops.runtime import in_place
-from rbf_torch.routes import prepare, table
+from rbf_torch.routes import costs, prepare
 from rbf_torch.tuning import Candidates
 from rbf_torch.tuning.neighborhoods import neighborhoods
 
@@ -112,7 +112,7 @@ def test_noise_and_idle_axes_are_found_in_large_data(method, rng):
 
 
 def test_a_global_solve_is_made_only_where_it_predicts_better(rng, monkeypatch):
-    monkeypatch.setattr(table, "DENSE_IF_GIVEN", 1000)
+    monkeypatch.setattr(costs, "DENSE_IF_GIVEN", 1000)
     x = rng.random((2000, 6))
     smooth_fit = rt.fit(x, np.sin(x.sum(1)), kernel="gaussian", epsilon=1.0)
     rough_fit = rt.fit(

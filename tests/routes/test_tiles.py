@@ -23,8 +23,8 @@ def small_tiles(monkeypatch):
 
     def shrink():
         sizes, cover = [], tiles.Tile.cover
-        for module in (tiles, route):
-            monkeypatch.setattr(module, "TILE_POINTS", 2**12)
+        monkeypatch.setattr(tiles, "TILE_POINTS", 2**12)
+        monkeypatch.setattr(tiles, "_CARD_BYTES", 2**60)
         monkeypatch.setattr(tiles, "_OVERVIEW", 256)
         monkeypatch.setattr(tiles.Tile, "cover", lambda tile: sizes.append(len(tile.rows)) or cover(tile))
         return sizes

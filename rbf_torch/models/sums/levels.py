@@ -60,8 +60,11 @@ class Level(FitTerm):
         means = Sparse.of(cells, torch.arange(len(cells), device=cells.device), shares, (count, len(cells)))
         rows = torch.arange(points.shape[1], device=points.device).view(-1, count).T
         signs = points.new_full(rows.shape, -count / around.shape[1]).index_fill_(1, rows[0, :1], 1.0)
-        correction = Sparse.by_rows(rows, signs, points.shape[1]) @ self.fit.linear_map(Functional(points))
+        correction = Sparse.by_rows(rows, signs, points.shape[1]) @ self.values_map(points)
         return (correction + diagonal_map(signs[:, 0])) @ means
+
+    def values_map(self, points: Tensor) -> LinearMap:
+        return self.fit.values_map(points)
 
     @property
     def layers(self) -> list[Layer]:

@@ -269,7 +269,7 @@ class Sum(Combination):
             summary = term.summary(data)
             own = term.linear_map(asked) if summary is None else term.linear_map(asked) @ summary
             if later is not None:
-                fitted = diagonal_map(-ones) @ term.linear_map(Functional(data.x))
+                fitted = diagonal_map(-ones) @ term.values_map(data.x)
                 own = own + later @ (diagonal_map(ones) + (fitted if summary is None else fitted @ summary))
             later = own
         rows = without_gradient(torch.ones_like(asked.points[0, :, 0]), _NO_OPERATOR, *self._grid_inputs)

@@ -222,8 +222,8 @@ def _launch(
 def solve_trials(kernel: Kernel, rounding: float, wanted: str, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """The jitter, the log-determinant with the quadratic forms, the coefficients, and what else is `wanted`.
 
-    That is the "gradient" by the shift and the stretch, or each point's variance when left out. The inputs
-    are the points, shifts, mask, tail and values.
+    That is the "gradient" by the shift and the stretch, the "tail", or each point's variance when left out.
+    The inputs are the points, shifts, mask, tail and values.
     """
     inputs = tuple(map(np.ascontiguousarray, inputs))
     (members, count, axes), terms, outputs = inputs[0].shape, inputs[3].shape[2], inputs[4].shape[2]
@@ -232,11 +232,12 @@ def solve_trials(kernel: Kernel, rounding: float, wanted: str, *inputs: np.ndarr
     _launch(
         kernel,
         rounding,
-        {"gradient": _GRADIENT, "likelihood": _SOLVE}.get(wanted, _LEAVE_OUT),
+        {"gradient": _GRADIENT, "likelihood": _SOLVE, "tail": _SOLVE}.get(wanted, _LEAVE_OUT),
         inputs,
         results,
     )
-    more = figures[:, [-1, *range(2 + outputs, 2 + outputs + axes)]] if wanted == "gradient" else results[-1]
+    more = results[2 if wanted == "tail" else -1]
+    more = figures[:, [-1, *range(2 + outputs, 2 + outputs + axes)]] if wanted == "gradient" else more
     return figures[:, :1], figures[:, 1 : 2 + outputs], coefficients, more
 
 

@@ -97,7 +97,9 @@ class Expansion(Batch):
 
         if torch.compiler.is_compiling():
             return band(asked.table)
-        height = max(1, 4 * tile_elements(centers.device) // self.coefficients[..., 0].numel())
+        # A band has a dozen temporaries, which on a GPU must stay within a tile or two together.
+        entries = 4 * tile_elements(centers.device) if centers.is_cpu else tile_elements(centers.device) // 8
+        height = max(1, entries // self.coefficients[..., 0].numel())
         return _joined([band(table) for table in asked.table.split(height, 1)], 1)
 
     def direct(self) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -133,7 +135,10 @@ class Expansion(Batch):
             fits
             and is_traced(*tensors)
             and only_backward()
-            and bool(fused("expand", self.kernel, *map(Tensor.detach, tensors)))
+            and (
+                bool(fused("expand", self.kernel, *map(Tensor.detach, tensors)))
+                or (tensors[0].is_cuda and are_plain(self.kernel, tuple(map(Tensor.detach, tensors))))
+            )
         )
 
     def in_tiles(self, points: Tensor, gradients: bool, advance: Callable[[int], object] = int) -> Tensor:

@@ -35,6 +35,8 @@ def side_for(points: Tensor, count: int) -> float:
 
 def cell_sums(values: Tensor, cells: Tensor, count: int) -> Tensor:
     """(count, k), of values (n, k)."""
+    if not values.is_cpu:  # there `index_add` sums in any order, while this sorts first
+        return values.new_zeros(count, values.shape[1]).index_put((cells,), values, accumulate=True)
     columns = [column.new_zeros(count).index_add(0, cells, column) for column in values.unbind(1)]
     return torch.stack(columns, 1)
 

@@ -139,7 +139,7 @@ def _circle_a_pole(heights: np.ndarray) -> np.ndarray:
 
 def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Manifold) -> Tensor:
     """Convex combinations of well-spread sites. Unlike a hull, they cost the same in any dimension."""
-    sites, usual = (tensor.numpy() for tensor in _among_the_rest(x, mask, scales))
+    sites, usual = (tensor.numpy() for tensor in among_the_rest(x, mask, scales))
     members = np.arange(len(x))[:, None]
     sites = sites * (1 + 1e-9 * np.linspace(0, 1, x.shape[1]))[:, None]  # so that rounding breaks no tie
     kept = np.where(usual, np.arange(x.shape[1]), usual.argmax(1)[:, None])
@@ -149,7 +149,7 @@ def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Man
     return manifold.project(torch.from_numpy(probes))
 
 
-def _among_the_rest(x: Tensor, mask: Tensor | None, scales: Tensor) -> tuple[Tensor, Tensor]:
+def among_the_rest(x: Tensor, mask: Tensor | None, scales: Tensor) -> tuple[Tensor, Tensor]:
     """The scaled sites about their median, and which (members, n) are neither padding nor outliers."""
     sites = masked(x.detach(), mask, torch.nan) / scales
     sites -= ranked(sites.mT)[:, None]

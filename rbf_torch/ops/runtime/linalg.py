@@ -1,5 +1,6 @@
 """PyTorch's linear algebra, kept clear of its limits on CUDA."""
 
+import threading
 from collections.abc import Callable
 
 import torch
@@ -13,6 +14,17 @@ from .tracing import is_traced
 _MOST_COLUMNS = 2**18  # a batched solve has been silently wrong on CUDA from 524,281 columns
 # CUDA's QR takes a batch in one call if it has at most this many rows, and at least this many members.
 _BATCHED_ROWS, _BATCHED_MEMBERS = 256, 16
+
+_loading = threading.Lock()
+_loaded: set[torch.device] = set()
+
+
+def load_linear_algebra(device: torch.device) -> None:
+    """PyTorch loads its library for CUDA in the first call, which fails if two threads make it at once."""
+    with _loading:
+        if device.type == "cuda" and device not in _loaded:
+            torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float64, device=device))
+            _loaded.add(device)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

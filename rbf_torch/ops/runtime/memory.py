@@ -2,8 +2,6 @@
 
 import ctypes
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 
@@ -16,18 +14,26 @@ class DeviceFull(FitError, torch.OutOfMemoryError):
     """Still PyTorch's error too, so that a loop further out can retry with less."""
 
 
-@contextmanager
-def within_memory() -> Iterator[None]:
-    """Say what to do if the GPU runs out of memory."""
-    try:
-        yield
-    except DeviceFull:
-        raise
-    except torch.OutOfMemoryError as error:
-        raise DeviceFull(
-            "The GPU ran out of memory, on work that cannot be cut smaller. Free some of it, ask for fewer "
-            "points at a time, or use device='cpu', method='patches' or centers=."
-        ) from error
+class within_memory:
+    """Say what to do if the GPU runs out of memory.
+
+    A generator's frame would keep the failed work's tensors alive through a retry, from Python 3.12 on.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, torch.OutOfMemoryError) and not isinstance(error, DeviceFull):
+            raise DeviceFull(
+                "The GPU ran out of memory, on work that cannot be cut smaller. Free some of it, ask for "
+                "fewer points at a time, or use device='cpu', method='patches' or centers=."
+            ) from error
+
+
+def card_bytes(device: torch.device) -> int:
+    """All of a GPU's memory, or 0 for the CPU. Work that is sized by it is cut alike in every run."""
+    return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else 0
 
 
 def free_bytes(device: torch.device) -> int:

@@ -7,8 +7,6 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 _BACKENDS = "cuda", "mkldnn"
-# These are behind every `fp32_precision` of `torch.backends`, which has no attribute to set mkldnn's "all".
-_read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 _lock = threading.Lock()
 _users = 0
@@ -34,14 +32,25 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 def _switch_off() -> None:
-    if all(_read(backend, "matmul") in ("none", "ieee") for backend in _BACKENDS):
-        return
-    for backend in _BACKENDS:
-        _restoring.callback(_write, backend, "matmul", _own_setting(backend))
-        _write(backend, "matmul", "ieee")
-    # PyTorch has an older switch too. It can be read only now that the two do not conflict.
+    # From PyTorch 2.9 on, each back end has a switch of its own.
+    if hasattr(torch.backends, "fp32_precision"):
+        if all(_read(backend, "matmul") in ("none", "ieee") for backend in _BACKENDS):
+            return
+        for backend in _BACKENDS:
+            _restoring.callback(_write, backend, "matmul", _own_setting(backend))
+            _write(backend, "matmul", "ieee")
+    # The older switch can be read only now that the two do not conflict.
     _restoring.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
     torch.set_float32_matmul_precision("highest")
+
+
+def _read(backend: str, operation: str) -> str:
+    """This is behind every `fp32_precision` of `torch.backends`, which has none for mkldnn's "all"."""
+    return torch._C._get_fp32_precision_getter(backend, operation)
+
+
+def _write(backend: str, operation: str, setting: str) -> None:
+    torch._C._set_fp32_precision_setter(backend, operation, setting)
 
 
 def _own_setting(backend: str) -> str:

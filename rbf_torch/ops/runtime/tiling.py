@@ -12,6 +12,7 @@ from .threads import share
 T = TypeVar("T")
 
 MOST_MATRICES = 65_535  # CUDA's batched routines index matrices with 16 bits
+MOST_EIGENPROBLEMS = 30_000  # cuSOLVER's batched routine is reported to fail from about 32,000
 
 
 def tile_elements(device: torch.device) -> int:

@@ -18,7 +18,7 @@ from ..cluster import run_all, worker_count
 from ..route import Fitted, Route, one_each
 from .cover import Cells
 from .refine import solve_patches
-from .tiles import TILE_POINTS, Tile, tiles_of
+from .tiles import Tile, tile_points, tiles_of
 from .tuning import Member, TunedPatches, grouped, members_of, tune_patches
 
 _FREED_AT_ONCE, _WORTH_RETURNING = 16, 2**18  # tiles, and the bytes of each
@@ -101,19 +101,17 @@ def _solve_group(
     job: Job, group: list[Member], boxes: list[Cells], starts: _Starts, plan: Plan
 ) -> dict[int, list[dict[str, Tensor]]]:
     """For each member and tile, the tensors that have a row for each patch."""
-    total = sum(len(member.rows) for member in group)
+    total, most = sum(len(member.rows) for member in group), tile_points(job.problem.x.device)
     tasks = 1 if job.workers is None else 4 * worker_count(job.workers)
     tiles = (
         tile
         for member, cells in zip(group, boxes, strict=True)
         for tile in tiles_of(member, cells, -(-tasks // len(group)))
     )
-    work = ((some, starts, plan) for some in _bundled(tiles, min(TILE_POINTS, total // tasks) // 2))
+    work = ((some, starts, plan) for some in _bundled(tiles, min(most, total // tasks) // 2))
     parts: dict[int, list[dict[str, Tensor]]] = {member.position: [] for member in group}
     with bar("solving", total, "points") as advance:
-        for solved in run_all(
-            _solve_tiles, work, job.problem.x.device, job.workers, threaded=total > TILE_POINTS
-        ):
+        for solved in run_all(_solve_tiles, work, job.problem.x.device, job.workers, threaded=total > most):
             for member, share, state in solved:
                 parts[member].append(state)
                 advance(share)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...ops import (
+    MOST_MATRICES,
     Manifold,
     PointTree,
     by_axis,
@@ -89,7 +90,7 @@ class Sites:
             breadth[:] = _breadth(self.points[None])
             return index.flip(1), breadth.where(breadth > 0, 1.0), radii
         radii = radii.minimum(distances[:, core_size(size)])
-        parts = spans(len(centres), tile_elements(centres.device) // size)
+        parts = spans(len(centres), min(MOST_MATRICES, tile_elements(centres.device) // size))
         lopsided = torch.cat([self._lopsided(centres[part], index[part], distances[part]) for part in parts])
         for rows in lopsided.nonzero()[:, 0].split(max(1, 2 * tile_elements(centres.device) // size)):
             if len(rows):

@@ -11,16 +11,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...ops import PointTree, sorted_values, take_rows
+from ...ops import PointTree, card_bytes, sorted_values, take_rows
 from ...solvers import Problem
 from .cover import MOST_OVERLAP, Cells, fits_a_patch
 from .sites import Sites, Space
 from .tuning import Member
 
 TILE_POINTS = 2**17  # about, without the margin
+_CARD_BYTES = 2**13  # for each point of a tile on a GPU, whose launches cost the same for a tile of any size
 _CELLS = 16  # a cell and its margin hold at most this fraction of a tile, so margins stay narrow
 _SAMPLED = 32  # of those points stand for them when they are counted
 _OVERVIEW = 4096  # points from all over the data, with which a patch in a gap sees the far side
+
+
+def tile_points(device: torch.device) -> int:
+    return max(TILE_POINTS, card_bytes(device) // _CARD_BYTES)
 
 
 @dataclass(frozen=True)
@@ -43,16 +48,16 @@ class Tile:
 
 def tiles_of(member: Member, box: Cells, pieces: int) -> Iterator[Tile]:
     """Data that fits in one tile is cut into `pieces` all the same, each of which then holds all of it."""
-    sites, size, count = member.sites, member.size, len(member.rows)
+    sites, size, count, most = member.sites, member.size, len(member.rows), tile_points(member.rows.device)
 
     def tile(cells: Cells, rows: Tensor, share: int) -> Tile:
         problem = member.problem.rows(rows.long()[None])
         return Tile(member.position, problem, rows, sites.space, cells, size, share)
 
-    if count <= TILE_POINTS and pieces == 1:
+    if count <= most and pieces == 1:
         yield tile(box, member.rows, count)
         return
-    wanted = TILE_POINTS if count > TILE_POINTS else -(-count // pieces)
+    wanted = most if count > most else -(-count // pieces)
     step = max(1, wanted // (_CELLS * _SAMPLED))
     sample = PointTree.over(sites.points[::step].contiguous())
 
@@ -75,7 +80,7 @@ def tiles_of(member: Member, box: Cells, pieces: int) -> Iterator[Tile]:
     overview = torch.arange(0, count, 1 + count // _OVERVIEW, device=centres.device)
     for chunk in map(slice, [0, *ends], ends):
         rows = member.rows
-        if count > TILE_POINTS:
+        if count > most:
             near = sites.tree.near(centres[chunk], reach(centres[chunk], needed[chunk])[0])
             rows = take_rows(rows, sorted_values(torch.cat([near, overview])).unique_consecutive())
         yield tile(cells[chunk], rows, int(shares[chunk].sum()))
