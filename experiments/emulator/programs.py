@@ -1,24 +1,36 @@
 """Triton on the emulated card: each launch is counted, and then interpreted or stood in for."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import triton.language
 from torch import Tensor
 from triton.runtime import KernelInterface
 
-from rbf_torch.ops import backend, cpu, cuda
+from rbf_torch.ops import backend, cpu
 
-from .card import is_on_card, tensors_in
+from .card import DEVICE, is_on_card, tensors_in
 from .modes import unwatched
 from .rules import BrokenRule
 
+HAS_PROGRAMS = hasattr(triton.language, "tuple")  # the Triton of PyTorch 2.6 has none
+
+
+def triton_on(card: Callable[[], Any]) -> AbstractContextManager[Any]:
+    """Where Triton is too old, the reference runs, as it would on a real card."""
+    return (
+        _programs_on(card) if HAS_PROGRAMS else patch.object(backend, "_refusals", {DEVICE: "it is too old"})
+    )
+
 
 @contextmanager
-def triton_on(card: Callable[[], Any]) -> Iterator[None]:
+def _programs_on(card: Callable[[], Any]) -> Iterator[None]:
     """The interpreter is too slow for a whole fit, so the CPU's loops can supply the values."""
+    from rbf_torch.ops import cuda
+
     assemble, mismatch = cuda.assemble, backend.mismatch
 
     def launcher(program: Any, grid: tuple[int, ...]) -> Callable[..., None]:

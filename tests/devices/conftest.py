@@ -38,3 +38,9 @@ def gpu(request):
             yield
 
     return plugged_in
+
+
+@pytest.fixture
+def programs():
+    """For what holds only of the fused programs."""
+    pytest.importorskip("triton", "3.3")

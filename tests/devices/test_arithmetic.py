@@ -49,7 +49,7 @@ SWITCHES = {
     "matmul": lambda on: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32" if on else "ieee"),
     "bfloat16": lambda on: setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16" if on else "ieee"),
 }
-MATMULS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+MATMULS = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
 
 
 def reset_precision():
@@ -58,6 +58,7 @@ def reset_precision():
         level.fp32_precision = "none"
 
 
+@pytest.mark.skipif(MATMULS[1] is None, reason="these switches came with PyTorch 2.9")
 def test_a_program_sees_the_same_precisions_whether_or_not_it_fitted(request):
     def seen(first, second, last, fits):
         reset_precision()
@@ -100,7 +101,7 @@ def test_nan_of_either_sign_counts_last(gpu, rng):
     assert_allclose(distances, np.sort((centres[:, None] - sites).norm(dim=2))[:, :3])
 
 
-def test_each_launch_of_a_long_product_fills_the_card(card, monkeypatch, rng):
+def test_each_launch_of_a_long_product_fills_the_card(programs, card, monkeypatch, rng):
     from rbf_torch.ops import cuda
     from rbf_torch.ops.cuda import launching
 

@@ -31,7 +31,7 @@ def test_a_batch_and_the_same_data_sets_one_by_one(card, rng, members):
 
 
 @pytest.mark.parametrize("route", [{"method": "dense"}, {"centers": 30}, {"method": "patches"}], ids=str)
-def test_a_query_never_waits(card, rng, route):
+def test_a_query_never_waits(programs, card, rng, route):
     x = rng.random((200, 2))
     model = rt.fit(x, franke(x), kernel="matern_c2", epsilon=5.0, **route, device="cuda")
     query = torch.from_numpy(x[:1]).cuda()

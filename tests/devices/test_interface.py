@@ -209,6 +209,7 @@ def test_fit_many_and_the_regressor(gpu, route):
 
 
 def test_sweeps_test_functions_and_plots(gpu):
+    pytest.importorskip("matplotlib")
     functions = rt.datasets.franke, rt.datasets.f1, rt.datasets.f2
 
     def answers(device):
@@ -230,7 +231,7 @@ def run(*arguments):
     return result.stdout
 
 
-def test_the_command_line(gpu, tmp_path):
+def test_the_command_line(programs, gpu, tmp_path):
     table, model = tmp_path / "data.csv", tmp_path / "model.rbf"
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "z": Y}).to_csv(table, index=False)
 
@@ -248,7 +249,7 @@ def test_the_command_line(gpu, tmp_path):
     assert demo["test_rmse"] < 1.5  # metres, of heights that span 100
 
 
-def test_check_covers_each_case_on_each_device(gpu):
+def test_check_covers_each_case_on_each_device(programs, gpu):
     with gpu():
         report = json.loads(run("check", "--points=200", "--json"))
     assert report["ok"] and report["versions"]["torch"].startswith(torch.__version__[:4])

@@ -18,7 +18,7 @@ import rbf_torch as rt
 from rbf_torch.ops import KERNELS, Expansion, assemble, backend, path_name, term_count
 from rbf_torch.ops.backend import reference_only
 
-pytest.importorskip("triton", reason="Triton is built for Linux only")
+pytest.importorskip("triton", "3.3", "Triton is built for Linux only")
 from rbf_torch.ops import cuda
 from rbf_torch.ops.cuda import launching
 

@@ -154,10 +154,16 @@ def _times(factor: Any, x: Any) -> Any:
     return x if isinstance(factor, float) and factor == 1 else factor * x
 
 
+def _power(x: Any, exponent: int) -> Any:
+    """By repeated squaring."""
+    if exponent == 1:
+        return x
+    half = _power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
 def _times_power(factor: Any, x: Any, exponent: int) -> Any:
     if not exponent:
         return factor
-    power = x
-    for bit in bin(abs(exponent))[3:]:
-        power = power * power * x if bit == "1" else power * power
+    power = _power(x, abs(exponent))
     return _times(factor, power) if exponent > 0 else factor / power
