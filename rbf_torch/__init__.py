@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .operators import Operator, stencils
     from .ops import Kernel
     from .search import BayesSearch, GridSearch, LocalSearch
+    from .tables import cross_validate, summary
 
 
 __all__ = [
@@ -24,10 +25,12 @@ __all__ = [
     "LocalSearch",
     "Model",
     "Operator",
+    "cross_validate",
     "fit",
     "fit_many",
     "load",
     "stencils",
+    "summary",
     "sweep",
 ]
 
@@ -39,13 +42,15 @@ _HOMES = {
     "LocalSearch": "search",
     "Model": "model",
     "Operator": "operators",
+    "cross_validate": "tables",
     "fit": "fitting",
     "fit_many": "fitting",
     "load": "model",
     "stencils": "operators",
+    "summary": "tables",
     "sweep": "fitting",
 }
-_MODULES = ("botorch", "datasets", "paper", "plot", "sklearn")
+_MODULES = ("botorch", "datasets", "paper", "plot", "sklearn", "xarray")
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .intake import plain_array, read_query, to_tensor
+from .intake import HOST, flattened_query, plain_array, read_query, to_tensor
 from .models import (
     Derivative,
     averages,
@@ -22,6 +22,7 @@ from .models import (
     model_map,
     outside,
     predictive_std,
+    quantiles,
     read_derivative,
     samples,
 )
@@ -93,7 +94,10 @@ class Answering(Picklable):
             slopes = contents_of(self).ask(lambda surface, queries: surface.gradients(queries), points)
             slopes, layout = self._frame.coordinates.pulled_back(slopes, points), self._layout
             if layout.transform or layout.limits:
-                return slopes * layout.values.derivative(contents_of(self).fitted_values(points))[..., None]
+                fitted = contents_of(self).fitted_values(points)
+                return (
+                    slopes * (layout.values.slope(fitted) * layout.values.is_within_limits(fitted))[..., None]
+                )
             return slopes
 
         return self._answer(x, gradients)
@@ -136,6 +140,33 @@ class Answering(Picklable):
         return self._answer(x, deviations)
 
     @overload
+    def quantile(self, x: Tensor, q: ArrayLike) -> Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def quantile(self, x: ArrayLike, q: ArrayLike) -> np.ndarray: ...
+    @uncompiled
+    def quantile(self, x: ArrayLike, q: ArrayLike) -> Tensor | np.ndarray:
+        """Estimate quantiles of a new measurement at the queries.
+
+        Unlike the prediction plus a multiple of `std`, they keep to `limits`, and are skewed by `transform`.
+
+        Parameters
+        ----------
+        x : array_like, shape (m, d) or (*batch, m, d)
+            The queries.
+        q : float or list of float
+            Probabilities between 0 and 1, such as ``[0.05, 0.95]``. A list adds a first axis to the result.
+
+        Returns
+        -------
+        ndarray or Tensor, shape ([len(q),] *batch, m) or ([len(q),] *batch, m, k)
+        """
+        levels = to_tensor("q", q, HOST).detach()
+        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"q must be a number between 0 and 1, or a list of them, not {q!r}.")
+        each = self._answer(x, lambda points: quantiles(contents_of(self), points, levels.flatten()))
+        return each[None].swapaxes(0, -1)[..., 0] if levels.ndim else each[..., 0]
+
+    @overload
     def outside(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
     @overload
     def outside(self, x: ArrayLike) -> np.ndarray: ...
@@ -158,10 +189,12 @@ class Answering(Picklable):
             True for a query with NaN too, and where any separate column of y has no sites around it.
         """
         layout, contents = self._layout, contents_of(self)
+        flat, leading = flattened_query(x, layout)
         with _asking(x):
-            points = read_query(x, layout, contents.device)
+            points = read_query(flat, layout, contents.device)
             marks = layout.unflatten(outside(contents, points) | ~points.isfinite().all(-1))
         marks = marks.any(-2) if layout.separate else marks
+        marks = marks.unflatten(-1, leading) if leading else marks
         return marks.to(x.device) if isinstance(x, Tensor) else marks.cpu().numpy()
 
     @overload
@@ -254,6 +287,8 @@ class Answering(Picklable):
             If there are too many queries for the free memory.
         """
         _check_switch("noise", noise)
+        if flattened_query(x, self._layout)[1]:
+            raise InputError("A covariance needs its queries as rows, of shape (q, d). Reshape them.")
         rows = self._answer(
             x, lambda points: covariances(contents_of(self), points[:, None], noise)[:, 0].transpose(1, 2)
         )
@@ -317,6 +352,9 @@ class Answering(Picklable):
             return _like(query, self._in_a_tensor(query, ask))
 
     def _in_a_tensor(self, query: Any, ask: Callable[[Tensor], Tensor]) -> Tensor:
+        query, leading = flattened_query(query, self._layout)
+        if leading:
+            return self._in_a_tensor(query, ask).unflatten(len(self._layout.batch_shape), leading)
         points = read_query(query, self._layout, self._parts[0].y.device)
         invalid = ~points.isfinite().all(-1)
         # Asking whether there are any would make a GPU wait, and a graph cannot branch on the answer.

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from time import perf_counter
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 import torch
@@ -15,6 +17,8 @@ from torch import Tensor
 
 from .intake import (
     Data,
+    Job,
+    Limits,
     Options,
     check_positive,
     choose_device,
@@ -25,9 +29,9 @@ from .intake import (
     to_tensor,
 )
 from .model import Model, fitting_context, model_of
-from .models import Contents
+from .models import Contents, contents_of
 from .ops import Kernel, uncompiled
-from .recipes import Fit, fit_directly, fit_robustly, run, run_many
+from .recipes import Fit, Shared, fit_directly, fit_robustly, remember_sites, run, run_many
 from .routes import check_method, prepare, prepare_groups, worker_count, workers_of
 from .search import Search
 from .solvers import SCORES
@@ -49,6 +53,9 @@ from .tuning import Candidates, Objective
 if TYPE_CHECKING:
     from distributed import Client
 
+Key = TypeVar("Key")
+Pair = tuple[ArrayLike, ArrayLike]
+
 
 class _Options(TypedDict, total=False):
     """The options that `fit_many` and `sweep` pass on to `fit`."""
@@ -67,8 +74,8 @@ class _Options(TypedDict, total=False):
     client: Client | None
     rotation: ArrayLike | Auto | None
     weights: ArrayLike | None
-    limits: tuple[float | None, float | None] | None
-    transform: Transform | None
+    limits: Limits | Sequence[Limits | None] | None
+    transform: Transform | Sequence[Transform | None] | None
     separate: bool
     gradients: ArrayLike | None
     robust: bool
@@ -77,10 +84,11 @@ class _Options(TypedDict, total=False):
     coupled: bool
 
 
-class _FitOptions(_Options, total=False):
+class FitOptions(_Options, total=False):
     kernel: KernelName | Kernel | Auto
     epsilon: ArrayLike | Auto
     score: Score | Auto
+    shared: bool
 
 
 @uncompiled
@@ -105,14 +113,15 @@ def fit(
     client: Client | None = None,
     rotation: ArrayLike | Auto | None = None,
     weights: ArrayLike | None = None,
-    limits: tuple[float | None, float | None] | None = None,
-    transform: Transform | None = None,
+    limits: Limits | Sequence[Limits | None] | None = None,
+    transform: Transform | Sequence[Transform | None] | None = None,
     separate: bool = False,
     gradients: ArrayLike | None = None,
     robust: bool = False,
     periods: Sequence[float | None] | None = None,
     covariates: Sequence[int | str] | None = None,
     coupled: bool = False,
+    shared: bool = False,
 ) -> Model:
     r"""Fit radial basis functions to the values `y` at the points `x`.
 
@@ -127,7 +136,9 @@ def fit(
         sets, each with its own parameters. Tensors, arrays, lists and DataFrames are accepted. Masked rows
         are dropped, and times count as days since 1970. As a rule d may be at most 15,000.
     y : array_like, shape (*batch, n) or (*batch, n, k)
-        The values at the sites. Its k columns share their parameters unless `separate` is set.
+        The values at the sites. Its k columns share their parameters unless `separate` is set. If `x` has
+        shape (n, d), leading axes make a batch at those same sites, wherever the shapes leave no doubt.
+        For exactly n members, add a last axis.
     kernel : str or Kernel, default "auto"
         The radial function φ: "gaussian", "inverse_multiquadric", "inverse_quadratic", "multiquadric",
         "matern_c4", "matern_c2", "matern_c0", "wendland_c4", "wendland_c2", "linear",
@@ -174,9 +185,11 @@ def fit(
     weights : array_like, shape (*batch, n), optional
         The relative precision of each value. Its noise is ``smoothing / weight``, and 0 drops its row.
     limits : (float or None, float or None), optional
-        The lower and upper bounds to which predictions are clipped.
-    transform : {"log"}, optional
-        Fit the logarithm of `y`. Predictions are then medians, in the units of `y`.
+        The lower and upper bounds to which predictions are clipped, or a list of such pairs, or of None,
+        with an entry for each column of `y`.
+    transform : {"log", "sqrt"}, optional
+        Fit the logarithm of `y`, or its square root, which allows zeros. Predictions are then medians, in the
+        units of `y`. It may also be a list, with an entry for each column.
     separate : bool, default False
         Whether each column of `y` gets its own kernel and parameters.
     gradients : array_like, shape (*batch, n, d) or (*batch, n, k, d), optional
@@ -190,6 +203,9 @@ def fit(
         and also counts as an axis where the likelihood says so. Text and categories become indicators.
     coupled : bool, default False
         Whether the columns of `y` inform each other. NaN in `y` then means "not measured here".
+    shared : bool, default False
+        Whether to tune once, on a sample of the members of a batch or of the separate columns, and give all
+        of them those parameters. Each keeps its own variance and error bars.
 
     Returns
     -------
@@ -253,41 +269,54 @@ def fit(
         kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
         nan_policy, device, seed, progress, client,
         rotation, weights, limits, transform, separate, gradients, robust, periods, covariates, coupled,
+        shared,
     )  # fmt: skip
     if not torch.is_inference_mode_enabled() and (contents := fit_directly(x, y, options, started)):
         return model_of(contents)
     with _working(options):
         data = read_data(x, y, options, choose_device(options.device, x, y))
+        sharing = _Sharing()
 
         def fit_one(sets: list[Data], _: list[int]) -> tuple[list[Contents], Notices]:
             job = prepare(sets[0], options)
+            if options.shared and len(job.problem) > 1:
+                (job,) = sharing([job])
             job = job if options.client is None else replace(job, workers=workers_of(options))
             model, notices = run(job, started)
             return [model], notices
 
         (model,), notices = _fitted([data], options, fit_one)
+        if data.shares_sites and data.layout.omits and isinstance(options.smoothing, str | Real):
+            remember_sites(contents_of(model), data)
     notices.issue(data.layout.noun, data.layout.member_name)
     return model
 
 
+@overload
+def fit_many(datasets: Mapping[Key, Pair], **options: Unpack[FitOptions]) -> dict[Key, Model]: ...  # type: ignore[overload-overlap]
+@overload
+def fit_many(datasets: Iterable[Pair], **options: Unpack[FitOptions]) -> list[Model]: ...
 @uncompiled
-def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[_FitOptions]) -> list[Model]:
+def fit_many(
+    datasets: Iterable[Pair] | Mapping[Key, Pair], **options: Unpack[FitOptions]
+) -> list[Model] | dict[Key, Model]:
     """Fit a model to each of many data sets, whatever their sizes.
 
     Data sets of like size are padded and solved as one batch, which is much faster than a loop over `fit`.
 
     Parameters
     ----------
-    datasets : iterable of (x, y)
+    datasets : iterable or mapping of (x, y)
         Sites of shape (n, d) and values of shape (n,) or (n, k). n may differ between the pairs.
     **options
         The options of `fit`. `epsilon` may hold one value for each data set, and `weights` and
-        `gradients` are lists with one entry for each. With `client`, the batches go to its workers.
+        `gradients` are lists with one entry for each, or mappings like `datasets`.
+        With `client`, the batches go to its workers.
 
     Returns
     -------
-    list of Model
-        One for each pair, in order, each with its own kernel and parameters.
+    list or dict of Model
+        One for each pair, in order or under its key. Each has its own kernel and parameters, unless `shared`.
 
     Raises
     ------
@@ -302,22 +331,47 @@ def fit_many(datasets: Iterable[tuple[ArrayLike, ArrayLike]], **options: Unpack[
     >>> [len(model.points) for model in models]
     [30, 35, 60]
     """
-    checked = Options.named(**options)
     if not isinstance(datasets, Iterable):
         raise InputError(f"fit_many takes a list of (x, y) pairs, not {type(datasets).__name__}.")
+    if not isinstance(datasets, Mapping):
+        return _fit_sets(list(datasets), Options.named(**options), str)
+    keys = list(datasets)
+    in_order = {name: _in_order(name, value, keys) for name, value in options.items()}
+    try:
+        models = _fit_sets([*datasets.values()], Options.named(**in_order), lambda at: repr(keys[at]))
+    except InputError as error:
+        raise InputError(
+            re.sub(r"^Data set (\d+)", lambda at: f"Data set {keys[int(at[1])]!r}", str(error))
+        ) from None
+    return dict(zip(keys, models, strict=True))
+
+
+def _in_order(name: str, stated: Any, keys: list[Any]) -> Any:
+    if not isinstance(stated, Mapping):
+        return stated
+    if set(stated) != set(keys):
+        raise InputError(f"{name} must have the same keys as the data sets.")
+    return [stated[key] for key in keys]
+
+
+def _fit_sets(pairs: list[Any], checked: Options, name: Callable[[int], str]) -> list[Model]:
     with _working(checked):
-        sets, workers = read_sets(list(datasets), checked), workers_of(checked)
+        sets, workers, sharing = read_sets(pairs, checked), workers_of(checked), _Sharing()
         epsilons = epsilons_of(checked, len(sets))
 
         def fit_some(some: list[Data], positions: list[int]) -> tuple[list[Contents], Notices]:
             group_options = checked if epsilons is None else replace(checked, epsilon=epsilons[positions])
-            models, notices = run_many(prepare_groups(some, group_options, worker_count(workers)), workers)
+            groups = prepare_groups(some, group_options, worker_count(workers))
+            if checked.shared:
+                jobs = sharing([group.job for group in groups])
+                groups = [replace(group, job=job) for group, job in zip(groups, jobs, strict=True)]
+            models, notices = run_many(groups, workers)
             return models, Notices().extend(notices, positions)
 
         models, notices = _fitted(
             sets, checked if epsilons is None else replace(checked, epsilon=1.0), fit_some
         )
-    notices.issue("Data set")
+    notices.issue("Data set", name)
     return models
 
 
@@ -416,4 +470,21 @@ def _fitted(sets: list[Data], options: Options, fit_sets: Fit) -> tuple[list[Mod
         fitted, notices = fit_robustly(sets, options, fit_sets)
     else:
         fitted, notices = fit_sets(sets, list(range(len(sets))))
+    # The notices of a single call to `fit` are about its members, and those of many about the data sets.
+    columns, entries = (sets[0].layout.separate or 1) if sets else 1, [list[tuple[int, str]]() for _ in sets]
+    for _, member, text in notices.entries:
+        entries[member if len(sets) > 1 else 0].append((0 if len(sets) > 1 else member // columns, text))
+    for contents, own in zip(fitted, entries, strict=True):
+        contents.warnings = own
     return [model_of(contents) for contents in fitted], notices
+
+
+class _Sharing:
+    """It tunes on the first jobs that it gets. A robust fit comes back with only some of them."""
+
+    def __init__(self) -> None:
+        self.found: Shared | None = None
+
+    def __call__(self, jobs: list[Job]) -> list[Job]:
+        self.found = self.found or Shared.of(jobs)
+        return jobs if self.found is None else [self.found.given_to(job) for job in jobs]

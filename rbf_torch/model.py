@@ -5,17 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from .answers import Answering
 from .intake import choose_device
-from .models import Contents, Frame, Report, Surface, contents_of
+from .models import Contents, Frame, Report, Surface, contents_of, member_of
 from .ops import on_one_thread, uncompiled, within_memory
 from .store import read_model, write_model
-from .support import public
+from .support import InputError, public
 
 
 @public
@@ -25,7 +27,8 @@ class Model(Answering):
     It is a `torch.nn.Module` whose state is buffers, so ``model.to(device)`` moves it. It stays in float64
     whatever it is cast to.
 
-    Queries have shape (q, d), or (*batch, q, d) to give each data set of a batch its own. The columns of
+    Queries have shape (q, d), or (*batch, q, d) to give each data set of a batch its own. They may have
+    further leading axes, as an image has, and the answers then have those in place of q. The columns of
     a DataFrame are matched by name. A tensor gives a float64 tensor on its own device, which autograd can
     follow, and anything else gives a NumPy array. A query with NaN gives NaN.
 
@@ -110,7 +113,9 @@ class Model(Answering):
         Parameters
         ----------
         y : array_like, shape (*batch, n) or (*batch, n, k)
-            A row for each row of the first fit, with any number of columns. Rows that were missing stay out.
+            A row for each row of the first fit, with any number of columns. Rows that were missing stay out,
+            unless the members of a batch were given one set of sites. With ``nan_policy="omit"``, each member
+            leaves out its own NaN.
 
         Returns
         -------
@@ -131,6 +136,36 @@ class Model(Answering):
 
         with fitting_context():
             return model_of(refitted(contents_of(self), y))
+
+    @uncompiled
+    def member(self, i: int | tuple[int, ...]) -> Model:
+        """Give one member of a batch as a model of its own.
+
+        Parameters
+        ----------
+        i : int or tuple of int
+            Its index, with an entry for each axis of the batch.
+
+        Returns
+        -------
+        Model
+            A copy, with its own report.
+
+        Raises
+        ------
+        InputError
+            If this model is no batch, or has no such member.
+        """
+        index, shape = i if isinstance(i, tuple) else (i,), self.batch_shape
+        pairs = list(zip(index, shape, strict=False))
+        if (
+            len(index) != len(shape)
+            or not all(isinstance(at, Integral) and -size <= at < size for at, size in pairs)
+            or not shape
+        ):
+            raise InputError(f"There is no member {i!r} in a model whose batch has the shape {shape}.")
+        with fitting_context():
+            return model_of(member_of(contents_of(self), int(np.ravel_multi_index(index, shape, "wrap"))))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to a file that `load` reads.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -24,7 +25,8 @@ _EXPORTED_ROWS = 512  # of a dense matrix that are worked out at once
 class Operator:
     """A linear map from values at sites to answers at queries, as `Model.operator` and `stencils` return it.
 
-    ``operator @ values`` takes (sites,) or (sites, k). A tensor gives a float64 tensor on its own device,
+    ``operator @ values`` takes (*batch, sites) or (*batch, sites, k); where both fit, the latter.
+    A tensor gives a float64 tensor on its own device,
     which autograd can follow, and anything else gives a NumPy array. An operator can be pickled.
 
     Examples
@@ -59,16 +61,17 @@ class Operator:
     @uncompiled
     def __matmul__(self, values: ArrayLike) -> Tensor | np.ndarray:
         columns = to_tensor("values", values, self._map.device)
-        if columns.ndim not in (1, 2) or len(columns) != (count := self.shape[1]):
+        (rows, count), shape = self.shape, tuple(columns.shape)
+        if count not in shape[-2:]:
             raise InputError(
-                f"values has shape {tuple(columns.shape)}, but this operator takes ({self.shape[1]},) or "
-                f"({self.shape[1]}, k). To map the other way, use operator.T."
+                f"values has shape {shape}, but this operator takes ({count},) or ({count}, k), "
+                "or a batch of either. To map the other way, use operator.T."
             )
+        axis = -2 if len(shape) > 1 and shape[-2] == count else -1
+        columns = columns.movedim(axis, 0)
         with on_one_thread(), within_memory():
-            answers = self._map.apply(
-                columns.view(count, 1) if columns.ndim == 1 else columns, self._transposed
-            )
-        answers = answers[:, 0] if columns.ndim == 1 else answers
+            answers = self._map.apply(columns.reshape(count, prod(columns.shape[1:])), self._transposed)
+        answers = answers.reshape(rows, *columns.shape[1:]).movedim(0, axis)
         if not isinstance(values, Tensor):
             return answers.numpy(force=True)
         return (answers.float() if values.device.type == "mps" else answers).to(values.device)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
-from .intake import categories_in, coded, dates_as_days, read_covariates, times_as_fitted
+from .intake import Limits, categories_in, coded, dates_as_days, read_covariates, times_as_fitted
 from .models import contents_of
 from .search import Search
 from .support import Auto, KernelName, Method, Metric, Score, Transform, require
@@ -36,7 +36,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The `score`, `transform` and `seed` of `rbf_torch.fit`, whose names scikit-learn keeps for itself.
     kernel, epsilon, degree, centers, metric, method, search, device
         As for `rbf_torch.fit`.
-    rotation, limits, separate, robust, periods, covariates, coupled
+    rotation, limits, separate, robust, periods, covariates, coupled, shared
         As for `rbf_torch.fit`.
 
     Attributes
@@ -54,13 +54,14 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     # For estimators that an earlier release pickled.
     rotation: ArrayLike | Auto | None = None
-    limits: tuple[float | None, float | None] | None = None
-    target_transform: Transform | None = None
+    limits: Limits | Sequence[Limits | None] | None = None
+    target_transform: Transform | Sequence[Transform | None] | None = None
     separate = False
     robust = False
     periods: Sequence[float | None] | None = None
     covariates: Sequence[int | str] | None = None
     coupled = False
+    shared = False
 
     def __init__(
         self,
@@ -78,13 +79,14 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         device: str | torch.device | None = None,
         random_state: int | np.random.RandomState | None = 0,
         rotation: ArrayLike | Auto | None = None,
-        limits: tuple[float | None, float | None] | None = None,
-        target_transform: Transform | None = None,
+        limits: Limits | Sequence[Limits | None] | None = None,
+        target_transform: Transform | Sequence[Transform | None] | None = None,
         separate: bool = False,
         robust: bool = False,
         periods: Sequence[float | None] | None = None,
         covariates: Sequence[int | str] | None = None,
         coupled: bool = False,
+        shared: bool = False,
     ) -> None:
         self.kernel = kernel
         self.epsilon = epsilon
@@ -106,6 +108,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.periods = periods
         self.covariates = covariates
         self.coupled = coupled
+        self.shared = shared
 
     def fit(
         self,

@@ -44,6 +44,7 @@ RECIPES = {
     "coupled": ({"columns": "coupled"} | NOISY, "trend({})"),
     "robust": ({"robust": True}, "{}"),
     "batch": ({"batch": (2,), "covariates": True}, "trend({})"),
+    "shared": ({"batch": (2,), "covariates": True}, "trend({})"),
 }
 
 
@@ -98,7 +99,7 @@ def draw_of(surface, recipe, has_own_kernel, seed):
     x, is_noisy = draw_sites(sampling, rng), "noisy" in sampling
     x = np.r_[x, x[:8]] if recipe == "pooled" else x
     x = np.c_[x, rng.random(len(x))] if "covariates" in more else x
-    x = np.stack([x, x[::-1] * [1, 1, 0.9]]) if recipe == "batch" else x
+    x = np.stack([x, x[::-1] * [1, 1, 0.9]]) if "batch" in more else x
 
     def field(points):
         u, v, *covariates = np.moveaxis(points, -1, 0)
@@ -118,6 +119,7 @@ def draw_of(surface, recipe, has_own_kernel, seed):
     if recipe == "robust":
         y[5] += 50
     arguments = draw.arguments | {"x": x, "y": y} | ({"kernel": OWN_KERNEL} if has_own_kernel else {})
+    arguments |= {"shared": True} if recipe == "shared" else {}
     chosen = draw.chosen | {"sites": "lines" if sampling == "lines" else None, "rows": None}
     chosen["kernel"] = "own" if has_own_kernel else "auto"
     name = f"{surface}, {recipe}{', own kernel' * has_own_kernel}"
@@ -128,6 +130,8 @@ def draw_of(surface, recipe, has_own_kernel, seed):
 
 def can_nest(surface, recipe, has_own_kernel):
     """A plane and a safe fit need the kernel to be left to us, and least squares takes no plane."""
+    if recipe == "shared":  # each member is then one plain fit
+        return surface in ("dense", "patches", "neighbors", "iterative")
     if recipe == "plane" and "least squares" in surface:
         return False
     return not has_own_kernel or not (recipe == "plane" or surface.startswith(("layers", "blend")))

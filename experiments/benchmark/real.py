@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 
 import rbf_torch as rt
 
@@ -109,14 +110,44 @@ def stations(settings: Settings) -> Iterator[Row]:
     sites, values, truth = read_months(settings.data, settings.rng())
     months = [(sites[np.isfinite(month)], month[np.isfinite(month)]) for month in values]
 
-    def each_alone() -> np.ndarray:
-        with warnings.catch_warnings(action="ignore", category=rt.FitWarning):
-            return np.array(
-                [model(sites) for model in rt.fit_many(months, device=settings.device, **MEASURED)]
-            )
+    mean, spread = sites.mean(0), sites.std(0)
+    options: dict[str, Any] = MEASURED | {"device": settings.device}
 
-    seconds, predicted = timed(each_alone)
-    yield {"Fits": "each month tuned alone", "Seconds": seconds, **month_figures(predicted - truth)}
+    def scipy() -> np.ndarray:
+        each = (RBFInterpolator((x - mean) / spread, y, smoothing=1.0) for x, y in months)
+        return np.array([model((sites - mean) / spread) for model in each])
+
+    def ours(shared: bool) -> tuple[list[rt.Model], np.ndarray]:
+        models = rt.fit_many(months, shared=shared, **options)
+        return models, np.array([model(sites) for model in models])
+
+    with warnings.catch_warnings(action="ignore", category=rt.FitWarning):
+        rt.summary(rt.fit_many(months[::100], shared=True, **options))
+        loop, predicted = timed(scipy)
+        yield {"Fits": "a loop over SciPy", "Time over that": 1.0, **month_figures(predicted - truth)}
+        for words, shared in (("shared=True", True), ("each month tuned alone", False)):
+            seconds, (models, predicted) = timed(partial(ours, shared))
+            yield {"Fits": words, "Time over that": seconds / loop, **month_figures(predicted - truth)}
+        batch = rt.fit(sites, values, nan_policy="omit", shared=True, **options)
+        for words, work in (
+            ("summary", partial(rt.summary, models)),
+            ("std of a batch", partial(batch.std, sites)),
+        ):
+            yield {"Work": words, "Time over that of each month tuned alone": timed(work)[0] / seconds}
+        yield {"The accessor to a grid of 100 × 100, over arrays": _accessor_over_arrays(sites, values[::10])}
+
+
+def _accessor_over_arrays(sites: np.ndarray, values: np.ndarray) -> float:
+    import xarray as xr
+
+    import rbf_torch.xarray  # noqa: F401
+
+    array = xr.DataArray(values, {"x": ("site", sites[:, 0]), "y": ("site", sites[:, 1])}, ["month", "site"])
+    x, y = np.linspace(sites.min(0), sites.max(0), 100).T[:2]
+    grid = np.stack(np.meshgrid(x, y), -1)
+    options: dict[str, Any] = MEASURED | {"shared": True}
+    plain = timed(lambda: rt.fit(sites[:, :2], values, nan_policy="omit", **options)(grid))[0]
+    return timed(partial(array.rbf.interp, x=x, y=y, **options))[0] / plain
 
 
 def engineering(settings: Settings) -> Iterator[Row]:

@@ -43,6 +43,7 @@ _RIVALS = (
 _KERNELS = ("gaussian", "inverse_multiquadric", "matern_c4", "matern_c2", "wendland_c2", "thin_plate_spline")
 _SHOWN = ("kernel", "method", "degree", "centers")
 _COLUMNS = ["number", "name", "outcome", "seconds", "error", "score", "covered", "differs", "warnings"]
+_NEWER_OPTIONS_FROM = 16  # the guard gives the jobs before it to a release that may lack those options
 _QUERIES, _COMPARED = 400, 40
 _SAME = 1e-9  # of the largest answer
 
@@ -69,6 +70,10 @@ def draw_large(seed: int, number: int) -> Job:
     shares = np.r_[rng.dirichlet([0.5] * 3, _QUERIES // 2), rng.dirichlet([50, 0.5, 0.5], _QUERIES // 2)]
     queries = np.einsum("qc,qcd->qd", rng.permutation(shares), x[rng.integers(len(x), size=(_QUERIES, 3))])
     options = _options(drawn, len(x), axes, noise, rng)
+    if number >= _NEWER_OPTIONS_FROM and number % 2:
+        options |= {"transform": "sqrt"} if "transform" in drawn else {}
+        if {"batch", "separate"} & {*drawn} and not {"centers", "auto rotation"} & {*drawn}:
+            options["shared"], drawn = True, [*drawn, "shared parameters"]
     name = f"{sampling}, {len(x)} points, {axes}-D, {kind}, {'noisy' if noise else 'exact'}"
     shown = [f"{key}={options[key]}" for key in _SHOWN if isinstance(options.get(key), str | int)]
     name = ", ".join([name, *drawn, *shown])

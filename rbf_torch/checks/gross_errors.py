@@ -86,8 +86,13 @@ def check_gross_errors(fitted: Fitted, earlier: Notices, explained: dict[int, np
         rows = job.input_rows(member, np.unique(rows_named[named == member]))
         if member in markers:
             count, value = markers[member]
+            maps = job.layout.values.columns
+            own = maps[
+                (member if job.layout.separate else int((job.problem.y[member] == value).sum(0).argmax()))
+                % len(maps)
+            ]
             return (
-                f"{count:,} rows hold {float(job.layout.values.backward(values.new_tensor(value))):g}, which "
+                f"{count:,} rows hold {float(own.backward(values.new_tensor(value))):g}, which "
                 f"differs grossly from what the neighbours bear out, as in "
                 f"{numbered('row', rows[:_LISTED], _LISTED)}. If it marks missing data, make it NaN and pass "
                 "nan_policy='omit'."

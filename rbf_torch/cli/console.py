@@ -17,7 +17,7 @@ from .startup import rare_collections
 
 _OPTIONS = (
     "kernel|epsilon|smoothing|scales|degree|centers|metric|method|score|nan_policy|device|seed|"
-    "rotation|weights|limits|transform|separate|robust|gradients|periods"
+    "rotation|weights|limits|transform|separate|shared|robust|gradients|periods"
 )
 
 

@@ -21,6 +21,7 @@ from .options import (
     read_conditions,
     read_limits,
     read_periods,
+    read_transform,
     table_options,
 )
 from .startup import spare_the_compiler
@@ -93,10 +94,21 @@ _METHODS = ["auto", *get_args(Method)]
     "--gradients", multiple=True, metavar="A,B", help="Slopes: a column per coordinate, for each value."
 )
 @click.option(
-    "--limits", callback=read_limits, metavar="LO,HI", help="Keep predictions within these; or 0,none."
+    "--limits",
+    callback=read_limits,
+    metavar="LO,HI",
+    help="Keep predictions within these; or 0,none; or a pair per value.",
 )
-@click.option("--transform", type=click.Choice(["log"]), help="For positive values that span decades.")
+@click.option(
+    "--transform",
+    callback=read_transform,
+    metavar="log|sqrt",
+    help="For skewed values; or one per value: sqrt,none.",
+)
 @click.option("--separate", is_flag=True, help="Tune each value on its own.")
+@click.option(
+    "--shared", is_flag=True, help="With --separate: tune once for all, but keep each one's error bars."
+)
 @click.option("--coupled", is_flag=True, help="The values inform each other; a blank one was not measured.")
 @click.option("--robust", is_flag=True, help="Find gross errors, fit without them, and list their lines.")
 @click.option("--degree", type=click.IntRange(-1), metavar="N", help="Of the polynomial; -1 for none.")

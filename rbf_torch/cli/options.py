@@ -68,15 +68,23 @@ def _optional_numbers(text: str) -> list[float | None]:
     return [None if part.strip().lower() in ("", "none") else float(part) for part in text.split(",")]
 
 
-def read_limits(
-    ctx: click.Context, param: click.Parameter, value: str | None
-) -> tuple[float | None, ...] | None:
+def read_transform(ctx: click.Context, param: click.Parameter, value: str | None) -> list[str | None] | None:
+    names = [] if value is None else value.lower().split(",")
+    if not set(names) <= {"log", "sqrt", "none"}:
+        raise click.BadParameter(f"got {value!r}; give log or sqrt, or one of those or none for each value.")
+    return [None if name == "none" else name for name in names] or None
+
+
+def read_limits(ctx: click.Context, param: click.Parameter, value: str | None) -> list[Any] | None:
     if value is None:
         return None
     try:
-        low, high = _optional_numbers(value)
-        if (-math.inf if low is None else low) < (math.inf if high is None else high):
-            return low, high
+        ends = _optional_numbers(value)
+        pairs = list(zip(ends[::2], ends[1::2], strict=True))
+        if all(
+            (-math.inf if low is None else low) < (math.inf if high is None else high) for low, high in pairs
+        ):
+            return pairs
     except ValueError:
         pass
     raise click.BadParameter(

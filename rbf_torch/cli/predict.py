@@ -7,7 +7,7 @@ import click
 
 from ..files import counted, note
 from ..support import InputError
-from .options import INPUT, check_output, device_option, model_and_output, table_options
+from .options import INPUT, Numbers, check_output, device_option, model_and_output, table_options
 from .startup import spare_the_compiler
 
 if TYPE_CHECKING:
@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 @model_and_output("A .csv, .tsv, .xyz, .xlsx or .parquet file; for a mesh also .vtu.")
 @click.argument("points", type=INPUT)
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
+@click.option(
+    "--quantiles",
+    type=Numbers(positive=True),
+    metavar="A,B",
+    help="Add these quantiles of a new measurement, such as 0.05,0.95.",
+)
 @click.option("--gradient", is_flag=True, help="Add the derivative along each coordinate.")
 @click.option(
     "--derivative",
@@ -37,6 +43,7 @@ def predict(
     points: Path,
     output: Path,
     std: bool,
+    quantiles: tuple[float, ...] | None,
     gradient: bool,
     derivative: tuple[str, ...],
     coords: tuple[str, ...],
@@ -65,6 +72,7 @@ def predict(
     from .lines import by_line
     from .models import (
         as_inputs,
+        as_query,
         coordinate_names,
         crs_of,
         derivative_columns,
@@ -73,12 +81,17 @@ def predict(
         load_model,
         read_orders,
         result_names,
+        value_names,
     )
     from .plausibility import Watch
     from .provenance import protect_source
 
     check_output(output, model_path, points, suffixes=(*TABLE_SUFFIXES, ".vtu"))
     check_table_output(output)
+    if max(quantiles or [0]) >= 1:
+        raise click.BadParameter(
+            "each must lie between 0 and 1, such as 0.05,0.95.", param_hint="--quantiles"
+        )
     crs = None if crs is None else parse_crs(crs)
     model = load_model(model_path, device)
     protect_source(model, output)
@@ -91,6 +104,7 @@ def predict(
     added = result_names(model, std, gradient, "_predicted")
     plain, derivatives = len(added), list(dict.fromkeys(read_orders(text, model) for text in derivative))
     added += [name for orders in derivatives for name in derivative_columns(model, orders, std)]
+    added += [f"{name}_q{level:g}" for level in quantiles or () for name in value_names(model)]
     check_table_output(output, len(table.cells), len(table.names) + len(added))
     if (as_mesh := output.suffix.lower() == ".vtu") and table.unit != "point":
         raise InputError(
@@ -110,7 +124,7 @@ def predict(
         note(f"Left the prediction empty in {gaps}.")
     queries = as_inputs(model, _in_model_terms(model, table, columns, queries, crs), covariates)
 
-    spare_the_compiler(model.points.shape[-2], len(queries), std)
+    spare_the_compiler(model.points.shape[-2], len(queries), std or bool(quantiles))
     watch = Watch(model, "point")
     results = np.full((len(queries), len(added)), np.nan)
     with by_line(table.unit, table.cells.index[complete]):
@@ -118,6 +132,11 @@ def predict(
         watch.report_outside()
         watch.report_points()
         derived = [evaluate_derivative(model, queries[complete], orders, std) for orders in derivatives]
+        if quantiles:
+            derived += [
+                each.reshape(complete.sum(), -1)
+                for each in model.quantile(as_query(queries[complete]), quantiles).numpy(force=True)
+            ]
         results[complete] = np.hstack([evaluate(model, queries[complete], std, gradient), *derived])
     watch.see_results(results[complete, :plain])
     watch.report_results()

@@ -10,6 +10,7 @@ import rbf_torch as rt
 from ..files import counted
 from ..files.geo import title
 from ..files.tables import as_dates
+from ..intake import ValueMap, read_limits, read_transform
 from ..support import listing
 from .models import (
     contents_of,
@@ -242,7 +243,18 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
     ranges = zip(facts["coordinates"], facts["bounds"], strict=True)
     centers = f" on {counted(facts['centers'], 'centre')}" if "centers" in facts else ""
     sphere = ", on the sphere" if facts["metric"] == "lonlat" else ""
-    limits = zip(("at least", "at most"), facts["limits"] or (None, None), strict=True)
+    maps = ValueMap(
+        *(read(facts[name]) for name, read in (("transform", read_transform), ("limits", read_limits)))
+    ).columns
+    transforms = ", ".join(own.transform or "none" for own in maps)
+    limits = [
+        ", ".join(
+            f"{words} {end:g}"
+            for words, end in zip(("at least", "at most"), own.limits or (None, None), strict=True)
+            if end is not None
+        )
+        for own in maps
+    ]
     expected = f"RMS {_number(facts['expected_rmse'])} at a typical place among the data, without noise"
     cv = f"RMS {_number(facts['cv_rmse'])}, largest {_number(facts['cv_max_error'])}"
     coupled = ", ".join(f"{count:,} of {name}" for name, count in (facts["coupled"] or {}).items())
@@ -262,8 +274,8 @@ def describe(facts: dict[str, Any]) -> dict[str, str]:
         + (f", pooled from {facts['pooled_rows']:,} rows" if facts["pooled_rows"] else ""),
         "Weights": facts["weights"],
         "Slopes": facts["slopes"] and f"{facts['slopes']:,}",
-        "Transform": facts["transform"] and f"{facts['transform']}; a prediction is the median",
-        "Limits": ", ".join(f"{words} {end:g}" for words, end in limits if end is not None),
+        "Transform": facts["transform"] and f"{transforms}; a prediction is the median",
+        "Limits": facts["limits"] and "; ".join(words or "none" for words in limits),
         "Below a detection limit": facts["below_limit"],
         "Medians of blocks": " x ".join(f"{size:g}" for size in facts["block"] or ()),
         "Batch": " x ".join(map(str, facts["batch_shape"])),

@@ -10,8 +10,8 @@ from .data import Data, largest_sizes, read_data, read_new_values
 from .devices import ANY_GPU, choose_device, why_unusable
 from .flats import onto_flat
 from .job import Draft, Job
-from .layout import Layout, read_query, times_as_fitted
-from .maps import CoordinateMap, read_limits, read_periods
+from .layout import Layout, flattened_query, read_query, times_as_fitted
+from .maps import CoordinateMap, read_periods
 from .options import Options, is_auto
 from .parameters import check_positive
 from .repeats import pooled_by_site
@@ -19,3 +19,4 @@ from .rounding import decimal_steps
 from .sets import epsilons_of, naming, read_sets
 from .size import Choice, Size
 from .sources import Sources, moved_rows
+from .values import Limits, ValueMap, read_limits, read_transform

@@ -15,9 +15,9 @@ from .arrays import HOST, column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import categories_in, coded, read_covariates
 from .gradient_data import read_gradient_data
 from .layout import Layout, check_lonlat, first_fault, with_measured_labels
-from .maps import read_limits
 from .options import Options, is_auto
 from .sources import Sources
+from .values import read_limits, read_transform
 
 _LARGEST = 1e150
 _MOST_COUPLED = 16
@@ -35,9 +35,27 @@ class Data:
     device: torch.device  # where the fit is to run
     weights: Tensor | None = None  # (members, n)
     gradient_data: Tensor | None = None  # (members, n, k, d)
+    shares_sites: bool = False  # whether one x was given for all the members
+
+    def members(self) -> list["Data"]:
+        """Each member of a batch without separate columns, as a data set of its own."""
+        layout = replace(self.layout, batch_shape=(), has_output_axis=False, unmeasured=())
+        sets = [
+            Data(
+                self.x[at],
+                self.y[at],
+                self.present[at],
+                layout,
+                self.device,
+                None if self.weights is None else self.weights[at],
+            )
+            for at in map(slice, range(len(self.x)), range(1, len(self.x) + 1))
+        ]
+        return [replace(each, layout=_with_its_labels(each)) for each in sets] if layout.labels else sets
 
 
 def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
+    _refuse_datasets(x, y)
     covariates = read_covariates(options.covariates, x)
     categories = categories_in(x, covariates)
     x, dates = dates_as_days(coded("x", x, covariates, categories))
@@ -49,21 +67,29 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
             f"There is nothing to fit: {shapes}. At least one point with one coordinate is needed."
         )
     points = points[:, None] if points.ndim == 1 else points
+    if shares_sites := points.ndim == 2 and bool(leading := _batch_of(values.shape, *points.shape)):
+        points = points.expand(*leading, -1, -1)
     rows = points.shape[:-1]
     if points.ndim == 0 or rows not in (values.shape, values.shape[:-1]) or values.numel() == 0:
         transposed = points.ndim == 2 and values.shape[:1] == points.shape[1:]
         hint = " x looks transposed: pass x.T, with one row per point." if transposed else ""
-        raise InputError(f"{shapes}, but x must be (*batch, n, d) and y (*batch, n) or (*batch, n, k).{hint}")
+        raise InputError(
+            f"{shapes}, but x must be (*batch, n, d) or (n, d), and y (*batch, n) or (*batch, n, k).{hint}"
+        )
     for name in ("smoothing", "weights", "gradients"):
         check_same_order(x, getattr(options, name), name)
-    check_same_order(x, y, "y")
+    check_same_order(x, None if shares_sites else y, "y")
     *batch, count, dimensions = points.shape
     _check_dimensions(dimensions, options)
-    sets, y_shape, names = prod(batch), values.shape, (column_names("x", x), column_names("y", y))
+    sets, y_shape, names = (
+        prod(batch),
+        values.shape,
+        (column_names("x", x), None if shares_sites else column_names("y", y)),
+    )
     separate = values.shape[-1] if (options.separate or options.coupled) and y_shape != rows else 0
     maps: Any = (
         dates,
-        options.transform,
+        read_transform(options.transform),
         read_limits(options.limits),
         separate,
         options.periods_of(dimensions),
@@ -72,6 +98,8 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         bool(options.coupled) and separate > 1,
     )
     layout = Layout(tuple(batch), dimensions, y_shape != rows, options.metric, *names, *maps)
+    layout = replace(layout, omits=options.nan_policy == "omit")
+    layout.values.check_columns(y_shape[-1] if y_shape != rows else 1)
     _check_roles(layout)
     points = layout.repeated(points.reshape(-1, count, dimensions))
     values = layout.by_member(values.reshape(sets, count, -1))
@@ -79,7 +107,11 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
     present = np.ones(points.shape[:2], dtype=bool)
     for source, arranged in ((x, layout.repeated), (y, layout.by_member)):
         if isinstance(source, np.ndarray) and hasattr(source, "mask"):
-            hidden = torch.from_numpy(np.ma.getmaskarray(source).reshape(sets, count, -1).copy())
+            hidden = torch.from_numpy(
+                np.ma.getmaskarray(source)
+                .reshape(1 if source is x and shares_sites else sets, count, -1)
+                .copy()
+            ).expand(sets, -1, -1)
             present &= ~arranged(hidden).any(-1).numpy()
     if options.coupled:
         present &= ~values.isnan().any(-1).cpu().numpy()
@@ -91,10 +123,33 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         gradient_data = layout.by_member(
             read_gradient_data(options.gradients, y_shape, dimensions).reshape(sets, count, -1, dimensions)
         )
-    if layout.labels:
-        numbers = torch.cat([points, values, *([] if weights is None else [weights.to(home)[..., None]])], 2)
-        layout = with_measured_labels(layout, points, present & numbers.isfinite().all(2).cpu().numpy())
-    return Data(points, values, present, layout, device, weights, gradient_data)
+    data = Data(points, values, present, layout, device, weights, gradient_data, shares_sites)
+    return replace(data, layout=_with_its_labels(data)) if layout.labels else data
+
+
+def _refuse_datasets(x: Any, y: Any) -> None:
+    if any(type(value).__name__ == "Dataset" and "xarray" in type(value).__module__ for value in (x, y)):
+        raise InputError(
+            "An xarray Dataset cannot be fitted as it is. Run `import rbf_torch.xarray`, and call "
+            "dataset[NAME].rbf.interp or .rbf.interpolate_na, which keep its labels."
+        )
+
+
+def _batch_of(shape: torch.Size, count: int, axes: int) -> tuple[int, ...]:
+    """The batch shape of values at one set of sites, or () unless their shape leaves no doubt of that."""
+    if len(shape) == 2:
+        is_transposed = shape[0] == axes > count
+        return tuple(shape[:1]) if shape[1] == count != shape[0] and not is_transposed else ()
+    if len(shape) < 2 or count not in shape[-2:] or shape[-1] == shape[-2] != 1:
+        return ()
+    return tuple(shape[:-2] if shape[-2] == count else shape[:-1])
+
+
+def _with_its_labels(data: Data) -> Layout:
+    numbers = [data.x, data.y, *([] if data.weights is None else [data.weights.to(data.x.device)[..., None]])]
+    return with_measured_labels(
+        data.layout, data.x, data.present & torch.cat(numbers, 2).isfinite().all(2).cpu().numpy()
+    )
 
 
 def _check_roles(layout: Layout) -> None:
@@ -184,10 +239,16 @@ def check_values(y: Tensor, keep: np.ndarray, layout: Layout) -> None:
             raise InputError(f"y {cause} in {where}. {remedy}")
 
 
-def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tensor) -> tuple[Tensor, Layout]:
-    """Values (members, n, k) for the sites of a fit whose own were `like`, as they are fitted."""
+def read_new_values(
+    y: Any, layout: Layout, sources: Sources | None, like: Tensor, usable: np.ndarray | None = None
+) -> tuple[Tensor, Layout]:
+    """Values (members, n, k) for the sites of a fit whose own were `like`, as they are fitted.
+
+    `usable` marks the rows that the fit went without, and that a value would bring back.
+    """
     check_uncoupled("refit", layout)
     y, names = in_fitted_order(y, layout)
+    y = np.ma.filled(y.astype(float), np.nan) if layout.omits and np.ma.isMaskedArray(y) else y
     values, rows = to_tensor("y", y, like.device), (*layout.batch_shape, like.shape[1])
     fits = rows in (values.shape, values.shape[:-1]) and values.numel()
     if not fits or (layout.separate and values.shape != (*rows, layout.separate)):
@@ -195,20 +256,29 @@ def read_new_values(y: Any, layout: Layout, sources: Sources | None, like: Tenso
         raise InputError(
             f"y has shape {tuple(values.shape)}, but the model was fitted to {expected}: a row for each site."
         )
+    names = None if layout.batch_shape else names  # a table's columns are then its sites
     has_axis, values = values.shape != rows, layout.by_member(values.reshape(prod(rows[:-1]), rows[-1], -1))
     alike = has_axis == layout.has_output_axis and values.shape[2] == like.shape[2]
     layout = replace(layout, has_output_axis=has_axis, outputs=names or (layout.outputs if alike else None))
     keep = np.ones(values.shape[:2], dtype=bool) if sources is None else (sources.row >= 0).cpu().numpy()
-    if where := first_fault(keep & ~values.isfinite().all(-1).cpu().numpy(), layout):
+    layout.values.check_columns(layout.separate or values.shape[2])
+    finite = values.isfinite().all(-1).cpu().numpy()
+    if not layout.omits and (where := first_fault(keep & ~finite, layout)):
         raise InputError(
-            f"y has NaN or infinity in {where}, which the model needs. Mend them, or fit anew without."
+            f"y has NaN or infinity in {where}, which the model needs. "
+            "Mend them, or fit with nan_policy='omit'."
+        )
+    keep = (keep if usable is None else keep | usable) & finite
+    if not keep.any(1).all():
+        raise InputError(
+            f"Every value{layout.place(int(keep.any(1).argmin()))} is missing, so there is nothing to fit."
         )
     check_values(values, keep, layout)
     # A dropped row may hold anything. It comes out as NaN unless it could be fitted.
     for wrong, _, _ in layout.values.refusals(values):
         values = values.masked_fill(wrong, torch.nan)
-    usable = values.isfinite()
-    return layout.values.forward(values.where(usable, 1.0)).where(usable, torch.nan), layout
+    sound = values.isfinite()
+    return layout.values.forward(values.where(sound, 1.0)).where(sound, torch.nan), layout
 
 
 def check_uncoupled(method: str, layout: Layout) -> None:

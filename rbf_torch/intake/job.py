@@ -45,6 +45,7 @@ class Job:
     detour: str = ""  # why the route is not the one that was asked for
     gaps: Gaps | None = None  # those of the sites, once a survey has measured them
     workers: Any = None  # of a cluster, over which its solves are spread
+    tuned_as: str = ""  # how its parameters were found, if it was given them by a tuning for many jobs
 
     @property
     def size(self) -> Size:
@@ -112,12 +113,10 @@ class Draft:
         if options.rotation is not None and not is_auto(options.rotation):
             rotation = read_rotation(options.rotation, layout.batch_shape, layout.dimensions)
             rotation = layout.repeated(rotation).expand(len(keep), -1, -1)
-        gradient_data = (
-            data.gradient_data
-            if data.gradient_data is None or not layout.transform
-            else data.gradient_data / values[..., None]
-        )
         points, values = layout.coordinates(rotation).forward(points), layout.values.forward(values)
+        if (gradient_data := data.gradient_data) is not None and layout.transform:
+            slopes = layout.values.slope(values)[..., None]  # where one is 0, the gradient says nothing
+            gradient_data = (gradient_data / slopes.where(slopes > 0, 1.0)).where(slopes > 0, torch.nan)
 
         initial, relative_nugget = read_parameters(options, layout, keep, points.shape[-1], notices)
         smooths = bool(initial.smoothing.any())
@@ -170,7 +169,7 @@ class Draft:
         if (
             plan.tune_smoothing
             and not layout.transform
-            and (steps := decimal_steps(self.problem, False)).any()
+            and (steps := decimal_steps(self.problem, layout.values)).any()
         ):
             problem = replace(problem, rounding=steps.to(problem.y.device).square() / 12)
         if self.gradient_data is not None and self.gradient_data[1].any():

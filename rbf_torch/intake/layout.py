@@ -1,5 +1,6 @@
 """The user's own shapes and names: from queries to members, and back."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -12,7 +13,8 @@ from ..ops import Manifold
 from ..support import InputError, listing, numbered, warn
 from .arrays import column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import Categories, coded, text_of, unseen_labels
-from .maps import CoordinateMap, Limits, Periods, ValueMap
+from .maps import CoordinateMap, Periods
+from .values import ValueMap
 
 _POLE = 90 + 1e-9  # degrees
 
@@ -28,14 +30,15 @@ class Layout:
     columns: tuple[str, ...] | None
     outputs: tuple[str, ...] | None
     dates: tuple[int, ...] = ()  # the columns of x that were times, as `dates_as_days` gives them
-    transform: str | None = None
-    limits: Limits | None = None
+    transform: Any = None  # as in `ValueMap`
+    limits: Any = None
     separate: int = 0  # the number of y's columns, if each is a member of its own
     periods: Periods | None = None
     covariates: tuple[int, ...] = ()  # the columns of x that are not position
     categories: Categories = ()
     coupled: bool = False
     unmeasured: tuple[tuple[int, int, float], ...] = ()  # member, column and code of a label that others have
+    omits: bool = False  # whether a missing value drops its row, in a refit too
 
     @property
     def member_shape(self) -> tuple[int, ...]:
@@ -79,7 +82,7 @@ class Layout:
 
     @property
     def values(self) -> ValueMap:
-        return ValueMap(self.transform, self.limits)
+        return ValueMap(self.transform, self.limits, 0 if self.separate else None)
 
     @property
     def noun(self) -> str | None:
@@ -159,6 +162,20 @@ def read_query(query: Any, layout: Layout, device: torch.device, argument: str =
     if layout.metric == "lonlat":
         check_lonlat(argument, points, True, layout)
     return points
+
+
+def flattened_query(query: Any, layout: Layout) -> tuple[Any, tuple[int, ...]]:
+    """The query as rows, and the further leading axes that it had, such as an image's; () if none."""
+    if isinstance(query, list | tuple):
+        with suppress(ValueError, TypeError, RuntimeError, IndexError):  # `read_query` names the fault
+            query = np.array(query) if np.ndim(query[0]) > 1 else query
+    shape, batch = tuple(getattr(query, "shape", ())), layout.batch_shape
+    if len(shape) < 3 or shape[:-2] == batch or shape[-1] != layout.dimensions:
+        return query, ()
+    own = batch if shape[: len(batch)] == batch and len(shape) > len(batch) + 1 else ()
+    leading = shape[len(own) : -1]
+    query = query if isinstance(query, Tensor | np.ndarray) else np.asarray(query)
+    return query.reshape(*own, prod(leading), shape[-1]), leading
 
 
 def with_measured_labels(layout: Layout, x: Tensor, usable: np.ndarray) -> Layout:

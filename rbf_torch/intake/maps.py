@@ -1,4 +1,4 @@
-"""The two maps between the user's numbers and those that are fitted: of coordinates, and of values."""
+"""The map between the user's coordinates and those that are fitted."""
 
 import math
 from dataclasses import dataclass
@@ -16,13 +16,11 @@ from ..ops import (
     on_sphere,
     product,
     sphere_jacobian,
-    square_root,
     to_lonlat,
 )
 from ..support import InputError
 from .arrays import HOST, to_tensor
 
-Limits = tuple[float | None, float | None]
 Periods = tuple[float | None, ...]
 
 
@@ -85,67 +83,6 @@ class CoordinateMap:
 
 def _replaced(points: Tensor, start: int, stop: int, columns: Tensor) -> Tensor:
     return torch.cat([points[..., :start], columns, points[..., stop:]], -1)
-
-
-@dataclass(frozen=True)
-class ValueMap:
-    """Values may be fitted as logarithms, and what comes back is held within limits."""
-
-    transform: str | None = None
-    limits: Limits | None = None
-
-    def forward(self, y: Tensor) -> Tensor:
-        return y.log() if self.transform else y
-
-    def backward(self, values: Tensor) -> Tensor:
-        values = values.exp() if self.transform else values
-        return values if self.limits is None else values.clamp(*self.limits)
-
-    def derivative(self, values: Tensor) -> Tensor:
-        """The derivative of `backward`."""
-        free = values.exp() if self.transform else values
-        return (free if self.transform else torch.ones_like(free)) * (self.backward(values) == free)
-
-    def std_in_units(self, values: Tensor, deviations: Tensor) -> Tensor:
-        """Under the log, the RMS distance of a log-normal truth from its median."""
-        if self.transform:
-            half = (deviations.square() / 2).clamp(max=80)
-            deviations = self.backward(values) * square_root((4 * half).expm1() - 2 * half.expm1())
-        lower, upper = self.limits or (None, None)
-        return deviations if lower is None or upper is None else deviations.clamp(max=upper - lower)
-
-    def refusals(self, y: Tensor) -> list[tuple[Tensor, str, str]]:
-        """Entries that cannot be fitted, what is wrong with them, and the remedy."""
-        lower, upper = self.limits or (None, None)
-        faults = (
-            [(y <= 0, "is not positive", 'Mend them, or leave out transform="log".')]
-            if self.transform
-            else []
-        )
-        remedy = "Mend them, or widen limits=."
-        if lower is not None:
-            faults.append((y < lower, f"lies below the limit {lower:g}", remedy))
-        if upper is not None:
-            faults.append((y > upper, f"lies above the limit {upper:g}", remedy))
-        return faults
-
-
-def read_limits(limits: Any) -> Limits | None:
-    if limits is None:
-        return None
-    try:
-        lower, upper = (None if end is None else float(end) for end in limits)
-        valid = not isinstance(limits, str) and (-math.inf if lower is None else lower) < (
-            math.inf if upper is None else upper
-        )
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise InputError(
-            f"limits must be (lower, upper) with lower < upper, where either may be None, not {limits!r}."
-        )
-    lower, upper = (None if end is None or math.isinf(end) else end for end in (lower, upper))
-    return None if lower is None and upper is None else (lower, upper)
 
 
 def read_periods(periods: Any) -> Periods | None:

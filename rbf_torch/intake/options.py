@@ -10,9 +10,10 @@ import numpy as np
 from ..ops import KERNELS, Kernel, resolve_kernel, takes_gradient_data
 from ..search import BayesSearch, Search, check_count
 from ..solvers import SCORES
-from ..support import InputError, Metric, NanPolicy, Transform, check_choice
+from ..support import InputError, Metric, NanPolicy, check_choice
 from ..tuning import Plan
 from .maps import CoordinateMap, Periods, read_periods
+from .values import read_transform
 
 # The first is taken where the data cannot tell them apart.
 _INTERPOLATORS = (
@@ -58,13 +59,14 @@ class Options:
     rotation: Any = None
     weights: Any = None
     limits: Any = None
-    transform: str | None = None
+    transform: Any = None
     separate: bool = False
     gradients: Any = None
     robust: bool = False
     periods: Any = None
     covariates: Any = None
     coupled: bool = False
+    shared: bool = False
 
     @classmethod
     def named(cls, **options: Any) -> "Options":
@@ -82,8 +84,7 @@ class Options:
         for name in ("epsilon", "smoothing", "scales", "rotation"):
             if isinstance(value := getattr(self, name), str) and value != "auto":
                 raise InputError(f"{name} must be numeric or 'auto', not {value!r}.")
-        if self.transform is not None:
-            check_choice("transform", self.transform, get_args(Transform))
+        read_transform(self.transform)
         self._check_types()
         self._check_combinations()
         self._check_trends()
@@ -99,11 +100,18 @@ class Options:
             raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
         if self.client is not None and not hasattr(self.client, "submit"):
             raise InputError(f"client must be a dask.distributed.Client, not {self.client!r}.")
-        for name in ("separate", "robust", "coupled"):
+        for name in ("separate", "robust", "coupled", "shared"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
 
     def _check_trends(self) -> None:
+        rivals = {
+            "coupled=True": self.coupled,
+            "centers=": self.centers is not None,
+            "rotation='auto'": is_auto(self.rotation),
+        }
+        if self.shared and (rival := next((name for name, is_set in rivals.items() if is_set), "")):
+            raise InputError(f"shared=True cannot be combined with {rival}. Leave out one of them.")
         if self.coupled and self.separate:
             raise InputError(
                 "coupled=True lets the columns inform each other, and separate=True does not. Pass one."

@@ -4,19 +4,20 @@ import torch
 from torch import Tensor
 
 from ..solvers import Problem
+from .values import ValueMap
 
 _SAMPLE = 4096  # rows that show the step
 _SLACK = 0.02  # of the step; it allows for values that were kept in float32
 
 
-def decimal_steps(problem: Problem, logarithms: bool) -> Tensor:
+def decimal_steps(problem: Problem, values: ValueMap) -> Tensor:
     """The power of ten (members, 1, k) in whose steps each column's values come, or else 0."""
     problem = problem.values_alone()
     rows = slice(None, None, 1 + problem.y.shape[1] // _SAMPLE)
     y = problem.y.detach()[:, rows]
     if problem.mask is not None:
         y = y.where(problem.mask[:, rows, None], y[:, :1])
-    y = y.exp() if logarithms else y
+    y = values.unclipped(y)
     gaps = y.sort(1).values.diff(dim=1, prepend=y.amin(1, keepdim=True))
     rises = gaps > 1e-12 * y.abs().amax(1, keepdim=True)
     least = gaps.where(rises, torch.inf).amin(1, keepdim=True)

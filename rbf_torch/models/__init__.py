@@ -9,6 +9,7 @@ from .hull import outside
 from .iterative_surface import IterativeSurface
 from .kernel_surface import SECOND_FIT_IS_CHEAP, KernelSurface
 from .mapping import model_map
+from .members import measure_together, member_of
 from .neighbor_surface import SAMPLED, NeighborSurface
 from .patch_surface import PatchSurface, solved_or_mean
 from .record import Record
@@ -31,4 +32,4 @@ from .sums import (
     precisions,
 )
 from .surface import Surface
-from .uncertainty import averages, covariances, predictive_std, samples
+from .uncertainty import averages, covariances, predictive_std, quantiles, samples

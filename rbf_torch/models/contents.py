@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..intake import Layout
+from ..intake import Layout, ValueMap
 from ..tuning import TrialLog
 from .frame import Frame
 from .report import Report
@@ -41,6 +41,16 @@ class Contents:
     def log(self) -> TrialLog:
         return self.report._log
 
+    @property
+    def warnings(self) -> list[tuple[int, str]]:
+        """Those of the fit, each with the place of its data set in the batch."""
+        return [(place, text) for place, text in self.notes.get("warnings", ())]
+
+    @warnings.setter
+    def warnings(self, entries: list[tuple[int, str]]) -> None:
+        if entries:
+            self.notes["warnings"] = [list(entry) for entry in entries]
+
     def figures(self, wanted: Iterable[str]) -> dict[str, Tensor]:
         """The report's errors that are known already, and those that are `wanted`."""
         known = self.report._figures
@@ -53,7 +63,8 @@ class Contents:
         surface, row = [(each, row) for each in self.surfaces for row in range(len(each.problem))][member]
         problem = surface.problem.single(row).values_alone().detach()
         coordinates = layout.coordinates(None if rotation is None else rotation[[member]].detach())
-        return coordinates.backward(problem.x)[0], layout.values.backward(problem.y[0, :, column])
+        values = layout.values.from_member(member).backward(problem.y)
+        return coordinates.backward(problem.x)[0], values[0, :, column]
 
     def successor(self, surfaces: list[Surface], frame: Frame, seconds: float) -> "Contents":
         """A model with other values or more points, and the same history of tuning."""
@@ -79,6 +90,11 @@ class Contents:
         answers = [question(surface, queries) for surface, queries in pairs]
         return answers[0] if len(answers) == 1 else torch.cat(answers)
 
+    def ask_with_map(self, question: Callable[[Surface, Tensor, ValueMap], Tensor], points: Tensor) -> Tensor:
+        """As `ask`, for a question that also needs the map of that surface's values."""
+        maps = iter(self.frame.value_maps(len(self.surfaces)))
+        return self.ask(lambda surface, queries: question(surface, queries, next(maps)), points)
+
     def fitted_values(self, points: Tensor) -> Tensor:
-        """Before the log and the limits are undone."""
+        """Before the transform and the limits are undone."""
         return self.ask(lambda surface, queries: surface.values(queries), points)

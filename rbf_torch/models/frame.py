@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..intake import CoordinateMap, Layout, Sources
+from ..intake import CoordinateMap, Layout, Sources, ValueMap
 from .record import Record
 
 
@@ -16,7 +16,7 @@ class Frame(Record):
     row: Tensor | None
     share: Tensor | None
     measured: Tensor | None
-    # A robust model judges new values again. So it keeps what it needs to take an outlier's row back.
+    # What a refit needs to take a row back that was an outlier, or had no value.
     outliers: Tensor | None  # (members, rows, k)
     sites: Tensor | None  # (members, rows, d), in the user's coordinates
     noise: Tensor | None  # (members, rows): the relative nuggets, if they differ
@@ -31,6 +31,10 @@ class Frame(Record):
     @property
     def coordinates(self) -> CoordinateMap:
         return self.layout.coordinates(self.rotation)
+
+    def value_maps(self, surfaces: int) -> list[ValueMap]:
+        """One for each of that many surfaces, among which the members are shared out."""
+        return [self.layout.values.from_member(at) for at in range(surfaces)]
 
     @property
     def sources(self) -> Sources | None:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..intake import CoordinateMap, to_tensor
+from ..intake import CoordinateMap, ValueMap, to_tensor
 from ..ops import Functional, Traits, jet_of, jet_size, jet_through, product, square_root
 from ..support import InputError, listing
 from .contents import Contents
@@ -150,34 +150,39 @@ def derivatives(contents: Contents, asked: Functional) -> Tensor:
     """(members, q, k)."""
     asked = as_fitted(contents, asked)
     return torch.cat(
-        [part.applied(_jets(contents, surface, part)) for surface, part in _shared_out(contents, asked)]
+        [part.applied(_jets(surface, part, values)) for surface, part, values in _shared_out(contents, asked)]
     )
 
 
 def derivative_std(contents: Contents, asked: Functional) -> Tensor:
-    """(members, q, k). Under the log, it is right to first order in the error."""
-    asked, layout = as_fitted(contents, asked, with_std=True), contents.layout
+    """(members, q, k). Under a transform, it is right to first order in the error."""
+    asked = as_fitted(contents, asked, with_std=True)
 
-    def variance(surface: Surface, part: Functional) -> Tensor:
-        if not layout.transform:
+    def variance(surface: Surface, part: Functional, values: ValueMap) -> Tensor:
+        if not values.transform:
             return surface.variances(part)[0]
         jets = surface.jets(part.points, part.order)
-        values = jet_through(jets, part.axes, *[jets[..., 0].exp()] * 3).unbind(2)
-        each = (surface.variances(part.times(jet))[0][..., at] for at, jet in enumerate(values))
+        slope, bend = values.slope(jets[..., 0]), values.bend(jets[..., 0])
+        factors = jet_through(jets, part.axes, slope, bend, values.twist(jets[..., 0])).unbind(2)
+        each = (surface.variances(part.times(jet))[0][..., at] for at, jet in enumerate(factors))
         return torch.stack(list(each), -1)
 
     return square_root(torch.cat([variance(*pair) for pair in _shared_out(contents, asked)]))
 
 
-def _jets(contents: Contents, surface: Surface, asked: Functional) -> Tensor:
-    """With the log and the limits undone."""
-    jets, values = surface.jets(asked.points, asked.order), contents.layout.values
+def _jets(surface: Surface, asked: Functional, values: ValueMap) -> Tensor:
+    """With the transform and the limits undone."""
+    jets = surface.jets(asked.points, asked.order)
     if not (values.transform or values.limits):
         return jets
-    slope = values.derivative(jets[..., 0])
-    return jet_through(jets, asked.axes, values.backward(jets[..., 0]), slope, slope * bool(values.transform))
+    fitted = jets[..., 0]
+    free = values.is_within_limits(fitted)
+    return jet_through(
+        jets, asked.axes, values.backward(fitted), values.slope(fitted) * free, values.bend(fitted) * free
+    )
 
 
-def _shared_out(contents: Contents, asked: Functional) -> list[tuple[Surface, Functional]]:
-    tables = asked.table.chunk(len(contents.surfaces))
-    return [(surface, asked.like(table)) for surface, table in zip(contents.surfaces, tables, strict=True)]
+def _shared_out(contents: Contents, asked: Functional) -> list[tuple[Surface, Functional, ValueMap]]:
+    count = len(contents.surfaces)
+    parts = map(asked.like, asked.table.chunk(count))
+    return list(zip(contents.surfaces, parts, contents.frame.value_maps(count), strict=True))

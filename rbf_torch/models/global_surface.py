@@ -1,11 +1,13 @@
 """One sum of kernels over the whole domain."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ..ops import (
     KERNELS,
@@ -72,6 +74,31 @@ class GlobalSurface(KernelSurface):
                     value[:, : counts[name][member]] if name in counts else value
                 ).clone()
         return [self.replaced(**tensors) for tensors in members]
+
+    @property
+    def batch_kind(self) -> Hashable | None:
+        if any(value is not None for value in (self.centers, self.directions, self.mask)):
+            return None
+        return (
+            self.kernel,
+            self.degree,
+            self.manifold,
+            self.x.shape[2],
+            self.y.shape[2],
+            self.y.device,
+            *self.tensors(),
+        )
+
+    @classmethod
+    def joined(cls, singles: Sequence[Self]) -> Self:
+        data = Problem.padded([single.problem for single in singles]).state()
+        others = {
+            name: pad_sequence([getattr(single, name)[0] for single in singles], True)
+            if name == "coefficients"
+            else torch.cat([getattr(single, name) for single in singles])
+            for name in singles[0].tensors().keys() - data.keys()
+        }
+        return singles[0].replaced(**data, **others)
 
     def direct(self) -> Direct | None:
         return self.cached("direct", lambda: self._expansion.direct()) if may_fuse() else None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..intake import text_of
+from ..intake import ValueMap, text_of
 from ..ops import masked, on_one_thread, places_like, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
@@ -219,19 +219,19 @@ class Report:
         if sources is not None:
             return (back(sources.measured) - back(sources.spread(y - errors))).cpu()
         count = self._surfaces[0].problem.values_alone().y.shape[1]
-        return self._in_units(y, errors)[:, :count].cpu()
+        return _in_units(y, errors, self._frame.layout.values)[:, :count].cpu()
 
     @property
     @_measured_once
     def _cross_validation(self) -> Tensor:
-        squares, largest, values = [], [], self._frame.layout.values
-        for surface in self._surfaces:
+        squares, largest = [], []
+        for surface, values in self._with_maps:
             problem = surface.problem
             y = problem.y[:, surface.checked_rows]
             errors = masked(
-                self._in_units(y, surface.detached().cross_validation()), problem.valued, torch.nan
+                _in_units(y, surface.detached().cross_validation(), values), problem.valued, torch.nan
             )
-            errors = surface.with_scatter(errors, y.exp() if values.transform else 1.0).flatten(1)
+            errors = surface.with_scatter(errors, values.slope(y) if values.transform else 1.0).flatten(1)
             squares.append(errors.square().nanmean(1))
             largest.append(errors.nan_to_num(0.0).amax(1) + 0 * squares[-1])
         return torch.stack([self._root_mean(torch.cat(squares)), self._largest(torch.cat(largest))])
@@ -240,28 +240,25 @@ class Report:
     @_measured_once
     def _residual(self) -> Tensor:
         figures = []
-        for surface in self._surfaces:
+        for surface, values in self._with_maps:
             problem, rows = surface.problem, surface.checked_rows
-            residuals = self._in_units(y := problem.y[:, rows], y - surface.values(problem.x[:, rows]))
+            residuals = _in_units(y := problem.y[:, rows], y - surface.values(problem.x[:, rows]), values)
             figures.append(masked(residuals, problem.valued, 0.0).abs().amax((1, 2)))
         return self._largest(torch.cat(figures))
 
     @property
     @_measured_once
     def _expected(self) -> Tensor:
-        squares, values = [], self._frame.layout.values
-        for surface in self._surfaces:
+        squares = []
+        for surface, values in self._with_maps:
             places = _typical_places(surface)
-            deviations = value_variances(surface, places, bool(values.transform))[0].sqrt()
+            deviations = value_variances(surface, places, values)[0].sqrt()
             squares.append(values.std_in_units(surface.values(places), deviations).square().mean((1, 2)))
         return self._root_mean(torch.cat(squares))
 
-    def _in_units(self, y: Tensor, errors: Tensor) -> Tensor:
-        """Errors of the values as they are fitted, in the user's units."""
-        values = self._frame.layout.values
-        return (
-            values.backward(y) - values.backward(y - errors) if values.transform or values.limits else errors
-        )
+    @property
+    def _with_maps(self) -> list[tuple[Surface, ValueMap]]:
+        return list(zip(self._surfaces, self._frame.value_maps(len(self._surfaces)), strict=True))
 
     def _root_mean(self, squares: Tensor) -> Tensor:
         """Over the members of each data set, which are several if its columns are separate."""
@@ -287,6 +284,11 @@ class Report:
             text += f", stop_reason={self.stop_reason!r}"
         trials = len(self._log.table)
         return f"Report(method={self.method!r}, trials={trials}, {text}, seconds={self.seconds:.3g})"
+
+
+def _in_units(y: Tensor, errors: Tensor, values: ValueMap) -> Tensor:
+    """Errors of the values as they are fitted, in the user's units."""
+    return values.backward(y) - values.backward(y - errors) if values.transform or values.limits else errors
 
 
 def _typical_places(surface: Surface) -> Tensor:

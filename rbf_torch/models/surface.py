@@ -1,9 +1,9 @@
 """The interface of a fitted function. The surfaces of the routes implement it, and so do sums and blends."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -30,6 +30,17 @@ class Function(Record, ABC):
     @abstractmethod
     def linear_map(self, asked: Functional) -> LinearMap:
         """From the values that its single member was fitted to, to the answers."""
+
+    @property
+    def batch_kind(self) -> Hashable | None:
+        """Single members of one kind can be `joined`. None if it can share a batch with no other."""
+        return None
+
+    @classmethod
+    def joined(cls, singles: Sequence[Any]) -> Self:
+        """The reverse of splitting a batch."""
+        (single,) = singles
+        return single
 
     def values_map(self, points: Tensor) -> LinearMap:
         """The `linear_map` to the values at very many points, if that can be had with less memory."""

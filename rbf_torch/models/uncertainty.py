@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..intake import ValueMap
 from ..ops import free_bytes, has_room, is_traced, made_definite, product, square_root
 from ..support import InputError
 from .contents import Contents
@@ -15,16 +16,24 @@ from .surface import Surface
 
 def predictive_std(contents: Contents, points: Tensor) -> Tensor:
     """The predictive standard deviations (members, q, k, 2), without and with a measurement's noise."""
-    layout = contents.frame.layout
 
-    def of(surface: Surface, queries: Tensor) -> Tensor:
-        error, noise = value_variances(surface, queries, bool(layout.transform))
-        both = torch.stack([square_root(error), surface.with_scatter(square_root(error + noise))], -1)
-        return layout.values.std_in_units(
-            surface.values(queries)[..., None] if layout.transform else both, both
-        )
+    def of(surface: Surface, queries: Tensor, values: ValueMap) -> Tensor:
+        both = _fitted_std(surface, queries, values)
+        return values.std_in_units(surface.values(queries)[..., None] if values.transform else both, both)
 
-    return contents.ask(of, points)
+    return contents.ask_with_map(of, points)
+
+
+def _fitted_std(surface: Surface, queries: Tensor, values: ValueMap) -> Tensor:
+    error, noise = value_variances(surface, queries, values)
+    return torch.stack([square_root(error), surface.with_scatter(square_root(error + noise))], -1)
+
+
+def quantiles(contents: Contents, points: Tensor, levels: Tensor) -> Tensor:
+    """(members, q, k, levels), of a new measurement. It is normal as fitted, and the map is monotone."""
+    deviations = contents.ask_with_map(_fitted_std, points)[..., 1:]
+    steps = deviations * torch.special.ndtri(levels).to(points.device)
+    return contents.layout.values.backward(contents.fitted_values(points)[..., None] + steps)
 
 
 def covariances(contents: Contents, groups: Tensor, noise: bool) -> Tensor:
@@ -66,10 +75,7 @@ def samples(contents: Contents, points: Tensor, count: int, seed: int) -> Tensor
     """Draws (members, q, k, count). They are Gaussian in the values as fitted, and then mapped like those."""
     layout, correlations = contents.frame.layout, _correlations(contents, points[:, None], count)[:, 0]
     values = contents.fitted_values(points)
-    variances = contents.ask(
-        lambda surface, queries: value_variances(surface, queries, bool(layout.transform))[0],
-        points,
-    )
+    variances = contents.ask_with_map(lambda *arguments: value_variances(*arguments)[0], points)
     normals = values.new_tensor(np.random.default_rng(seed).standard_normal((count, *values.mT.shape)))
     draws = (
         product(made_definite(correlations, factorised=True), normals.movedim(0, -1)).transpose(1, 2)

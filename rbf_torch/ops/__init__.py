@@ -28,6 +28,7 @@ from .geometry.local_means import local_mean
 from .geometry.orders import (
     first_occurrences,
     maximin_order,
+    outward_rows,
     shuffled_rows,
     spread_rows,
     stable_maximin_order,

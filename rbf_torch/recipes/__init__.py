@@ -3,7 +3,8 @@
 A recipe returns a new fit and changes none. `execution` puts them in order.
 """
 
-from .execution import run, run_many
-from .revising import refitted, updated
+from .execution import run, run_batches, run_many
+from .revising import refitted, remember_sites, updated
 from .robust import Fit, fit_robustly
+from .sharing import Shared
 from .shortcut import fit_directly

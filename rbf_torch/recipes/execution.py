@@ -1,10 +1,11 @@
 """The way from a checked job to a model, and the order in which the recipes nest."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..checks import check_any_solved, diagnose
@@ -14,7 +15,7 @@ from ..ops import product
 from ..routes import Fitted, Group, moved, run_all, solve_plain, surveyed, tune_plain
 from ..search import BayesSearch
 from ..support import Notices, bar
-from ..tuning import find_metric
+from ..tuning import TrialLog, find_metric
 from .coupled import coupled
 from .gaps import with_safe_fit
 from .levels import noise_dominates, with_levels
@@ -66,6 +67,29 @@ def _with_tuned_rotation(job: Job) -> Job:
     return replace(job, problem=replace(problem, **turned), initial=initial, plan=plan, rotation=rotation)
 
 
+def run_batches(groups: list[Group], client: Any) -> tuple[list[tuple[np.ndarray, Contents]], Notices]:
+    """As `run_many`, but the data sets that share a surface stay one model, with their positions."""
+    batches, notices = list[tuple[np.ndarray, Contents]](), Notices()
+    results = run_all(_run_as_batches, ((group,) for group in groups), torch.device("cpu"), client)
+    for group, (models, group_notices) in zip(groups, results, strict=True):
+        batches += [(np.array(group.positions)[members], model) for members, model in models]
+        notices.extend(group_notices, group.positions)
+    check_any_solved(notices, sum(len(group.positions) for group in groups))
+    return batches, notices
+
+
+def _run_as_batches(group: Group) -> tuple[list[tuple[np.ndarray, Contents]], Notices]:
+    fitted, models = fit_job(group.job), []
+    for members, surface in fitted.built:
+        rotation = None if fitted.job.rotation is None else fitted.job.rotation[members]
+        layout = replace(group.layouts[0], batch_shape=(len(members),))
+        own = replace(fitted, log=TrialLog(), reasons=fitted.reasons[members])
+        models.append(
+            (members, _model([surface], Frame.of(layout, rotation, None, surface.y.device), own, 0.0))
+        )
+    return models, fitted.notices
+
+
 def run_many(groups: list[Group], client: Any) -> tuple[list[Contents], Notices]:
     """A model for each data set, in order."""
     models: dict[int, Contents] = {}
@@ -106,10 +130,12 @@ def _since(started: float, job: Job) -> float:
 
 def _model(surfaces: Sequence[Surface], frame: Frame, fitted: Fitted, seconds: float) -> Contents:
     search = fitted.job.plan.search
-    fields = asdict(search) if isinstance(search, BayesSearch) else None
-    report = Report(
-        surfaces, frame, fitted.job.route, fitted.log, list(fitted.reasons), seconds, fields, _stages(fitted)
-    )
+    fields = dict(vars(search)) if isinstance(search, BayesSearch) else None
+    reasons = [
+        reason.replace("nothing to tune", fitted.job.tuned_as or "nothing to tune")
+        for reason in fitted.reasons
+    ]
+    report = Report(surfaces, frame, fitted.job.route, fitted.log, reasons, seconds, fields, _stages(fitted))
     return Contents(list(surfaces), frame, report)
 
 
@@ -120,7 +146,7 @@ def _stages(fitted: Fitted) -> dict[str, str]:
     free |= {"smoothing": plan.tune_smoothing, "scales": plan.tune_scales}
     if gaps is not None:
         stages["survey"] = f"the gaps are {'' if gaps.wide.any() else 'not '}far wider than the spacing"
-    if plan.has_choices:
-        stages["tune"] = f"free: {', '.join(name for name in free if free[name])}"
+    if plan.has_choices or fitted.job.tuned_as:
+        stages["tune"] = fitted.job.tuned_as or f"free: {', '.join(name for name in free if free[name])}"
     stages["solve"] = "; ".join([f"{fitted.job.route}, since {fitted.job.why}", *fitted.remarks])
     return stages if gaps is None else stages | {"diagnose": "noise, gross errors and overshoot were checked"}

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..checks import check_any_solved, check_copies, check_residuals, check_surprise, miss_message
 from ..intake import (
+    Data,
     Job,
     Layout,
     Sources,
@@ -46,18 +47,52 @@ def refitted(contents: Contents, y: Any) -> Contents:
             "This model holds slopes, which new values would contradict. Fit anew, with its parameters."
         )
     like = parts[0].y if frame.measured is None else frame.measured
-    values, layout = read_new_values(y, frame.layout, frame.sources, like)
+    usable = (
+        None
+        if frame.sites is None or frame.outliers is not None
+        else frame.sites.isfinite().all(2).cpu().numpy()
+    )
+    values, layout = read_new_values(y, frame.layout, frame.sources, like, usable)
     contents = contents.successor(parts, frame.replaced(layout=layout), 0.0)
-    if frame.outliers is None:
+    if frame.outliers is None and not layout.omits:
         return _finished(*_with_values(contents, values), _TOO_FLAT.format, started)
-    rows = [_with_outliers(contents, *part, values) for part in _by_surface(contents)]
+    rows = [_with_new_values(contents, *part, values) for part in _by_surface(contents)]
 
     def fit(keep: Tensor) -> tuple[Contents, Notices]:
         if torch.equal(keep, torch.ones_like(keep) if frame.row is None else frame.row >= 0):
             return _with_values(contents, values)
         return _with_rows(contents, rows, keep, keeps_trend=False)
 
-    return _finished(*_judged(contents, rows, fit, 0), _TOO_FLAT.format, started)
+    if frame.outliers is not None:
+        return _finished(*_judged(contents, rows, fit, 0), _TOO_FLAT.format, started)
+    model, notices = fit(torch.cat([_mask(own) for own in rows]))
+    if frame.sites is not None:
+        model.frame.sites, model.frame.noise = frame.sites, frame.noise
+    elif model.frame.row is not None and (
+        frame.row is None or not torch.equal(frame.row < 0, model.frame.row < 0)
+    ):
+        _remember_rows(model.frame, contents)
+    return _finished(model, notices, _TOO_FLAT.format, started)
+
+
+def remember_sites(contents: Contents, data: Data) -> None:
+    """Members that were given one set of sites keep it whole, since a later value may come at any of them."""
+    frame = contents.frame
+    if frame.row is not None and frame.sites is None and (frame.row < 0).any():
+        sites = masked(data.x.detach().cpu(), torch.from_numpy(data.present), torch.nan)
+        frame.sites = sites.to(contents.device)
+        frame.noise = None if data.weights is None else (1 / data.weights.detach()).to(contents.device)
+
+
+def _remember_rows(frame: Frame, before: Contents) -> None:
+    """The rows that a refit had to leave out can come back in the next."""
+    sources = before.frame.sources
+    each = [
+        unmerged(part.problem, sources and sources.take(members)) for members, part in _by_surface(before)
+    ]
+    rows = Problem.joined([own.without_centers() for own in each]).detach()
+    frame.sites = masked(before.frame.coordinates.backward(rows.x), rows.mask, torch.nan)
+    frame.noise = rows.relative_nugget
 
 
 def updated(contents: Contents, x: Any, y: Any) -> Contents:
@@ -143,11 +178,12 @@ def _with_rows(
     return contents.successor(surfaces, frame, 0.0), notices
 
 
-def _with_outliers(contents: Contents, members: np.ndarray, part: Surface, values: Tensor) -> Problem:
-    """A surface's `unmerged` rows with new values, and with those of the old outliers that have one."""
+def _with_new_values(contents: Contents, members: np.ndarray, part: Surface, values: Tensor) -> Problem:
+    """A surface's `unmerged` rows with new values, and with the rows that were out and now have one."""
     frame = contents.frame
     rows = replace(unmerged(part.problem, frame.sources and frame.sources.take(members)), y=values[members])
-    if frame.sites is None:  # an earlier release kept no sites of outliers, so their rows stay out
+    rows = replace(rows, mask=_mask(rows) & rows.y.isfinite().all(2))
+    if frame.sites is None:  # the rows that were out stay out
         return replace(rows, y=masked(rows.y, rows.mask, 0.0))
     x, kept, nuggets = frame.coordinates.forward(frame.sites)[members], _mask(rows), rows.relative_nugget
     back = ~kept & x.isfinite().all(2) & rows.y.isfinite().all(2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..intake import Job, Sources, pooled_by_site
+from ..intake import Job, Layout, Sources, pooled_by_site
 from ..models import CONSTANT, FitTerm, Sum, Surface, Trend, TrendErrors, feature_jets
 from ..ops import (
     Traits,
@@ -88,6 +88,16 @@ class Features:
         levels = data.x.new_tensor([np.nan] * axes + [CONSTANT] * with_constant)
         return cls.of(data, columns, levels, [[]] * len(data))
 
+    @classmethod
+    def of_covariates(cls, data: Problem, layout: Layout, helpers: list[list[Surface]]) -> "Features":
+        terms = [
+            (at, code) for at in layout.covariates for code in layout.labels.get(at, {0: np.nan}).values()
+        ]
+        columns = torch.tensor(
+            [layout.owners.index(at) for at, _ in terms], dtype=torch.int64, device=data.x.device
+        )
+        return cls.of(data, columns, data.x.new_tensor([code for _, code in terms]), helpers)
+
     def slopes(self, wanted: np.ndarray) -> Tensor:
         """The contrasts of ordinary least squares, or 0 where they are not `wanted` (members, features)."""
         return self.values.new_tensor(_least_squares(self.values.numpy(force=True)) * wanted[..., None])
@@ -123,9 +133,7 @@ def with_trend(job: Job, fit: FitByPosition, helpers: list[list[Surface]] | None
     problem, layout = job.problem, job.layout
     if layout.covariates or any(helpers or ()):
         return _with_covariates(job, fit, helpers or [[]] * len(problem))
-    if not _is_left_to_us(job):
-        return fit(job)
-    is_sloping, is_centred = _slopes_plainly(job), _has_two_levels(job)
+    is_sloping, is_centred = slopes_plainly(job), _is_left_to_us(job) and _has_two_levels(job)
     if not (is_centred or is_sloping.any()):
         return fit(job)
     features = Features.of_position(problem, is_centred)
@@ -150,11 +158,7 @@ def covariance_of_slopes(problem: Problem, contrasts: Tensor, winners: Candidate
 def _with_covariates(job: Job, fit: FitByPosition, helpers: list[list[Surface]]) -> Fitted:
     """A first race has the features in its tail, so that their effect does not distort the covariance."""
     problem, layout, log = job.problem, job.layout, TrialLog()
-    terms = [(at, code) for at in layout.covariates for code in layout.labels.get(at, {0: np.nan}).values()]
-    columns = torch.tensor(
-        [layout.owners.index(at) for at, _ in terms], dtype=torch.int64, device=problem.x.device
-    )
-    features = Features.of(problem, columns, problem.x.new_tensor([code for _, code in terms]), helpers)
+    features = Features.of_covariates(problem, layout, helpers)
     located, tail = job.along(layout.position), features.values.detach()
     if (
         tail.shape[2] > _LONGEST_TAIL
@@ -245,12 +249,14 @@ def _straight_between_levels(plan: Plan) -> Plan:
     return replace(plan, kernels=kernels, least_degree=-1)
 
 
-def _slopes_plainly(job: Job) -> np.ndarray:
+def slopes_plainly(job: Job) -> np.ndarray:
     """Which members are mostly a plane. A kernel alone would let that slope fade beyond the data.
 
     Noise and short cycles do not reach far, so it is enough if the means of runs of neighbours are one.
     """
     problem, plan, (members, count, axes) = job.problem, job.plan, job.problem.x.shape
+    if not _is_left_to_us(job):
+        return np.zeros(members, dtype=bool)
     sample = problem.detach()
     if count > _SAMPLED:
         sample = sample.rows(

@@ -33,7 +33,7 @@ def surveyed(job: Job) -> tuple[Job, Any]:
     """The job with its route and its gaps, and that route's index of the sites, if it has one yet."""
     job, problem, plan = routed(job), job.problem, job.plan
     index = None if plan.tune_scales else ROUTES[job.route].index(job)
-    if job.gaps is not None or not (plan.races or problem.x.shape[1] > _SMALL):
+    if job.gaps is not None or not (plan.races or job.tuned_as or problem.x.shape[1] > _SMALL):
         return job, index
     scales = problem.x.new_tensor(usual_scales(problem, plan)) if plan.tune_scales else job.initial.scales
     known = (index[0].rows, index[0].rows_near) if index and len(problem) == 1 else ()

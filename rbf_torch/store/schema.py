@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..intake import largest_sizes, read_limits, read_periods
+from ..intake import largest_sizes, read_limits, read_periods, read_transform
 from ..models import (
     Blend,
     Contents,
@@ -95,7 +95,8 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
     members = prod(layout["batch_shape"]) * (layout.get("separate") or 1)
     _require("has_output_axis", type(layout["has_output_axis"]) is bool)
     _require("metric", layout["metric"] == "euclidean" or (layout["metric"] == "lonlat" and dimensions > 1))
-    _require("transform", layout.get("transform") in (None, "log"))
+    read_transform(layout.get("transform"))
+    _require("omits", type(layout.get("omits", False)) is bool)
     _require("dates", _is_list(layout.get("dates", []), int))
     _require("labels", _is_list(description["labels"], str))
     covariates, categories = layout.get("covariates", []), layout.get("categories", [])
@@ -109,10 +110,13 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
         )
     for name in ("columns", "outputs"):
         _require(name, layout[name] is None or _is_list(layout[name], str))
-    for name, read, length in (("limits", read_limits, 2), ("periods", read_periods, dimensions)):
-        if (stated := layout.get(name)) is not None:
-            _require(name, _is_list(stated, int, float, type(None)) and len(stated) == length)
-            read(stated)
+    _require(
+        "limits", layout.get("limits") is None or _is_list(layout["limits"], int, float, list, type(None))
+    )
+    read_limits(layout.get("limits"))
+    if (periods := layout.get("periods")) is not None:
+        _require("periods", _is_list(periods, int, float, type(None)) and len(periods) == dimensions)
+        read_periods(periods)
 
 
 def check_contents(contents: Contents) -> None:
@@ -126,6 +130,8 @@ def check_contents(contents: Contents) -> None:
         _require("row", frame.sources is not None)
         _require("row", _are_rows(frame.row + 1, 1 + max(each.y.shape[1] for each in surfaces)))
     _require("trials", contents.log.is_whole())
+    _require("warnings", all(type(place) is int and type(text) is str for place, text in contents.warnings))
+    layout.values.check_columns(contents.output_count)
 
 
 def _check_surface(surface: Any, members: float, columns: int) -> int:

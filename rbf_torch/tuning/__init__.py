@@ -11,6 +11,7 @@ from .plan import Plan
 from .pooling import Pooled, Sample
 from .regression import Regression, covariate_lengths, most_curved, regress
 from .rotation import find_metric
+from .sharing import SAMPLED_MEMBERS, choose_for_all
 from .stages import NOTABLE_ERROR, WORTH_A_STEP, Stages
 from .subsets import subsample, with_centers, with_spread_centers
 from .trials import Trial, TrialLog

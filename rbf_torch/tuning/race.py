@@ -76,8 +76,11 @@ class Race:
     def _scouted(self) -> tuple[np.ndarray, np.ndarray]:
         """One tolerant kernel finds the scales for all, and with them the metric of the neighbourhoods."""
         plan = replace(self.plan, kernels=(KERNELS["matern_c2"],), degree=None, search=BayesSearch())
-        stages = self._stages(small_systems(self.problem, plan, self.start.scales))
-        return stages.scout(self.start, distinct_counts(self.problem.x))
+        stages = self._stages(
+            self.given.under(plan) if self.given else small_systems(self.problem, plan, self.start.scales)
+        )
+        distinct = distinct_counts(self.problem.x)
+        return stages.scout(self.start, distinct if self.given is None else distinct.max(0, keepdims=True))
 
     def _in_stages(
         self,

@@ -87,7 +87,7 @@ def choose(
     by_likelihood = plan.score in ("auto", "likelihood") and problem.centers is None and plan.is_definite
     if plan.tune_scales and not by_likelihood:
         start = start[:]
-        start.scales = _scales_by_likelihood(problem, start, plan, log)
+        start.scales = _scales_by_likelihood(problem, start, plan, log, given)
         plan = replace(plan, tune_scales=False)
     with bar("tuning", None, "trials") as advance:
         return Race(problem, start, plan, log, advance, local, given).run()
@@ -117,12 +117,16 @@ def on_larger_systems(
     return replace(moved, score=winners.score)
 
 
-def _scales_by_likelihood(problem: Problem, start: Candidates, plan: Plan, log: TrialLog) -> np.ndarray:
+def _scales_by_likelihood(
+    problem: Problem, start: Candidates, plan: Plan, log: TrialLog, given: Scorer | None
+) -> np.ndarray:
     """Scales for a fit whose own score has no gradient: those of a smoothing fit to its data."""
     noisy = plan.tune_smoothing or problem.centers is not None
     degree = plan.degree if plan.is_definite else None
     proxy = replace(plan, tune_smoothing=noisy, degree=degree, score="likelihood", search=BayesSearch())
-    return choose(problem.without_centers(), start, proxy, log, local=NEIGHBORHOOD).scales
+    return choose(
+        problem.without_centers(), start, proxy, log, given and given.under(proxy), NEIGHBORHOOD
+    ).scales
 
 
 def reasons_to_skip(problem: Problem, plan: Plan) -> np.ndarray:

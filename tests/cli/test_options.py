@@ -227,3 +227,15 @@ def test_a_large_neighbors_fit_works_out_its_residuals_only_on_request(shell, mo
     assert "Worst" not in result.stdout and "--residuals works them all out" in result.stderr
     assert "Worst" in shell.run(f"{FIT} --method neighbors --residuals r.csv").stdout
     assert_allclose(pd.read_csv("r.csv")["v_residual"], rt.load("model.rbf").report.residuals)
+
+
+def test_shared_values_with_their_own_transforms_and_quantiles(shell):
+    write(TABLE.assign(w=X[:, 0] ** 2))
+    shell.run(
+        "fit t.csv -o model.rbf --value v,w --separate --shared --transform log,sqrt --limits 0,none,0,1"
+    )
+    each = {"transform": ["log", "sqrt"], "limits": [(0, None), (0, 1)]}
+    assert_saved(rt.fit(X, np.c_[V, X[:, 0] ** 2], separate=True, shared=True, **each), X[:5])
+    pd.DataFrame(QUERIES, columns=["x", "y"]).to_csv("q.csv", index=False)
+    shell.run("predict model.rbf q.csv --quantiles 0.05,0.95 -o out.csv")
+    assert_allclose(pd.read_csv("out.csv")["w_q0.95"], rt.load("model.rbf").quantile(QUERIES, 0.95)[:, 1])

@@ -60,7 +60,7 @@ def test_refused_before_any_work(x, y, options, message, monkeypatch):
         rt.fit(x, y, **options)
 
 
-@pytest.mark.parametrize("query", [np.ones((4, 3)), np.ones(2), np.ones((3, 4, 2)), 1.0])
+@pytest.mark.parametrize("query", [np.ones((4, 3)), np.ones(2), np.ones((3, 4, 3)), 1.0])
 def test_a_query_of_the_wrong_shape(query):
     with pytest.raises(rt.InputError, match=r"calls for \(q, 2\)"):
         rt.fit(X, Y, kernel="cubic")(query)

@@ -156,7 +156,7 @@ def test_the_log_answers_in_the_users_units(x, queries, rng, route, tmp_path):
         ({"limits": (0, None)}, "below the limit 0 in rows 1, 3"),
         ({"limits": (None, 1)}, "above the limit 1 in row 4"),
         ({"transform": "log"}, "not positive in rows 1, 2, 3"),
-        ({"transform": "sqrt"}, "Unknown transform"),
+        ({"transform": "cube"}, "Unknown transform"),
         ({"limits": (1, 0)}, "lower < upper"),
         ({"weights": [1, 1, -1, 1, 1]}, "negative in row 2"),
         ({"weights": [1, 1, np.nan, 1, 1]}, "weights has NaN"),

@@ -51,7 +51,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_reference():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"^\.\. auto\w+:: (?:rbf_torch\.)?(\w+)", text, re.M))
-    assert listed >= {*rt.__all__, "botorch", "datasets", "paper", "plot", "sklearn"}
+    assert listed >= {*rt.__all__, "botorch", "datasets", "paper", "plot", "sklearn", "xarray"}
 
 
 def public_objects():

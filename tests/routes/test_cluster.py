@@ -109,3 +109,9 @@ def test_neighbours_say_that_they_ignore_the_cluster(client, rng):
     x = rng.random((200, 2))
     with pytest.warns(rt.FitWarning, match="ignores client="):
         rt.fit(x, franke(x), kernel="cubic", method="neighbors", client=client)
+
+
+def test_shared_parameters_reach_the_workers(client, rng):
+    datasets = [(x, smooth(x)) for x in (rng.random((n, 2)) for n in (30, 80, 33, 75))]
+    remote, local = (rt.summary(rt.fit_many(datasets, shared=True, client=own)) for own in (client, None))
+    assert remote.epsilon.nunique() == 1 and remote.epsilon.equals(local.epsilon)

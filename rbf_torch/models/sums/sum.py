@@ -5,7 +5,7 @@ their terms, and in the rule that gives their errors.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, ClassVar, Self
@@ -140,6 +140,16 @@ class FitTerm(Term):
             self.replaced(fit=fit, **{name: value[[member], :count] for name, value in by_row.items()})
             for member, (fit, count) in enumerate(zip(self.fit.split(), counts, strict=True))
         ]
+
+    @property
+    def batch_kind(self) -> Hashable | None:
+        if self.row is not None or (kind := self.fit.batch_kind) is None:
+            return None
+        return kind, *(None if value is None else str(value.tolist()) for value in (self.axes, self.levels))
+
+    @classmethod
+    def joined(cls, singles: Sequence[Self]) -> Self:
+        return singles[0].replaced(fit=singles[0].fit.joined([single.fit for single in singles]))
 
     def correlations(self, groups: Tensor) -> Tensor:
         return self.fit.correlations(self._seen(groups))
@@ -296,6 +306,16 @@ class Sum(Combination):
             *(term.split([member.y.shape[1] for member in members]) for term in self.terms), strict=True
         )
         return [self._holding(member, list(terms)) for member, terms in zip(members, each, strict=True)]
+
+    @property
+    def batch_kind(self) -> Hashable | None:
+        kinds = tuple(term.batch_kind for term in self.terms)
+        return None if None in kinds or self.metric is not None else (self.rule, kinds, *self.tensors())
+
+    @classmethod
+    def joined(cls, singles: Sequence[Self]) -> Self:
+        terms = [each[0].joined(each) for each in zip(*(single.terms for single in singles), strict=True)]
+        return singles[0].replaced(terms=terms, **Problem.padded([each.problem for each in singles]).state())
 
     def misses(self, ranges: Tensor) -> Steps[np.ndarray]:
         """The last term makes up for the others. Levels only average, and so can miss nothing."""

@@ -1,12 +1,13 @@
 """The sum of a linear trend and a fit to what it leaves: kriging with an external drift."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from ...ops import (
     Asked,
@@ -91,6 +92,17 @@ class Trend(Term):
             )
             for member, count in enumerate(counts)
         ]
+
+    @property
+    def batch_kind(self) -> Hashable | None:
+        return None if len(self.helpers) else str((self.columns.tolist(), self.levels.tolist()))
+
+    @classmethod
+    def joined(cls, singles: Sequence[Self]) -> Self:
+        names = "middle", "coefficients", "spread"
+        by_member = {name: torch.cat([getattr(single, name) for single in singles]) for name in names}
+        contrasts = pad_sequence([single.contrasts[0].T for single in singles], True).mT
+        return singles[0].replaced(contrasts=contrasts, **by_member)
 
 
 class TrendErrors(ErrorRule):
