@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import get_args
 
 import rbf_torch
-from rbf_torch.fitting import _FitOptions
+from rbf_torch.fitting import FitOptions
 from rbf_torch.ops import KERNELS
 from rbf_torch.support import KernelName
 
@@ -32,6 +32,6 @@ def test_no_folder_uses_the_private_attributes_of_another():
 
 def test_facts_that_stand_twice_agree():
     assert set(get_args(KernelName)) == set(KERNELS)
-    assert {"x", "y", *_FitOptions.__annotations__} == set(inspect.signature(rbf_torch.fit).parameters)
+    assert {"x", "y", *FitOptions.__annotations__} == set(inspect.signature(rbf_torch.fit).parameters)
     citation = Path(__file__).parents[2] / "CITATION.cff"
     assert f"\nversion: {rbf_torch.__version__}\n" in citation.read_text(encoding="utf-8")
