@@ -25,6 +25,23 @@ def device(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def gpu_only_on_request(request, monkeypatch):
+    """`rt.load` and large fits choose a GPU by themselves, but a test that names no device is of the CPU."""
+    named = getattr(request.node, "callspec", None) and request.node.callspec.params
+    if torch.cuda.is_available() and not (named and (named.get("device") == "cuda" or "gpu" in named)):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
+@pytest.fixture
+def deterministic():
+    """For a test that repeats a sum to the last digit. CUDA otherwise adds the terms in any order."""
+    torch.use_deterministic_algorithms(torch.cuda.is_available())
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 @pytest.fixture(params=ROUTES)
 def route(request, device):
     """The options that send a fit down one route on one device."""

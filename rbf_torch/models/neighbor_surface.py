@@ -301,7 +301,7 @@ class NeighborSurface(KernelSurface):
         def trees() -> list[tuple[np.ndarray, Any]]:
             sites = ((self.x - self.origin)[0] / self.scales).numpy(force=True)
             bands = np.split(self.order.long().cpu().numpy(), [end for end, _ in self._bands[:-1]])
-            return [(members, make_tree(sites[members])) for members in bands]
+            return [(members, make_tree(sites[members], self.x.device)) for members in bands]
 
         return self.cached("trees", trees, True)
 

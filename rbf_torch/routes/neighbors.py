@@ -71,7 +71,8 @@ def far_points_matter(job: Job, winners: Candidates) -> bool:
         member_parameters = parameters.take(slice(member, member + 1))
         kernel, sites = job.plan.kernels[position], _scaled(problem, member_parameters)
         held = np.random.default_rng(0).permutation(len(sites))[: 2 * SAMPLED]
-        rows = nearest_rows(make_tree(sites), sites[held], min(4 * _nearest(job), len(sites)))[1]
+        tree = make_tree(sites, problem.x.device)
+        rows = nearest_rows(tree, sites[held], min(4 * _nearest(job), len(sites)))[1]
         degree = job.plan.degree_for(kernel)
         (few, of_few), (many, of_many) = (
             [
@@ -115,7 +116,7 @@ def neighbor_surface(tuned: Tuned, member: int) -> NeighborSurface:
     variances = []  # they and the sharpness keep their graph, since the answers depend on them
     for end in ends:  # a band's taper is in units of its typical kriging variance
         prefix = order[:end]
-        tree = make_tree(sites[prefix])
+        tree = make_tree(sites[prefix], device)
         near = prefix[nearest_rows(tree, sites[prefix[-SAMPLED:]], min(end, 2 * _COARSE))[1]]
         variance = _first_given_others(sites_alone, parameters, kernel, degree, near)[1].abs()
         usable = variance[variance.isfinite() & (variance > 0)]

@@ -15,6 +15,9 @@ from .problem import Parameters, Problem
 
 EPS = torch.finfo(torch.float64).eps
 LEAST_JITTER = 0.1 * EPS  # over the number of points and the size of the entries
+# CUDA's batched Cholesky rounds more. With the least jitter, most flat systems fail on it, and those that
+# just succeed have coefficients a thousand times too large.
+_MORE_IN_A_GPU_BATCH = 2.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class System(Batch):
             self.rest,
             shift,
             problem.mask,
-            boost * LEAST_JITTER,
+            boost * LEAST_JITTER * (1.0 if points.is_cpu or len(points) == 1 else _MORE_IN_A_GPU_BATCH),
             directions,
         )
 

@@ -17,6 +17,8 @@ class Picklable(Attributes):
     def __getstate__(self) -> dict[str, Any]:
         """What a file holds, so that a pickle names nothing private. A user's own attributes go along."""
         text, tensors = encode(contents_of(self), with_figures=False)
+        # A view would be pickled with all that it is a view of, such as a GPU's one upload of the inputs.
+        tensors |= {name: t.clone() for name, t in tensors.items() if t.untyped_storage().nbytes() > t.nbytes}
         module = {name: value for name, value in super().__getstate__().items() if name not in _ENCODED}
         module["_modules"] = module["_modules"] | {"_surfaces": None, "_frame": None}
         kernel = own_kernel(contents_of(self))

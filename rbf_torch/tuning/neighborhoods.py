@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import FEW_POINTS, host_if_few, searcher, vecchia_order
+from ..ops import FEW_POINTS, LANES_UP_TO, host_if_few, searcher, vecchia_order
 from ..solvers import Problem
 from .plan import Plan
 from .pooling import Pooled, Sample
@@ -23,7 +23,7 @@ def neighborhoods(problem: Problem, plan: Plan, scales: np.ndarray, size: int = 
     size = min(max(size, min(NEIGHBORHOOD, fewest // 2), _THINNING * terms), fewest)
     samples = [_sample(problem.single(m), scales[m], size, terms) for m in range(len(problem))]
     # A few small systems take a GPU longer to launch than the host to solve.
-    if sum(sample.problem.y[..., 0].numel() for sample in samples) <= FEW_POINTS:
+    if size <= LANES_UP_TO and sum(sample.problem.y[..., 0].numel() for sample in samples) <= FEW_POINTS:
         samples = [replace(sample, problem=sample.problem.to(torch.device("cpu"))) for sample in samples]
     return Pooled(samples, plan, scales)
 

@@ -16,7 +16,7 @@ import rbf_torch as rt
 from rbf_torch.botorch import RBFModel
 from rbf_torch.cli import check, main
 from rbf_torch.datasets import franke
-from rbf_torch.ops import Expansion
+from rbf_torch.ops import Expansion, take_rows
 from rbf_torch.sklearn import RBFRegressor
 
 COUNT = 100
@@ -41,7 +41,7 @@ ROUTES = {
 }
 # Arguments of `fit`, over X and Y.
 OPTIONS = {
-    "defaults": {},
+    "defaults": {"y": franke(X)},
     "given": GIVEN,
     "noise_and_scales": {"y": NOISY, "kernel": "matern_c2", "smoothing": "auto", "scales": "auto"},
     "noise_per_point": GIVEN | {"smoothing": np.linspace(0.01, 0.1, COUNT)},
@@ -100,6 +100,26 @@ def test_conjugate_gradients_agree_with_the_cpu_whatever_tf32_says(gpu, request,
         assert_same(readings(model.refit(options["y"])), expected, 1e-5 if "epsilon" in options else 1e-2)
 
 
+def test_neighbours_in_many_dimensions_agree_with_the_cpu(gpu, rng):
+    x, queries = rng.random((2, 400, 6))
+
+    def answers(device):
+        model = rt.fit(x, smooth(x), **GIVEN, method="neighbors", device=device)
+        return model(queries[:20]), model.std(queries[:20]), model.report.cv_rmse
+
+    expected = answers("cpu")
+    with gpu():
+        assert_same(answers("cuda"), expected)
+
+
+def test_many_short_rows_are_taken_as_numpy_takes_them(gpu, rng):
+    values, index = rng.random((50, 2, 2)), rng.integers(50, size=(2**16, 3), dtype=np.int32)
+    with gpu():
+        assert_same(
+            [take_rows(*(torch.tensor(a, device="cuda") for a in (values, index)))], [values[index]], 0
+        )
+
+
 @every_route
 def test_refits_agree_with_the_cpu(gpu, route):
     def refitted(device):
@@ -122,6 +142,19 @@ def test_fits_agree_with_the_cpu(gpu, route, options):
         assert all(buffer.is_cuda for buffer in model.buffers())
         # Rounding moves a tuned ε a little, and flat kernels magnify it.
         assert_same(readings(model), expected, 1e-6 if "epsilon" in options else 1e-2)
+
+
+@every_route
+@pytest.mark.filterwarnings("ignore::rbf_torch.FitWarning")
+def test_the_flattest_fits_differ_by_less_than_their_error_bars(gpu, route):
+    """On so smooth a field the errors are those of rounding, which each device does in its own way."""
+    on_cpu = rt.fit(X, Y, **route, device="cpu")
+    expected, std = on_cpu(QUERIES), on_cpu.std(QUERIES)
+    with gpu():
+        model = rt.fit(X, Y, **route, device="cuda")
+        assert (np.abs(model(QUERIES) - expected) < 2 * std).all()
+        # A batch on a GPU has twice the jitter, and so up to twice the variance.
+        assert 0.8 < np.linalg.norm(model.std(QUERIES)) / np.linalg.norm(std) < 1.25 * 2**0.5
 
 
 @every_route

@@ -43,6 +43,7 @@ def assert_survives_a_file(model, queries, path):
         assert repr(copied) == repr(model)
 
 
+@pytest.mark.usefixtures("deterministic")
 def test_a_given_rotation_is_a_fit_to_turned_sites(x, queries, route, tmp_path):
     options = GIVEN | route | {"scales": [2.0, 0.5]}
     model = rt.fit(x, smooth(x), rotation=30, **options)
@@ -121,6 +122,7 @@ def test_std_does_not_jump_with_the_share_of_precise_points(rng):
     assert found[0] == pytest.approx(found[1], rel=0.06)
 
 
+@pytest.mark.usefixtures("deterministic")
 def test_limits_hold_and_data_on_them_is_met(x, rng, route, tmp_path):
     y, queries = np.clip(2 * smooth(x) - 1.5, 0, 1), rng.random((2000, 2))
     model, free = rt.fit(x, y, limits=(0, 1), **GIVEN, **route), rt.fit(x, y, **GIVEN, **route)
@@ -134,6 +136,7 @@ def test_limits_hold_and_data_on_them_is_met(x, rng, route, tmp_path):
     assert_survives_a_file(model, queries[:50], tmp_path / "model")
 
 
+@pytest.mark.usefixtures("deterministic")
 def test_the_log_answers_in_the_users_units(x, queries, rng, route, tmp_path):
     logs = 4 * smooth(x) + 0.1 * rng.standard_normal(150)
     options = GIVEN | route | {"smoothing": 1e-3}
@@ -208,6 +211,7 @@ def test_columns_that_want_different_smoothing_say_so(x, rng):
     rt.fit(x, np.c_[franke(x), smooth(x)], smoothing="auto")
 
 
+@pytest.mark.usefixtures("deterministic")
 def test_longitude_latitude_and_time(rng, route, tmp_path):
     def table(count):
         hours = pd.to_timedelta(rng.integers(0, 24 * 30, count), "h")

@@ -44,6 +44,7 @@ def test_second_derivatives_of_the_model(rng, route):
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "matern_c2", "thin_plate_spline"])
+@pytest.mark.usefixtures("deterministic")
 def test_gradients_through_a_fit(kernel, rng, route):
     count = 30 if route.get("method") == "patches" else 12
     sites = (

@@ -26,6 +26,7 @@ def traced(*values):
 
 @pytest.mark.parametrize("answer", ANSWERS)
 @pytest.mark.parametrize("kernel", ["matern_c4", "cubic"])
+@pytest.mark.usefixtures("deterministic")
 def test_autograd_equals_differences(answer, kernel, rng, route):
     x = rng.random((14, 2))
     inputs = traced(x, np.sin(9 * x).sum(1), 6.0, 0.01, [1.0, 1.3], rng.random((3, 2)))

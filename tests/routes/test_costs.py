@@ -17,12 +17,17 @@ from rbf_torch.routes import choose_route, dense_limit
 
 @pytest.mark.parametrize("axes", [1, 2, 3, 4, 6])
 @pytest.mark.parametrize("kind", ["races", "smooths"])
-def test_the_limit_of_a_dense_fit_follows_from_its_cost(axes, kind):
+def test_the_limit_of_a_dense_fit_follows_from_its_cost(axes, kind, monkeypatch):
     def size(points, device="cpu"):
         return Size(1, points, axes, 1, True, torch.device(device), **{kind: True})
 
     limit = dense_limit(size(100))
-    assert dense_limit(size(10**6)) == limit < dense_limit(size(100, "cuda"))
+    assert dense_limit(size(10**6)) == limit
+    limits = [limit]
+    for capability in (8, 6), (9, 0):  # a workstation's card, and then one that is fast in float64
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device, found=capability: found)
+        limits.append(dense_limit(size(100, "cuda")))
+    assert limits[0] < limits[1] < limits[2]
     below, above = (choose_route("auto", size(count)) for count in (limit, limit + 1))
     assert below.route == "dense" != above.route and "cost" in above.why
 

@@ -139,7 +139,7 @@ class Sparse(LinearMap):
 
     def to_torch(self) -> Tensor:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support is in beta|invariant checks are)")
             parts = self.starts.clone(), self.columns.clone(), self.weights.clone()
             return torch.sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 

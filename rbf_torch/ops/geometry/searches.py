@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..runtime.batch import gather_rows, take_rows
 from ..runtime.threads import share
-from ..runtime.tiling import spans, tile_elements
+from ..runtime.tiling import map_chunks, spans, tile_elements
 from .distances import by_axis, squared_distances
 from .trees import TREE_DIMENSIONS, PointTree
 
 _BRUTE_FORCE = 1000  # sites up to which measuring all distances is faster than building a tree
+_BRUTE_FORCE_ON_A_GPU = 2**20  # the same against a k-d tree on the host, in many dimensions
 
 
 def searcher(sites: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
@@ -26,13 +27,13 @@ def searcher(sites: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
             return distances, take_rows(rows, positions).long()
 
         return along_the_curve
-    kd_tree = make_tree(sites.numpy(force=True))
+    kd_tree = make_tree(sites.numpy(force=True), sites.device)
 
-    def on_the_host(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def in_many_dimensions(points: Tensor, count: int) -> tuple[Tensor, Tensor]:
         distances, neighbors = nearest_rows(kd_tree, points.numpy(force=True), count)
         return sites.new_tensor(distances), torch.as_tensor(neighbors, device=sites.device)
 
-    return on_the_host
+    return in_many_dimensions
 
 
 def nearest_sites(points: Tensor, sites: Tensor) -> Tensor:
@@ -77,17 +78,36 @@ def nearest_in_members(
     return torch.from_numpy(np.concatenate(near))
 
 
-def make_tree(points: np.ndarray) -> Any:
-    """SciPy's k-d tree, for many dimensions. It is imported late, since most fits have no need of it."""
+def make_tree(points: np.ndarray, device: torch.device | None = None) -> Any:
+    """SciPy's k-d tree, for many dimensions. Where it would prune little, a GPU gets the points instead.
+
+    SciPy is imported late, since most fits have no need of it.
+    """
+    is_exhaustive = points.shape[1] > TREE_DIMENSIONS and len(points) <= _BRUTE_FORCE_ON_A_GPU
+    if is_exhaustive and device is not None and device.type == "cuda":
+        return by_axis(torch.as_tensor(points, device=device)[None])
     from scipy.spatial import cKDTree
 
     return cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
 def nearest_rows(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and rows (q, count) from a k-d tree. A query cannot be interrupted, so each is short."""
+    """Distances and rows (q, count) from `make_tree`'s result. A query cannot be interrupted, so each is short."""
+    if isinstance(tree, Tensor):
+        return _by_brute_force(tree, tree.new_tensor(points), count)
     ranks = list(range(1, count + 1))
     neighbors = share(
         lambda part: tree.query(points[part], ranks), list(spans(len(points), 256)) or [slice(0, 0)]
     )
     return np.concatenate([part[0] for part in neighbors]), np.concatenate([part[1] for part in neighbors])
+
+
+def _by_brute_force(sites: Tensor, points: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(part: slice) -> tuple[Tensor, Tensor]:
+        return squared_distances(by_axis(points[None, part]), sites)[0].topk(count, largest=False)
+
+    size = max(1, 8 * tile_elements(sites.device) // sites.shape[-1])
+    squares, rows = map(
+        torch.cat, zip(*map_chunks(nearest, len(points), size) or [nearest(slice(0))], strict=True)
+    )
+    return squares.sqrt().cpu().numpy(), rows.cpu().numpy()

@@ -13,6 +13,7 @@ from .threads import in_slices
 from .tracing import is_recorded, is_traced
 
 _WORTH_NUMPY = 2**12  # rows
+_WORTH_SINGLE_ENTRIES, _SHORT_ROW = 2**17, 16  # rows, and entries in each
 
 Index = slice | np.ndarray
 
@@ -89,6 +90,10 @@ def masked(values: Tensor, mask: Tensor | None, fill: float) -> Tensor:
 
 def take_rows(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]`, several times faster."""
+    if not values.is_cpu and index.numel() >= _WORTH_SINGLE_ENTRIES and 1 < values[0].numel() <= _SHORT_ROW:
+        # CUDA gives each row a whole block of threads, which for short ones is up to 20 times slower.
+        columns = torch.arange(values[0].numel(), device=values.device)
+        return values.flatten(1)[index[..., None], columns].unflatten(-1, values.shape[1:])
     plain = values.is_cpu and values.is_contiguous() and not is_traced(values) and not is_recorded()
     if not plain or index.numel() < _WORTH_NUMPY:
         return values.index_select(0, index.flatten()).unflatten(0, index.shape)
