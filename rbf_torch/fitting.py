@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .intake import (
     Data,
-    Job,
+    Fault,
     Limits,
     Options,
     check_positive,
@@ -31,7 +31,7 @@ from .intake import (
 from .model import Model, fitting_context, model_of
 from .models import Contents, contents_of
 from .ops import Kernel, uncompiled
-from .recipes import Fit, Shared, fit_directly, fit_robustly, remember_sites, run, run_many
+from .recipes import Fit, Sharing, fit_directly, fit_robustly, remember_sites, run, run_many
 from .routes import check_method, prepare, prepare_groups, worker_count, workers_of
 from .search import Search
 from .solvers import SCORES
@@ -89,6 +89,7 @@ class FitOptions(_Options, total=False):
     epsilon: ArrayLike | Auto
     score: Score | Auto
     shared: bool
+    faults: Sequence[Fault] | None
 
 
 @uncompiled
@@ -122,6 +123,7 @@ def fit(
     covariates: Sequence[int | str] | None = None,
     coupled: bool = False,
     shared: bool = False,
+    faults: Sequence[Fault] | None = None,
 ) -> Model:
     r"""Fit radial basis functions to the values `y` at the points `x`.
 
@@ -194,6 +196,7 @@ def fit(
         Whether each column of `y` gets its own kernel and parameters.
     gradients : array_like, shape (*batch, n, d) or (*batch, n, k, d), optional
         Derivatives of `y` at the sites, for Hermite interpolation. NaN marks one that is not known.
+        A site with a known derivative needs no value: its `y` may be NaN.
     robust : bool, default False
         Whether to find gross errors in `y` and fit without them. ``report.outliers`` marks them.
     periods : sequence of d floats or None, optional
@@ -206,6 +209,9 @@ def fit(
     shared : bool, default False
         Whether to tune once, on a sample of the members of a batch or of the separate columns, and give all
         of them those parameters. Each keeps its own variance and error bars.
+    faults : list of array_like of shape (k, 2), or list of (vertices, triangles), optional
+        Polylines, or in 3-D meshes, across which the field may jump: faults, coasts, walls or cracks. The
+        strength of each is tuned, and one that the data does not show is left out.
 
     Returns
     -------
@@ -269,13 +275,13 @@ def fit(
         kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
         nan_policy, device, seed, progress, client,
         rotation, weights, limits, transform, separate, gradients, robust, periods, covariates, coupled,
-        shared,
+        shared, faults,
     )  # fmt: skip
     if not torch.is_inference_mode_enabled() and (contents := fit_directly(x, y, options, started)):
         return model_of(contents)
     with _working(options):
         data = read_data(x, y, options, choose_device(options.device, x, y))
-        sharing = _Sharing()
+        sharing = Sharing()
 
         def fit_one(sets: list[Data], _: list[int]) -> tuple[list[Contents], Notices]:
             job = prepare(sets[0], options)
@@ -356,7 +362,7 @@ def _in_order(name: str, stated: Any, keys: list[Any]) -> Any:
 
 def _fit_sets(pairs: list[Any], checked: Options, name: Callable[[int], str]) -> list[Model]:
     with _working(checked):
-        sets, workers, sharing = read_sets(pairs, checked), workers_of(checked), _Sharing()
+        sets, workers, sharing = read_sets(pairs, checked), workers_of(checked), Sharing()
         epsilons = epsilons_of(checked, len(sets))
 
         def fit_some(some: list[Data], positions: list[int]) -> tuple[list[Contents], Notices]:
@@ -429,8 +435,10 @@ def sweep(
         raise InputError(
             "sweep varies ε alone. Name the kernel, give smoothing and scales as numbers, or use fit."
         )
-    if checked.covariates is not None or checked.coupled:
-        raise InputError("sweep scores a kernel on the position alone. Leave out covariates= and coupled=.")
+    if checked.covariates is not None or checked.coupled or checked.faults:
+        raise InputError(
+            "sweep scores a kernel on the position alone. Leave out covariates=, coupled= and faults=."
+        )
     if checked.robust:
         raise InputError("sweep scores the data as it is. Drop the rows that fit(..., robust=True) marks.")
     if checked.method not in ("auto", "dense"):
@@ -477,14 +485,3 @@ def _fitted(sets: list[Data], options: Options, fit_sets: Fit) -> tuple[list[Mod
     for contents, own in zip(fitted, entries, strict=True):
         contents.warnings = own
     return [model_of(contents) for contents in fitted], notices
-
-
-class _Sharing:
-    """It tunes on the first jobs that it gets. A robust fit comes back with only some of them."""
-
-    def __init__(self) -> None:
-        self.found: Shared | None = None
-
-    def __call__(self, jobs: list[Job]) -> list[Job]:
-        self.found = self.found or Shared.of(jobs)
-        return jobs if self.found is None else [self.found.given_to(job) for job in jobs]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 import rbf_torch as rt
 
-from .intake import Limits, categories_in, coded, dates_as_days, read_covariates, times_as_fitted
+from .intake import Fault, Limits, categories_in, coded, dates_as_days, read_covariates, times_as_fitted
 from .models import contents_of
 from .search import Search
 from .support import Auto, KernelName, Method, Metric, Score, Transform, require
@@ -36,7 +36,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The `score`, `transform` and `seed` of `rbf_torch.fit`, whose names scikit-learn keeps for itself.
     kernel, epsilon, degree, centers, metric, method, search, device
         As for `rbf_torch.fit`.
-    rotation, limits, separate, robust, periods, covariates, coupled, shared
+    rotation, limits, separate, robust, periods, covariates, coupled, shared, faults
         As for `rbf_torch.fit`.
 
     Attributes
@@ -62,6 +62,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     covariates: Sequence[int | str] | None = None
     coupled = False
     shared = False
+    faults: Sequence[Fault] | None = None
 
     def __init__(
         self,
@@ -87,6 +88,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         covariates: Sequence[int | str] | None = None,
         coupled: bool = False,
         shared: bool = False,
+        faults: Sequence[Fault] | None = None,
     ) -> None:
         self.kernel = kernel
         self.epsilon = epsilon
@@ -109,6 +111,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.covariates = covariates
         self.coupled = coupled
         self.shared = shared
+        self.faults = faults
 
     def fit(
         self,
@@ -144,7 +147,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, times = dates_as_days(X)
         covariates = read_covariates(self.covariates, X)
         numbers = coded("X", X, covariates, categories := categories_in(X, covariates))
-        if self.coupled:
+        if self.coupled or gradients is not None:
             gaps = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": "allow-nan"}
             sites, values = validate_data(self, numbers, y, validate_separately=({"dtype": np.float64}, gaps))
         else:

@@ -44,6 +44,7 @@ REFUSED = [
     {"rotation": "auto", "scales": "given"},
     {"metric": "lonlat", "scales": "given"},
     {"metric": "lonlat", "periods": True},
+    {"faults": True, "periods": True},
 ]
 SEARCHES = {"grid": rt.GridSearch(count=5), "local": rt.LocalSearch()}
 LIMITS = (0.1, 3.1)
@@ -87,6 +88,16 @@ def covering(seed):
     return [Draw.of(chosen, (seed, at)) for at, chosen in enumerate(rows)]
 
 
+def with_faults(draws, every):
+    """The same draws across a fault: all of them, or enough for it to meet every other choice."""
+    met, faulted = set(), []
+    for draw in sorted(draws, key=lambda draw: -len(draw.chosen.items() - PLAIN.items())):
+        if is_allowed(chosen := draw.chosen | {"faults": True}) and (every or not met >= chosen.items()):
+            met.update(chosen.items())
+            faulted.append(Draw.of(chosen, draw.seed))
+    return faulted
+
+
 @dataclass(frozen=True, eq=False)
 class Draw:
     chosen: dict
@@ -112,6 +123,8 @@ class Draw:
                 2 + np.sin(2 * np.pi * (u + phases)) * np.cos(2 * v) / 2 + 1 / (1 + 9 * (v - phases) ** 2)
             )
             values = values + sum(covariates) / 2
+            if chosen.get("faults"):
+                values = values + 0.6 * (u > 0.3 + 0.3 * v) * (1 - np.abs(v - 0.5))
             return values if columns else values[..., 0]
 
         if chosen["sites"] == "lines":
@@ -136,6 +149,7 @@ class Draw:
             "limits": {True: LIMITS},
             "gradients": {True: slopes},
             "search": SEARCHES,
+            "faults": {True: [side * np.array([[0.27, -0.1], [0.63, 1.1]])]},
         }
         arguments = {"x": x, "y": y, "device": "cpu", "separate": chosen["columns"] == "separate"}
         arguments |= {"coupled": chosen["columns"] == "coupled"}
@@ -148,7 +162,7 @@ class Draw:
         return cls(chosen, seed, arguments, side * rng.uniform(0.1, 0.9, (6, axes)), field)
 
     def __str__(self):
-        changed = (f"{name}={value}" for name, value in self.chosen.items() if value != PLAIN[name])
+        changed = (f"{name}={value}" for name, value in self.chosen.items() if value != PLAIN.get(name))
         return self.name or " ".join([f"{self.seed[0]}.{self.seed[1]}", *changed])
 
     def fit(self):

@@ -42,6 +42,7 @@ RECIPES = {
     "covariates": ({"covariates": True}, "trend({})"),
     "pooled": ({"covariates": True, "rows": "repeated"}, "trend({})"),
     "coupled": ({"columns": "coupled"} | NOISY, "trend({})"),
+    "faults": ({"faults": True}, "faults({})"),
     "robust": ({"robust": True}, "{}"),
     "batch": ({"batch": (2,), "covariates": True}, "trend({})"),
     "shared": ({"batch": (2,), "covariates": True}, "trend({})"),
@@ -109,7 +110,11 @@ def draw_of(surface, recipe, has_own_kernel, seed):
             "noisy": 3 * np.exp(-250 * ((u - 0.3) ** 2 + (v - 0.5) ** 2)),
         }.get(sampling.split()[0], 0)
         values = 2 + np.cos(4 * u - 2) * np.cos(2 * v - 1) / 2 + detail + sum(covariates) / 2
-        values = values + 9 * u * (recipe == "plane")
+        values = (
+            values
+            + 9 * u * (recipe == "plane")
+            + (1 - np.abs(v - 0.5)) * (u > 0.3 + 0.3 * v) * (recipe == "faults")
+        )
         return np.stack([values, values - detail + np.sin(5 * v)], -1) if recipe == "coupled" else values
 
     y = field(x)

@@ -8,6 +8,7 @@ from .arrays import HOST, dates_as_days, plain_array, to_tensor
 from .covariates import categories_in, coded, read_covariates, text_of
 from .data import Data, largest_sizes, read_data, read_new_values
 from .devices import ANY_GPU, choose_device, why_unusable
+from .faults import Fault
 from .flats import onto_flat
 from .job import Draft, Job
 from .layout import Layout, flattened_query, read_query, times_as_fitted

@@ -13,6 +13,7 @@ from ..ops import FEW_POINTS, masked
 from ..support import InputError
 from .arrays import HOST, column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import categories_in, coded, read_covariates
+from .faults import Faults
 from .gradient_data import read_gradient_data
 from .layout import Layout, check_lonlat, first_fault, with_measured_labels
 from .options import Options, is_auto
@@ -98,9 +99,12 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
         bool(options.coupled) and separate > 1,
     )
     layout = Layout(tuple(batch), dimensions, y_shape != rows, options.metric, *names, *maps)
-    layout = replace(layout, omits=options.nan_policy == "omit")
+    layout = replace(
+        layout, omits=options.nan_policy == "omit", traces=options.faults.traces if options.faults else ()
+    )
     layout.values.check_columns(y_shape[-1] if y_shape != rows else 1)
     _check_roles(layout)
+    _check_faults(options.faults, layout)
     points = layout.repeated(points.reshape(-1, count, dimensions))
     values = layout.by_member(values.reshape(sets, count, -1))
 
@@ -168,6 +172,32 @@ def _check_roles(layout: Layout) -> None:
         )
 
 
+def _check_faults(faults: Faults | None, layout: Layout) -> None:
+    """They lie in the first axes of the position, and reach through any others."""
+    if faults is None:
+        return
+    position = [at for at in range(layout.dimensions) if at not in layout.covariates]
+    if len(position) < faults.axes:
+        raise InputError(
+            f"These faults need {faults.axes} axes of position, and x has {len(position)}. "
+            "Give polylines in 2-D, and meshes in 3-D."
+        )
+    if layout.periods and any(layout.periods[at] for at in position[: faults.axes]):
+        raise InputError(
+            "faults= cannot cross a periodic axis. Put that axis last in x, or leave out periods=."
+        )
+    if layout.metric != "lonlat":
+        return
+    if not faults.traces:
+        raise InputError(
+            "With metric='lonlat', faults= takes polylines in degrees. For meshes, project the data."
+        )
+    if any(np.abs(sheet.vertices[:, 1]).max() > 90 for sheet in faults.sheets):
+        raise InputError(
+            "A fault has a latitude beyond ±90°. With metric='lonlat', give longitude, then latitude."
+        )
+
+
 def _check_dimensions(count: int, options: Options) -> None:
     """A linear tail, tuned scales and patches all cost the square of the dimension, or more."""
     if count <= _MOST_DIMENSIONS:
@@ -197,9 +227,19 @@ def _read_weights(stated: Any, rows: torch.Size) -> Tensor:
     return weights.expand(rows)
 
 
+def valueless_rows(data: Data) -> np.ndarray:
+    """Which rows (members, n) have a sound site and a known slope, and NaN for their value."""
+    if data.gradient_data is None:
+        return np.zeros_like(data.present)
+    rows = data.y.isnan().all(2) & ~data.gradient_data.isnan().flatten(2).all(2) & data.x.isfinite().all(2)
+    if data.weights is not None:
+        rows &= data.weights.isfinite() & (data.weights > 0)
+    return data.present & rows.numpy()
+
+
 def usable_rows(data: Data, nan_policy: str) -> Tensor:
-    """Which rows (members, n) count, once their values have passed every check."""
-    keep, layout = data.present, data.layout
+    """Which rows (members, n) have a value that counts, once those have passed every check."""
+    keep, layout = data.present & ~valueless_rows(data), data.layout
     arrays = {"x": data.x.detach(), "y": data.y.detach()}
     weights = {} if data.weights is None else {"weights": data.weights.detach()[..., None]}
     sizes = {argument: largest_sizes(numbers) for argument, numbers in (arrays | weights).items()}
@@ -217,6 +257,8 @@ def usable_rows(data: Data, nan_policy: str) -> Tensor:
         raise InputError(
             f"Every row{place} is masked, has NaN or infinity, or has a weight of zero, "
             "so there is nothing to fit."
+            + " Slopes need at least one value beside them."
+            * (data.gradient_data is not None)
         )
     if weights and (where := first_fault(keep & (weights["weights"].numpy()[..., 0] < 0), layout)):
         raise InputError(f"weights is negative in {where}. Give one over a variance, or 0 to drop the point.")

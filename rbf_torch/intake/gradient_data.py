@@ -1,10 +1,11 @@
 """Gradient data, for Hermite interpolation: each known derivative becomes a row after the values."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..ops import axis_lengths, is_traced, masked, square_root
 from ..solvers import Problem
@@ -12,6 +13,7 @@ from ..support import InputError
 from .arrays import HOST, to_tensor
 from .layout import Layout, first_fault
 from .maps import CoordinateMap
+from .repeats import first_at_site
 from .sources import Sources
 
 
@@ -23,6 +25,17 @@ def read_gradient_data(gradients: Any, y_shape: torch.Size, axes: int) -> Tensor
             "with a last axis for the coordinates. Put NaN where a slope is not known."
         )
     return gradient_data
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The gradient data of the user's rows, in the units of the values as they are fitted."""
+
+    data: Tensor  # (members, n, k, d)
+    known: Tensor  # (members, n, d)
+    valueless: Tensor  # (members, n): rows that have slopes and no value
+    x: Tensor  # of all the rows, as they are fitted
+    relative_nugget: Tensor | None
 
 
 def known_gradients(gradient_data: Tensor, keep: Tensor, layout: Layout) -> Tensor:
@@ -39,16 +52,17 @@ def known_gradients(gradient_data: Tensor, keep: Tensor, layout: Layout) -> Tens
 
 
 def with_gradient_data(
-    problem: Problem,
-    gradient_data: Tensor,
-    known: Tensor,
-    sources: Sources | None,
-    coordinates: CoordinateMap,
+    problem: Problem, slopes: Slopes, sources: Sources | None, coordinates: CoordinateMap
 ) -> Problem:
     """A row holds a derivative times the spacing, so that it weighs about as much as a value."""
-    (members, count, outputs), axes = problem.y.shape, known.shape[2]
-    gradient_data, weights = gradient_data.masked_fill(~known[:, :, None], 0.0), known.to(gradient_data.dtype)
+    (members, count, outputs), axes = problem.y.shape, slopes.known.shape[2]
+    weights = slopes.known.to(slopes.data.dtype)
+    gradient_data = slopes.data.masked_fill(~slopes.known[:, :, None], 0.0)
+    values = torch.ones_like(problem.y[..., 0], dtype=torch.bool) if problem.mask is None else problem.mask
     if sources is not None:
+        if slopes.valueless.any():
+            problem, sources = _with_valueless_sites(problem, values, slopes, sources)
+            values, count = pad(values, (0, problem.y.shape[1] - count)), problem.y.shape[1]
         weights = sources.gathered(weights, count)
         gradient_data = sources.gathered(gradient_data.flatten(2), count).unflatten(2, (outputs, axes))
         gradient_data = gradient_data / weights[:, :, None].clamp(min=1e-300)
@@ -62,7 +76,6 @@ def with_gradient_data(
     owner = torch.cat(
         [torch.arange(count, device=HOST), torch.arange(count, device=HOST).repeat_interleave(axes)]
     )
-    values = torch.ones_like(real[..., 0]) if problem.mask is None else problem.mask
     longer = replace(
         problem,
         x=problem.x[:, owner],
@@ -71,6 +84,25 @@ def with_gradient_data(
         directions=torch.cat([torch.zeros_like(problem.x), directions.flatten(1, 2)], 1),
     )
     return longer.compacted(torch.cat([values, real.flatten(1)], 1))
+
+
+def _with_valueless_sites(
+    problem: Problem, real: Tensor, slopes: Slopes, sources: Sources
+) -> tuple[Problem, Sources]:
+    """With all the user's rows once more, of which only those count that have a site of their own."""
+    count, nuggets = problem.y.shape[1], problem.relative_nugget
+    x, real = torch.cat([problem.x, slopes.x], 1), torch.cat([real, slopes.valueless], 1)
+    x, rows = x.where(real[..., None], x[:, :1]), torch.arange(x.shape[1], device=HOST).expand(len(x), -1)
+    first = first_at_site(x, real)
+    first = rows if first is None else first
+    if nuggets is not None:
+        own = torch.ones_like(x[:, count:, 0]) if slopes.relative_nugget is None else slopes.relative_nugget
+        nuggets = torch.cat([nuggets, own], 1)
+    y, mask = pad(problem.y, (0, 0, 0, x.shape[1] - count)), real & ((first == rows) | (rows < count))
+    row, share = first[:, count:].where(slopes.valueless, sources.row), sources.share + slopes.valueless
+    return replace(problem, x=x, y=y, mask=mask, relative_nugget=nuggets), replace(
+        sources, row=row, share=share
+    )
 
 
 def _lengths(sites: Tensor, mask: Tensor | None) -> Tensor:

@@ -14,10 +14,11 @@ from ..support import InputError, Notices
 from ..tuning import Plan, with_centers, with_spread_centers
 from .arrays import HOST
 from .checks import check_axes, check_covariates, check_tail, check_weights
-from .data import Data, usable_rows
+from .data import Data, usable_rows, valueless_rows
+from .faults import Faults
 from .flats import flattened
-from .gradient_data import known_gradients, with_gradient_data
-from .layout import Layout, read_query
+from .gradient_data import Slopes, known_gradients, with_gradient_data
+from .layout import Layout, first_fault, read_query
 from .maps import CoordinateMap, read_rotation
 from .options import Options, is_auto
 from .parameters import read_parameters, weighted
@@ -46,11 +47,15 @@ class Job:
     gaps: Gaps | None = None  # those of the sites, once a survey has measured them
     workers: Any = None  # of a cluster, over which its solves are spread
     tuned_as: str = ""  # how its parameters were found, if it was given them by a tuning for many jobs
+    faults: Faults | None = None
+    has_free_scales: bool = False  # whether none were given, so that they may be chosen with the faults
+    mixing: Tensor | None = None  # their strengths, as in `FaultTerm`, if that tuning gave it those too
 
     @property
     def size(self) -> Size:
         (members, count, axes), centers = self.problem.x.shape, self.problem.centers
         most = None if centers is None else centers.shape[1]
+        axes -= self.plan.manifold.fault_axes
         return Size(members, count, axes, self.problem.y.shape[2], self.plan.has_choices, self.device, most)
 
     def input_rows(self, member: int, rows: np.ndarray) -> list[int]:
@@ -94,7 +99,7 @@ class Draft:
     lengths: Tensor  # (members, d), of the axes
     centers: Tensor | None
     center_counts: Tensor | None
-    gradient_data: tuple[Tensor, Tensor] | None  # the gradient data, and which of it is known
+    slopes: Slopes | None
 
     @classmethod
     def of(cls, data: Data, options: Options) -> "Draft":
@@ -107,21 +112,21 @@ class Draft:
             options.in_dimensions(layout.dimensions - len(layout.covariates)),
             keep.numpy().all(),
         )
-        points, values, rotation = data.x, data.y, None
+        points, values, rotation, located = data.x, data.y, None, keep | _valueless(data)
         if not keeps_all:
-            points, values = masked(points.cpu(), keep, 0.0), masked(values.cpu(), keep, 1.0)
+            points, values = masked(points.cpu(), located, 0.0), masked(values.cpu(), keep, 1.0)
         if options.rotation is not None and not is_auto(options.rotation):
             rotation = read_rotation(options.rotation, layout.batch_shape, layout.dimensions)
             rotation = layout.repeated(rotation).expand(len(keep), -1, -1)
         points, values = layout.coordinates(rotation).forward(points), layout.values.forward(values)
         if (gradient_data := data.gradient_data) is not None and layout.transform:
-            slopes = layout.values.slope(values)[..., None]  # where one is 0, the gradient says nothing
-            gradient_data = (gradient_data / slopes.where(slopes > 0, 1.0)).where(slopes > 0, torch.nan)
+            factors = layout.values.slope(values)[..., None]  # where one is 0, the gradient says nothing
+            gradient_data = (gradient_data / factors.where(factors > 0, 1.0)).where(factors > 0, torch.nan)
 
-        initial, relative_nugget = read_parameters(options, layout, keep, points.shape[-1], notices)
+        initial, relative_nugget = read_parameters(options, layout, located, points.shape[-1], notices)
         smooths = bool(initial.smoothing.any())
         if data.weights is not None:
-            initial, relative_nugget = weighted(initial, relative_nugget, data.weights, keep)
+            initial, relative_nugget = weighted(initial, relative_nugget, data.weights, located)
             weights_matter = smooths or is_auto(options.smoothing) or options.centers is not None
             check_weights(data.weights, keep, weights_matter, notices)
         problem, sources = Problem(points, values, points, relative_nugget=relative_nugget), None
@@ -131,10 +136,11 @@ class Draft:
         lengths = axis_lengths(problem.x, problem.mask, problem.origin)
         centers, counts = _read_centers(options.centers, problem, layout, layout.coordinates(rotation))
 
-        (members, rows, axes), with_known = problem.x.shape, None
+        (members, rows, axes), slopes = problem.x.shape, None
         if gradient_data is not None:
-            with_known = gradient_data, known_gradients(gradient_data, keep, layout)
-            rows += int(with_known[1].sum((1, 2)).max())
+            known = known_gradients(gradient_data, located, layout)
+            slopes = Slopes(gradient_data, known, located & ~keep, points, relative_nugget)
+            rows += int(known.sum((1, 2)).max())
         most, is_noisy = None if counts is None else int(counts.max()), is_auto(options.smoothing)
         size = Size(
             members,
@@ -152,7 +158,7 @@ class Draft:
         )
         return cls(
             size, method, options, data, keep, problem, initial, notices, sources, rotation, lengths,
-            centers, counts, with_known,
+            centers, counts, slopes,
         )  # fmt: skip
 
     def job(self, choice: Choice, device: torch.device) -> Job:
@@ -172,10 +178,8 @@ class Draft:
             and (steps := decimal_steps(self.problem, layout.values)).any()
         ):
             problem = replace(problem, rounding=steps.to(problem.y.device).square() / 12)
-        if self.gradient_data is not None and self.gradient_data[1].any():
-            problem = with_gradient_data(
-                problem, *self.gradient_data, sources, layout.coordinates(self.rotation)
-            )
+        if self.slopes is not None and self.slopes.known.any():
+            problem = with_gradient_data(problem, self.slopes, sources, layout.coordinates(self.rotation))
         if self.centers is not None and counts is not None:
             problem = with_centers(problem, self.centers, counts)
         elif counts is not None:
@@ -187,14 +191,19 @@ class Draft:
         check_tail(problem.along(layout.position) if layout.covariates else problem, plan, layout, notices)
         if layout.covariates:
             check_covariates(problem, len(layout.covariates), notices)
-        if options.scales is None and options.rotation is None and options.metric == "euclidean":
+        if (
+            is_unscaled := options.scales is None
+            and options.rotation is None
+            and options.metric == "euclidean"
+        ):
             check_axes(problem, _without_covariates(self.lengths, layout, np.nan), layout, notices)
         if len(problem) > 1 and (layout.separate or not layout.batch_shape):
             plan = replace(plan, one_kernel=False)
         problem, rotation = self._flattened(problem, plan)
         return Job(
             problem, initial, plan, choice.route, layout, notices, device, choice.if_better, sources,
-            rotation, choice.why, options.robust,
+            rotation, choice.why, options.robust, faults=options.faults,
+            has_free_scales=is_unscaled and plan.tune_epsilon,
         )  # fmt: skip
 
     def _flattened(self, problem: Problem, plan: Plan) -> tuple[Problem, Tensor | None]:
@@ -219,6 +228,15 @@ class Draft:
             ), None
         smooths = bool(self.initial.smoothing.any())
         return within_distinct_sites(problem, sources, sites, counts, plan, self.centers is None, smooths)
+
+
+def _valueless(data: Data) -> Tensor:
+    if (rows := valueless_rows(data)).any() and data.layout.transform:
+        raise InputError(
+            f"y has no value beside the slopes in {first_fault(rows, data.layout)}, and with transform= the "
+            "meaning of a slope depends on its value. Transform y and gradients yourself, or leave it out."
+        )
+    return torch.from_numpy(rows)
 
 
 def _without_covariates(by_axis: Tensor, layout: Layout, fill: float) -> Tensor:

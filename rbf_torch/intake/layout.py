@@ -13,6 +13,7 @@ from ..ops import Manifold
 from ..support import InputError, listing, numbered, warn
 from .arrays import column_names, dates_as_days, is_pandas, to_tensor
 from .covariates import Categories, coded, text_of, unseen_labels
+from .faults import Traces
 from .maps import CoordinateMap, Periods
 from .values import ValueMap
 
@@ -39,6 +40,7 @@ class Layout:
     coupled: bool = False
     unmeasured: tuple[tuple[int, int, float], ...] = ()  # member, column and code of a label that others have
     omits: bool = False  # whether a missing value drops its row, in a refit too
+    traces: Traces = ()  # of the faults, for maps
 
     @property
     def member_shape(self) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from ..search import BayesSearch, Search, check_count
 from ..solvers import SCORES
 from ..support import InputError, Metric, NanPolicy, check_choice
 from ..tuning import Plan
+from .faults import read_faults
 from .maps import CoordinateMap, Periods, read_periods
 from .values import read_transform
 
@@ -67,6 +68,7 @@ class Options:
     covariates: Any = None
     coupled: bool = False
     shared: bool = False
+    faults: Any = None  # which become `Faults`
 
     @classmethod
     def named(cls, **options: Any) -> "Options":
@@ -85,6 +87,7 @@ class Options:
             if isinstance(value := getattr(self, name), str) and value != "auto":
                 raise InputError(f"{name} must be numeric or 'auto', not {value!r}.")
         read_transform(self.transform)
+        object.__setattr__(self, "faults", read_faults(self.faults))
         self._check_types()
         self._check_combinations()
         self._check_trends()

@@ -19,6 +19,8 @@ from .stencils import stencil_map
 from .sums import (
     CONSTANT,
     Blend,
+    FaultErrors,
+    FaultTerm,
     FitTerm,
     LayerErrors,
     Layers,
@@ -28,6 +30,7 @@ from .sums import (
     Trend,
     TrendErrors,
     feature_jets,
+    in_fault_space,
     in_layers,
     precisions,
 )

@@ -116,7 +116,7 @@ class Attributes(torch.nn.Module):
 
         Each known derivative adds a centre. Separate columns add an axis of k after the batch.
         """
-        centers = self._parts[0].widened(self._shown("centers"), torch.nan)
+        centers = self._shown("centers", lambda part, own: part.widened(own, torch.nan))
         return self._layout.unflatten(self._frame.coordinates.backward(centers))
 
     @property
@@ -149,9 +149,9 @@ class Attributes(torch.nn.Module):
         """A property of every member's main fit."""
         return joined([read(surface.main_fit) for surface in self._parts])
 
-    def _shown(self, name: str) -> Tensor:
+    def _shown(self, name: str, placed: Callable[[Surface, Tensor], Tensor] = lambda _, own: own) -> Tensor:
         """On the patch route, the coarsest of some levels counts as one patch."""
-        shown = self._gathered(lambda surface: surface.shown(name))
+        shown = joined([placed(part, part.main_fit.shown(name)) for part in self._parts])
         return shown[:, None] if self.report.method == "patches" and self._parts[0].in_levels else shown
 
     def _columns_last(self, values: Tensor) -> Tensor:

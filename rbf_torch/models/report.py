@@ -293,6 +293,6 @@ def _in_units(y: Tensor, errors: Tensor, values: ValueMap) -> Tensor:
 
 def _typical_places(surface: Surface) -> Tensor:
     fit, problem = surface.main_fit, surface.problem
-    if fit.scales.shape[1] <= 3 or fit.manifold.spheres:
+    if fit.scales.shape[1] - fit.manifold.fault_axes <= 3 or fit.manifold.spheres:
         return surface.probes
     return places_like(problem.x, problem.valued, surface.widened(fit.scales, torch.inf))

@@ -56,6 +56,7 @@ from .geometry.searches import (
 )
 from .geometry.sphere import Manifold, Sphere, from_circle, on_circle, on_sphere, sphere_jacobian, to_lonlat
 from .geometry.trees import PointTree
+from .geometry.winding import Sheet
 from .kernels.built_in import KERNELS, SPLINE, resolve_kernel
 from .kernels.jets import jet_of, jet_parts, jet_product, jet_size, jet_through, outer
 from .kernels.kernel import Kernel, Traits

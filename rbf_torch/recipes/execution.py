@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..search import BayesSearch
 from ..support import Notices, bar
 from ..tuning import TrialLog, find_metric
 from .coupled import coupled
+from .faults import with_faults
 from .gaps import with_safe_fit
 from .levels import noise_dominates, with_levels
 from .trend import with_trend
@@ -26,8 +28,8 @@ def fit_job(job: Job) -> Fitted:
     """Its notices are all those of the job."""
     job = _with_tuned_rotation(job.on_device())
     if job.layout.coupled:
-        return coupled(job, _fit_by_position, _fit_and_check)
-    return with_trend(job, _fit_and_check)
+        return coupled(job, partial(with_faults, _fit_by_position), partial(with_faults, _fit_and_check))
+    return with_trend(job, partial(with_faults, _fit_and_check))
 
 
 def _fit_by_position(job: Job) -> Fitted:

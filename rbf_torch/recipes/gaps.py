@@ -75,7 +75,7 @@ def _thinned_fits(smooth: Fitted, gaps: Gaps, members: np.ndarray) -> tuple[dict
     real, order = problem.counts.long().cpu().numpy()[:, None], order.to(problem.x.device)
     counts = np.minimum(counts.cpu().numpy(), (THINNED * real).astype(int)).clip(np.minimum(real, _FEWEST))
     waiting, parts = sorted((count, copy, at) for (at, copy), count in np.ndenumerate(counts)), []
-    axes = problem.x.shape[2]
+    axes = smooth.job.size.dimensions
     while waiting:
         alike = [copy for copy in waiting if copy[0] <= max(100, 1.5 * waiting[0][0])]
         waiting, (sizes, _, at) = waiting[len(alike) :], np.array(alike).T

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..intake import HOST, Job
 from ..ops import Kernel, spread_rows
 from ..solvers import Parameters, Problem
 from ..support import InputError, Notices
 from ..tuning import SAMPLED_MEMBERS, Candidates, choose_for_all, reasons_to_skip, usual_scales
+from .faults import with_usual_strengths
 from .trend import Features, slopes_plainly
 
 _NOISY = (
@@ -23,6 +25,7 @@ class Shared:
     degree: int
     winner: Candidates  # one row, whose scales are those of the position
     sampled: int  # members that it was tuned on
+    mixing: Tensor | None = None  # (1, faults, axes): the strengths of any faults
 
     @classmethod
     def of(cls, jobs: list[Job]) -> "Shared | None":
@@ -38,16 +41,28 @@ class Shared:
         singles = [job for job in singles if not reasons_to_skip(job.problem, job.plan)[0]][:SAMPLED_MEMBERS]
         if not singles:
             return None
+        slopes, axes, mixing = (
+            sum(slopes_plainly(job)[0] for job in singles),
+            singles[0].problem.x.shape[2],
+            None,
+        )
+        if singles[0].faults is not None:
+            singles, mixing = with_usual_strengths(singles)
         plan, members = singles[0].plan, [job.problem for job in singles]
         # A linear tail takes the place of each member's own plane, and costs less.
-        if 2 * sum(slopes_plainly(job)[0] for job in singles) >= len(singles):
+        if 2 * slopes >= len(singles):
             plan = replace(plan, least_degree=1)
         start = Candidates.starting_at(singles[0].initial)
         if plan.tune_scales:
             start.scales = np.median([usual_scales(member, plan) for member in members], 0)
         winner = choose_for_all(members, start, replace(plan, one_kernel=True))
         kernel = plan.kernels[winner.kernel[0]]
-        return cls(kernel, plan.degree_for(kernel), winner, len(singles))
+        if mixing is not None and mixing.any():
+            mixing, winner.scales = (
+                mixing / mixing.new_tensor(winner.scales[0, axes:]),
+                winner.scales[:, :axes],
+            )
+        return cls(kernel, plan.degree_for(kernel), winner, len(singles), mixing)
 
     def given_to(self, job: Job) -> Job:
         """The job with nothing left to tune. What the user gave stays as it is."""
@@ -66,7 +81,28 @@ class Shared:
             tune_scales=False,
         )  # fmt: skip
         origin = f"shared, from {self.sampled} of the members"
-        return replace(job, initial=initial, plan=plan, notices=job.notices + notices, tuned_as=origin)
+        return replace(
+            job,
+            initial=initial,
+            plan=plan,
+            notices=job.notices + notices,
+            tuned_as=origin,
+            mixing=self.mixing,
+        )
+
+
+class Sharing:
+    """It gives jobs the shared parameters, and tunes those on the first jobs that it gets.
+
+    A robust fit comes back with only some of its jobs.
+    """
+
+    def __init__(self) -> None:
+        self.found: Shared | None = None
+
+    def __call__(self, jobs: list[Job]) -> list[Job]:
+        self.found = self.found or Shared.of(jobs)
+        return jobs if self.found is None else [self.found.given_to(job) for job in jobs]
 
 
 def _located(job: Job, member: int) -> Job:
@@ -76,4 +112,5 @@ def _located(job: Job, member: int) -> Job:
         features = Features.of_covariates(data, job.layout, [[]])
         data = features.subtracted(data, features.slopes(np.ones(features.middle.shape)))
     initial = job.initial.take(slice(member, member + 1)).detach().to(HOST)
-    return replace(job, problem=data, initial=initial).along(job.layout.position)
+    rotation = None if job.rotation is None else job.rotation[member : member + 1].cpu()
+    return replace(job, problem=data, initial=initial, rotation=rotation).along(job.layout.position)

@@ -116,6 +116,7 @@ def _beside_sites(surface: Surface, count: int) -> Tensor:
     anchors = sites[0, maximin_order(sites, None, min(count, sites.shape[1]))[0][0]]
     reach = searcher(sites[0])(anchors, min(_SURROUNDING, sites.shape[1]))[0][:, -1:]
     steps = anchors.new_tensor(np.random.default_rng(0).standard_normal(anchors.shape))
+    steps[:, steps.shape[1] - surface.main_fit.manifold.fault_axes :] = 0.0
     moved = anchors + steps * reach / steps.norm(dim=1, keepdim=True)
     probes = problem.origin + scales * moved.to(scales.device)
     return surface.main_fit.manifold.project(probes)

@@ -153,7 +153,7 @@ class Problem(Batch):
 
     def along(self, axes: list[int], levels: Tensor | None = None) -> Self:
         """With only these axes, or with the indicators of their `levels`."""
-        names = self.tensors().keys() & {"x", "origin", "centers"}
+        names = self.tensors().keys() & {"x", "origin", "centers", "directions"}
         return replace(self, **{name: indicated(getattr(self, name)[..., axes], levels) for name in names})
 
     def tail_terms(self, degree: int) -> int:

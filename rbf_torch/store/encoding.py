@@ -4,7 +4,7 @@ A change of meaning needs a new version, and a step in `migration`.
 """
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,8 @@ from ..intake import Layout
 from ..models import (
     Blend,
     Contents,
+    FaultErrors,
+    FaultTerm,
     FitTerm,
     Frame,
     GlobalSurface,
@@ -47,12 +49,13 @@ KINDS: dict[str, Any] = {
     "sum": Sum,
     "blend": Blend,
     # The terms of a sum.
+    "faults": FaultTerm,
     "fit": FitTerm,
     "layers": Layers,
     "level": Level,
     "trend": Trend,
 }
-RULES = {"layers": LayerErrors, "levels": LevelErrors, "trend": TrendErrors}
+RULES = {"faults": FaultErrors, "layers": LayerErrors, "levels": LevelErrors, "trend": TrendErrors}
 _NAMES = {kind: name for name, kind in (*KINDS.items(), *RULES.items())}
 _FIGURES = ("expected", "cross_validation", "residual")  # the first leaves a factor for the second
 
@@ -141,6 +144,9 @@ def _built(tree: Tree, kernels: dict[str, Kernel], manifold: Manifold, axes: int
         return kind(**fields | {"kernel": kernels[fields["kernel"]], "manifold": manifold})
     if "axes" in fields:
         manifold, axes = manifold.among(fields["axes"].tolist()), len(fields["axes"])
+    if "mixing" in fields:
+        manifold = replace(manifold, fault_axes=fields["mixing"].shape[2])
+        axes += manifold.fault_axes
     for key in {"terms", "fits", "helpers"}.intersection(kind.field_names):
         fields[key] = [_built(part, kernels, manifold, axes) for part in fields.get(key, [])]
     for key in fields.keys() & {"fit", "smooth", "safe", "gate"}:

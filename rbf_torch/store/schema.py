@@ -15,6 +15,8 @@ from ..intake import largest_sizes, read_limits, read_periods, read_transform
 from ..models import (
     Blend,
     Contents,
+    FaultErrors,
+    FaultTerm,
     FitTerm,
     LayerErrors,
     Layers,
@@ -44,19 +46,32 @@ _SHAPES = {
     "projection:d,r balls:P,r radii:P box:3,r",
     "neighbors": _NEIGHBORS,
     "iterative": f"{_NEIGHBORS} coefficients:B,n,k tail:B,t,k width:B,1,d held_out:B,h,k",
-    "sum": f"{_VALUES} x?:B,n,d origin?:B,1,d mask?:B,n noise?:B,n metric?:B,d",
+    "sum": f"{_VALUES} x?:B,n,d origin?:B,1,d mask?:B,n noise?:B,n directions?:B,n,d metric?:B,d",
     "blend": _VALUES,
     "fit": "axes?:a row?:B,n share?:B,n",
+    "faults": "vertices:v,e simplices:s,e owners:s projection:B,d,p mixing:B,f,a",
     "layers": "rows:r weights:l,k",
     "level": "cells:n",
     "trend": "columns:c levels:c middle:B,f contrasts:B,f,n coefficients:B,f,k spread:B,k,f,f",
     "frame": "rotation?:B,d,d outliers?:B,n,o row?:B,n share?:B,n measured?:B,n,k sites?:B,n,u noise?:B,n",
 }
-_BATCHED = ("global", "sum", "fit", "trend", "frame")  # the other kinds hold one member
+_BATCHED = ("global", "sum", "faults", "fit", "trend", "frame")  # the other kinds hold one member
 _DTYPES = {
     **dict.fromkeys(("mask", "center_mask", "outliers", "wide_gaps"), (torch.bool,)),
     **dict.fromkeys(
-        ("picked", "index", "order", "bands", "rows", "row", "cells", "axes", "columns"),
+        (
+            "picked",
+            "index",
+            "order",
+            "bands",
+            "rows",
+            "row",
+            "cells",
+            "axes",
+            "columns",
+            "simplices",
+            "owners",
+        ),
         (torch.int32, torch.int64),
     ),
 }
@@ -98,6 +113,9 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
     read_transform(layout.get("transform"))
     _require("omits", type(layout.get("omits", False)) is bool)
     _require("dates", _is_list(layout.get("dates", []), int))
+    _require(
+        "traces", all(np.array(line, dtype=float).shape[1:] == (2,) for line in layout.get("traces", []))
+    )
     _require("labels", _is_list(description["labels"], str))
     covariates, categories = layout.get("covariates", []), layout.get("categories", [])
     _require("covariates", _is_list(covariates, int) and set(covariates) < set(range(dimensions)))
@@ -153,7 +171,7 @@ def _check_surface(surface: Any, members: float, columns: int) -> int:
         if surface.gate is not None:
             _check_surface(surface.gate, 1, 1 if surface.gate.y.shape[2] == 1 else columns)
     if isinstance(surface, Sum):
-        kinds = {LayerErrors: [Layers, FitTerm], TrendErrors: [Trend, FitTerm]}
+        kinds = {LayerErrors: [Layers, FitTerm], TrendErrors: [Trend, FitTerm], FaultErrors: [FaultTerm]}
         wanted = kinds.get(surface.rule, [Level] * max(1, len(surface.terms)))
         _require("terms", [*map(type, surface.terms)] == wanted)
         _require("metric", (surface.metric is not None) == (surface.rule is LevelErrors))
@@ -175,6 +193,13 @@ def _check_term(term: Any, total: Sum) -> None:
         )
         _require("columns", _are_rows(term.columns, axes) and term.coefficients.shape[2] == columns)
         _require("contrasts", term.contrasts.shape == (members, features, count))
+    elif isinstance(term, FaultTerm):
+        (_, faults, _), space = term.mixing.shape, (term.vertices.shape[1], term.projection.shape[2])
+        _require("projection", len(term.projection) == members and space in ((2, 2), (2, 3), (3, 3)))
+        _require(
+            "simplices", _are_rows(term.simplices, len(term.vertices)) and _are_rows(term.owners, faults)
+        )
+        _require("fit", _check_surface(term.fit, members, columns) == count and term.axes is term.row is None)
     elif isinstance(term, Level):
         cells = _check_surface(term.fit, members, columns)
         _require("cells", len(term.cells) == count and _are_rows(term.cells, cells))

@@ -21,6 +21,7 @@ class Plan:
     one_kernel: bool = True  # for all members, rather than one each
     diagnosed: bool = True  # whether the race and the solve keep what the warnings need
     least_degree: int = 0  # of the tail, where no degree is given
+    fixed_axes: int = 0  # the first so many keep their scales, though the others' are tuned
 
     def degree_for(self, kernel: Kernel) -> int:
         return max(kernel.min_degree, self.least_degree) if self.degree is None else self.degree

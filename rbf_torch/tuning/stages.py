@@ -110,7 +110,9 @@ class Stages:
         both = start.for_kernels(1 + plan.tune_smoothing)
         both.epsilon = 3 / self.objective.extent(both)[1]
         if plan.tune_smoothing:
-            shorter = (distinct / distinct.min(1, keepdims=True)).clip(1, _SHORTEST_START)
+            position = distinct.shape[1] - plan.manifold.fault_axes
+            shorter = (distinct / distinct[:, :position].min(1, keepdims=True)).clip(1, _SHORTEST_START)
+            shorter[:, position:] = shorter[:, : plan.fixed_axes] = 1.0
             both.epsilon[len(start) :] *= (3 / shorter.max(1)).clip(1)
             both.scales[len(start) :] /= plan.manifold.tie(shorter, np.max)
             both.smoothing = np.where(both.kernel, 1e-3, 0.1)
@@ -139,7 +141,7 @@ class Stages:
         if plan.tune_smoothing:
             box[:, 1] = np.log(smoothing_bounds(objective, candidates) * BEYOND_THE_SEARCH)
         if plan.tune_scales:
-            box[:, 2:] = usual[..., None] + LOG_SCALE_RANGE
+            box[:, 2 + plan.fixed_axes :] = usual[:, plan.fixed_axes :, None] + LOG_SCALE_RANGE
         prior = self._prior(candidates, usual)
         best, best_value = candidates[:], np.full(len(candidates), np.inf)
 

@@ -58,13 +58,14 @@ def tune(
 def starting_candidates(problem: Problem, initial: Parameters, plan: Plan) -> Candidates:
     start = Candidates.starting_at(initial)
     if plan.tune_scales:
-        start.scales = usual_scales(problem, plan)
+        start.scales[:, plan.fixed_axes :] = usual_scales(problem, plan)[:, plan.fixed_axes :]
     return start
 
 
 def usual_scales(problem: Problem, plan: Plan) -> np.ndarray:
-    """Each axis's own length (members, d)."""
+    """Each axis's own length (members, d). A fault's axis has been scaled already."""
     lengths = axis_lengths(problem.x, problem.mask).numpy()
+    lengths[:, lengths.shape[1] - plan.manifold.fault_axes :] = 1.0
     return np.nan_to_num(plan.manifold.tie(lengths, np.fmax.reduce), nan=1.0)
 
 
@@ -77,7 +78,7 @@ def choose(
     local: int = 0,
 ) -> Candidates:
     """Tune every member of `start`, on the `given` objective if there is one."""
-    if plan.tune_scales and not plan.tune_epsilon:
+    if plan.tune_scales and not (plan.tune_epsilon or plan.fixed_axes):
         # Only ε over the scales matters, so the scales can absorb whatever ε the search prefers.
         neutral = replace(start, epsilon=np.ones(len(start)))
         candidates = choose(problem, neutral, replace(plan, tune_epsilon=True), log, given, local)

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 import pytest
 import torch
-from draws import PLAIN, REFUSED, Draw, allowed_pairs, covering, pairs_of
+from draws import PLAIN, REFUSED, Draw, allowed_pairs, covering, pairs_of, with_faults
 from kinds import KINDS, OWN_KERNEL, reached, small_sizes
 from numpy.testing import assert_allclose
 from reference import central_differences, rounding
@@ -21,6 +21,7 @@ from reference import central_differences, rounding
 import rbf_torch as rt
 
 DRAWS = [draw for seed in range(int(os.environ.get("LAW_ROUNDS", 1))) for draw in covering(seed)]
+DRAWS += with_faults(DRAWS, every="LAW_ROUNDS" in os.environ)
 # Rare meetings, which one round does not draw. Values on a limit make a repeated row an exact copy.
 COPY = PLAIN | {"covariates": True, "limits": True, "rows": "repeated"}
 GLOBE = PLAIN | {"method": "patches", "metric": "lonlat", "sites": "lines", "kernel": "matern_c2"}
@@ -78,6 +79,7 @@ def with_other_x(draw, rng):
         x=lambda x: (x + shift) * units,
         epsilon=lambda epsilon: epsilon / unit,
         gradients=lambda slopes: slopes / units,
+        faults=lambda lines: [(line + shift[:2]) * np.resize(units, 2) for line in lines],
         periods=lambda periods: [periods[0] * np.ravel(units)[0], *periods[1:]],
     )
     return replace(other, queries=(draw.queries + shift) * units)
@@ -259,7 +261,7 @@ def test_law_on_each_kind(row, law, tmp_path):
 
 
 def test_every_two_choices_meet():
-    met = set().union(*(pairs_of(draw.chosen) for draw in DRAWS))
+    met = set().union(*(pairs_of(draw.chosen) for draw in DRAWS if "faults" not in draw.chosen))
     assert set(allowed_pairs()) == {pair for pair in met if ("sites", "many") not in pair}
 
 

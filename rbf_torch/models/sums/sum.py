@@ -167,7 +167,7 @@ class FitTerm(Term):
         probes, x = self.fit.probes, data.x.detach()
         if self.axes is None:
             return probes
-        scales = self.fit.main_fit.scales.detach()[:, None]
+        scales = self.fit.widened(self.fit.main_fit.scales.detach(), torch.inf)[:, None]
         rows = nearest_sites(probes / scales, self._seen(x) / scales)
         nearest = x.take_along_dim(rows[..., None], 1)
         if self.levels is not None:  # no place lies between two labels
@@ -241,6 +241,7 @@ class Sum(Combination):
     origin: Tensor | None
     mask: Tensor | None
     noise: Tensor | None
+    directions: Tensor | None
     # (1, d), if the terms are levels: the scales at which their cells are cubes.
     metric: Tensor | None
 

@@ -5,6 +5,7 @@ from typing import Any
 import numba
 
 from .expansion import Direct, expand, expand_loop
+from .hermite import hermite_matrix, hermite_matrix_loop
 from .hessians import hessian_loop, hessians
 from .local_means import local_mean, local_mean_loop
 from .matrix import assemble, assemble_loop, nearest, nearest_loop
@@ -22,6 +23,7 @@ _OPERATIONS: dict[str, tuple[Any, Any]] = {
     "blend": (blend, blend_loop),
     "crowded": (crowded, nearest_points_loop),
     "expand": (expand, expand_loop),
+    "hermite_matrix": (hermite_matrix, hermite_matrix_loop),
     "hessians": (hessians, hessian_loop),
     "local_mean": (local_mean, local_mean_loop),
     "multiply": (multiply, multiply_loop),

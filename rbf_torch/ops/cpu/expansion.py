@@ -11,6 +11,7 @@ from torch import Tensor
 from ..kernels.polynomials import terms_of
 from ..shared.interfaces import ExpansionLike
 from .compiling import Loop, address, part
+from .hermite import lay_out_direction, slope_entries, sums_with_slopes
 from .matrix import fill, lay_out, squared_from
 from .radial import CODES, value_at
 from .vectors import WIDE, Doubles, Rows, Wides, as_doubles, total
@@ -25,9 +26,9 @@ def finish_layout(
     axes: int,
     outputs: int,
     blocks: Wides,
+    stride: int,
 ) -> None:
     """Stretch the centres that `blocks` holds, and put their coefficients after them."""
-    stride = axes + outputs
     for block in range((count + WIDE - 1) // WIDE):
         for axis in range(axes):
             blocks[block * stride + axis] = (blocks[block * stride + axis] - origin[axis]) * stretch[axis]
@@ -40,12 +41,12 @@ def finish_layout(
 
 @part
 def answer_at(
-    code: int, count: int, axes: int, outputs: int, terms: int, powers: Rows, blocks: Wides,
+    code: int, count: int, axes: int, outputs: int, terms: int, powers: Rows, blocks: Wides, stride: int,
     origin: Doubles, stretch: Doubles, width: Doubles, tail: Doubles, point: Doubles,
     values: Doubles, with_values: bool, derivatives: Doubles, with_gradients: bool, work: Wides,
 ) -> None:  # fmt: skip
     """One member's values (outputs,) and gradient (outputs, axes) at one point."""
-    stride, place, sums = axes + outputs, as_doubles(work + 1), work + 1 + axes
+    place, sums, has_slopes = as_doubles(work + 1), work + 1 + axes, stride > axes + outputs
     unit = place + axes
     for axis in range(axes):
         place[axis] = (point[axis] - origin[axis]) * stretch[axis]
@@ -54,7 +55,9 @@ def answer_at(
     if with_values:
         for output in range(outputs):
             sums[output] = 0.0
-        for block in range((count + WIDE - 1) // WIDE):
+        if has_slopes:
+            sums_with_slopes(code, count, axes, outputs, blocks, place, not with_values, sums)
+        for block in range(0 if has_slopes else (count + WIDE - 1) // WIDE):
             centers = blocks + block * stride
             value = value_at(code, squared_from(place, centers, axes))
             for output in range(outputs):
@@ -65,7 +68,9 @@ def answer_at(
     if with_gradients:
         for entry in range(outputs * axes):
             sums[entry] = 0.0
-        for block in range((count + WIDE - 1) // WIDE):
+        if has_slopes:
+            sums_with_slopes(code, count, axes, outputs, blocks, place, with_gradients, sums)
+        for block in range(0 if has_slopes else (count + WIDE - 1) // WIDE):
             centers = blocks + block * stride
             work[0] = squared_from(place, centers, axes)
             fill(code, with_gradients, work, with_gradients + 0)
@@ -115,28 +120,27 @@ def answer_work(axes: int, outputs: int) -> int:
 def expand_loop(
     code: int, count: int, axes: int, outputs: int, terms: int, powers: Rows,
     centers: Doubles, origin: Doubles, stretch: Doubles, width: Doubles, coefficients: Doubles, tail: Doubles,
+    stride: int, directions: Doubles,
     gradients: bool, queries: int, shared: bool, points: Doubles, result: Doubles,
     work: Wides, start: int, stop: int,
 ) -> None:  # fmt: skip
-    member, spare = -1, work + (count + WIDE - 1) // WIDE * (axes + outputs)
+    member, spare = -1, work + (count + WIDE - 1) // WIDE * stride
     for item in range(start, stop):
         if item >= (member + 1) * queries:
             member = item // queries
-            lay_out(centers + member * count * axes, count, axes, work, axes + outputs)
-            member_coefficients = coefficients + member * count * outputs
+            lay_out(centers + member * count * axes, count, axes, work, stride)
+            own_stretch = stretch + member * axes
+            own_coefficients = coefficients + member * count * outputs
             finish_layout(
-                origin + member * axes,
-                stretch + member * axes,
-                member_coefficients,
-                count,
-                axes,
-                outputs,
-                work,
+                origin + member * axes, own_stretch, own_coefficients, count, axes, outputs, work, stride
             )
+            for row in range((count + WIDE - 1) // WIDE * WIDE if stride > axes + outputs else 0):
+                direction = directions + (member * count + min(row, count - 1)) * axes
+                lay_out_direction(direction, own_stretch, row, axes, work + axes + outputs, stride)
         at, point = member * axes, points + (item - member * queries if shared else item) * axes
         answer_at(
-            code, count, axes, outputs, terms, powers, work, origin + at, stretch + at, width + at,
-            tail + member * terms * outputs, point,
+            code, count, axes, outputs, terms, powers, work, stride,
+            origin + at, stretch + at, width + at, tail + member * terms * outputs, point,
             result + item * outputs, not gradients, result + item * outputs * axes, gradients, spare,
         )  # fmt: skip
 
@@ -151,7 +155,8 @@ def _arguments(expansion: ExpansionLike) -> tuple[Any, ...]:
         expansion.coefficients.expand(members, count, outputs),
         expansion.tail.expand(members, terms, outputs),
     )
-    return CODES[expansion.kernel.name], count, axes, outputs, terms, powers, *map(Tensor.contiguous, tensors)
+    sizes = CODES[expansion.kernel.name], count, axes, outputs, terms
+    return *sizes, powers, *map(Tensor.contiguous, tensors), *slope_entries(expansion, axes, outputs)
 
 
 def expand(
@@ -196,4 +201,4 @@ class Direct:
 
 
 def _work(count: int, axes: int, outputs: int) -> int:
-    return (count + WIDE) * (axes + outputs) + answer_work(axes, outputs)
+    return (count + WIDE) * (2 * axes + outputs + 1) + answer_work(axes, outputs)

@@ -10,6 +10,7 @@ from ..shared.curves import curve_order
 from ..shared.interfaces import PartitionLike
 from .compiling import Loop
 from .expansion import answer_at, answer_work, finish_layout, power_table
+from .hermite import lay_out_direction, slope_entries
 from .matrix import fill
 from .radial import CODES
 from .trees import MEMO, forget, memo_work, nearby_leaves
@@ -25,14 +26,14 @@ def blend_loop(
     code: int, count: int, axes: int, outputs: int, terms: int, powers: Rows, rank: int, leaves: int,
     boxes: Doubles, leaf_balls: Rows, balls: Doubles, radii: Doubles, projection: Doubles, box: Doubles,
     origin: Doubles, x: Doubles, index: Rows, stretch: Doubles,
-    width: Doubles, coefficients: Doubles, tail: Doubles,
+    width: Doubles, coefficients: Doubles, tail: Doubles, stride: int, directions: Doubles,
     gradients: bool, order: Rows, points: Doubles, result: Doubles, fixed_work: int,
     work: Wides, start: int, stop: int,
 ) -> None:  # fmt: skip
     fetched = as_doubles(work) + fixed_work
     memo = fetched + _AHEAD * axes
     forget(memo)
-    room = (count + WIDE - 1) // WIDE * (axes + outputs)
+    room = (count + WIDE - 1) // WIDE * stride
     weight = work + _KEPT * room
     owners = as_doubles(weight + 2)
     place = owners + _KEPT
@@ -72,23 +73,27 @@ def blend_loop(
                 owners[patch % _KEPT] = patch
                 for row in range((count + WIDE - 1) // WIDE * WIDE):
                     site, entry = (
-                        x + patch_rows[min(row, count - 1)] * axes,
-                        row // WIDE * (axes + outputs) * WIDE + row % WIDE,
+                        patch_rows[min(row, count - 1)] * axes,
+                        row // WIDE * stride * WIDE + row % WIDE,
                     )
                     for axis in range(axes):
-                        as_doubles(blocks)[entry + axis * WIDE] = site[axis]
+                        as_doubles(blocks)[entry + axis * WIDE] = x[site + axis]
+                    if stride > axes + outputs:
+                        lay_out_direction(
+                            directions + site,
+                            stretch + patch * axes,
+                            row,
+                            axes,
+                            blocks + axes + outputs,
+                            stride,
+                        )
+                own_coefficients = coefficients + patch * count * outputs
                 finish_layout(
-                    last,
-                    stretch + patch * axes,
-                    coefficients + patch * count * outputs,
-                    count,
-                    axes,
-                    outputs,
-                    blocks,
+                    last, stretch + patch * axes, own_coefficients, count, axes, outputs, blocks, stride
                 )
             answer_at(
                 code, count, axes, outputs, terms, powers,
-                blocks, last, stretch + patch * axes, width + patch * axes,
+                blocks, stride, last, stretch + patch * axes, width + patch * axes,
                 tail + patch * terms * outputs, point, values, count > 0, derivatives, gradients, spare,
             )  # fmt: skip
             weight[0] = weight[1] = squared / (radii[patch] * radii[patch])
@@ -132,11 +137,12 @@ def blend(
     result = points.new_empty(len(points), *((outputs, axes) if gradients else (outputs,)))
     # Along the curve, one point after another meets the same patches. Results do not depend on the order.
     order = curve_order(points[None])[0] if len(points) > _KEPT else torch.arange(len(points), device="cpu")
-    work = _KEPT * (1 + (count + WIDE) * (axes + outputs)) + 8 * WIDE + 3 * answer_work(axes, outputs)
+    stride, directions = slope_entries(patches, axes, outputs)
+    work = _KEPT * (1 + (count + WIDE) * stride) + 8 * WIDE + 3 * answer_work(axes, outputs)
     blend_loop(
         CODES[patches.kernel.name], count, axes, outputs,
         terms, powers, rank, len(leaf_balls), boxes, leaf_balls,
-        *patches.packed(),
+        *patches.packed(), stride, directions,
         gradients, order.int(), points.contiguous(), result, work,
         items=len(points), cost=2**rank * (50 + 2 * count), advance=advance,
         work=work + _AHEAD * axes + memo_work(patches.lookup.tree),

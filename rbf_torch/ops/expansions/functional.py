@@ -5,7 +5,9 @@ from functools import reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..backend import fused
 from ..geometry.distances import by_axis, squared_distances
 from ..kernels.jets import jet_of, jet_parts, outer
 from ..kernels.kernel import Kernel
@@ -101,7 +103,14 @@ class Functional(Batch):
             return assemble(kernel, self.points, centers)
         if torch.compiler.is_compiling():
             return self._band(kernel, centers, directions)
-        members, count, _ = self.points.shape
+        members, count, axes = self.points.shape
+        if (
+            directions is not None
+            and self.order < 2
+            and (loop := fused("hermite_matrix", kernel, self.table, centers, directions))
+        ):
+            terms = jet_of(*self.parts)
+            return loop(kernel, self.points, pad(terms, (0, 1 + axes - terms.shape[2])), centers, directions)
         bands = list(spans(count, 4 * tile_elements(centers.device) // (members * centers.shape[1])))
         parts = [
             self.like(table)._band(kernel, centers, directions)

@@ -1,19 +1,21 @@
 """Hermite-Birkhoff interpolation (Wu, 1992): kernel sums whose data includes directional derivatives.
 
 A row with a direction b stands for the derivative along b at its point, and one with b = 0 for the value.
-These operations are plain PyTorch, so autograd can follow them.
+The CPU's fused loops take them. Elsewhere they are plain PyTorch, which autograd can follow.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..backend import fused
 from ..geometry.distances import by_axis, squared_distances
 from ..kernels.built_in import BuiltIn
 from ..kernels.kernel import Kernel
 from ..runtime.linalg import product
-from .expansion import Expansion
+from .expansion import FUSED_OUTPUTS, Expansion
 from .functional import Functional, is_value
 from .partition import PartitionOfUnity, take_rows
 
@@ -52,6 +54,13 @@ def hermite_derivatives(kernel: Any, points: Tensor, directions: Tensor, weights
     return 2 * by_point.sum(1)
 
 
+def _are_fused(loop: str, sums: Expansion | PartitionOfUnity, points: Tensor) -> bool:
+    """Whether the parent class will run that loop, which alone of its paths knows of directions."""
+    tensors = [value for value in vars(sums).values() if isinstance(value, Tensor)]
+    few = sums.coefficients.shape[2] <= FUSED_OUTPUTS and not torch.compiler.is_compiling()
+    return few and bool(fused(loop, sums.kernel, points, *tensors))
+
+
 @dataclass(frozen=True)
 class HermiteExpansion(Expansion):
     directions: Tensor  # (members, m, d)
@@ -60,6 +69,8 @@ class HermiteExpansion(Expansion):
         return None
 
     def _at(self, points: Tensor, gradients: bool) -> Tensor:
+        if _are_fused("expand", self, points):
+            return super()._at(points, gradients)
         return self._by_rows(points, 1) if gradients else self._answer(Functional(points), self.directions)
 
     def hessians(self, points: Tensor) -> Tensor:
@@ -74,7 +85,7 @@ class HermitePartition(PartitionOfUnity):
     directions: Tensor  # (n, d)
 
     def _at(self, points: Tensor, gradients: bool) -> Tensor:
-        return self.by_blocks(points, gradients)
+        return (super()._at if _are_fused("blend", self, points) else self.by_blocks)(points, gradients)
 
     def expansion(self, patches: Tensor) -> Expansion:
         directions = take_rows(self.directions, self.index.index_select(0, patches))

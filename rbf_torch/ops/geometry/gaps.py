@@ -49,7 +49,7 @@ class Gaps:
         Its `order` lists their rows by place, and `rows_near` gives those that are nearest to points.
         """
         (x, mask), count = host_if_few(x, mask), x.shape[1]
-        first, scales = x[:, :1], scales.detach()[:, None].to(x.device)
+        first, scales = x[:, :1], _of_position(scales, manifold).to(x.device)
         probes, sample, evenly = _sampled(x, mask, scales, manifold, order)
         queries = torch.cat([probes.to(x.device), evenly(_PROBES), evenly(_TESTED)], 1)
         if rows_near is not None and count > FEW_POINTS:
@@ -75,7 +75,7 @@ def probe_points(
 ) -> Tensor:
     """The `probes` of `Gaps` alone, which need no look at the distances."""
     x, mask = host_if_few(x, mask)
-    return _sampled(x, mask, scales.detach()[:, None].to(x.device), manifold, order)[0]
+    return _sampled(x, mask, _of_position(scales, manifold).to(x.device), manifold, order)[0]
 
 
 def places_like(x: Tensor, mask: Tensor | None, scales: Tensor) -> Tensor:
@@ -90,6 +90,14 @@ def places_like(x: Tensor, mask: Tensor | None, scales: Tensor) -> Tensor:
     ranks = (weights @ np.nan_to_num(sites - np.nanmean(sites, 1, keepdims=True))).argsort(1).argsort(1)
     places = (2 * ranks + 1) * np.isfinite(sites).sum(1, keepdims=True) // (2 * _PROBES)
     return x.new_tensor(np.take_along_axis(np.sort(sites, 1), places, 1))
+
+
+def _of_position(scales: Tensor, manifold: Manifold) -> Tensor:
+    """The scales (members, 1, d). The step across a fault is no gap, so its axes count for nothing."""
+    scales = scales.detach()[:, None]
+    if count := manifold.fault_axes:
+        return torch.cat([scales[..., :-count], torch.full_like(scales[..., -count:], torch.inf)], -1)
+    return scales
 
 
 def _sampled(
@@ -146,6 +154,9 @@ def _probes_inside(x: Tensor, mask: Tensor | None, scales: Tensor, manifold: Man
     rows, _ = maximin_order(torch.from_numpy(sites[members, kept]), torch.from_numpy(usual), _CORNERS)
     corners = x.numpy()[members, kept[members, rows.numpy()]]
     probes = corners[:, :1] + np.einsum("qc,mcd->mqd", _shares(), corners - corners[:, :1])
+    if count := manifold.fault_axes:  # no place lies between the two sides of a fault
+        places, own = (by_axis(each / scales) for each in (torch.from_numpy(probes), x))
+        probes[..., -count:] = x.numpy()[members, squared_distances(places, own).argmin(2).numpy(), -count:]
     return manifold.project(torch.from_numpy(probes))
 
 

@@ -92,7 +92,7 @@ def make_tree(points: np.ndarray, device: torch.device | None = None) -> Any:
 
 
 def nearest_rows(tree: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and rows (q, count) from `make_tree`'s result. A query cannot be interrupted, so each is short."""
+    """Distances and rows (q, count). A k-d tree's query cannot be interrupted, so each is short."""
     if isinstance(tree, Tensor):
         return _by_brute_force(tree, tree.new_tensor(points), count)
     ranks = list(range(1, count + 1))

@@ -27,13 +27,14 @@ class Manifold:
     """The set on which sites and queries lie, in the coordinates that are fitted. By default it is flat."""
 
     spheres: tuple[Sphere, ...] = ()
+    fault_axes: int = 0  # the last so many, which jump across faults and otherwise follow from the position
 
     @property
     def has_globe(self) -> bool:
         return any(sphere.stop - sphere.start == 3 for sphere in self.spheres)
 
     def dimensions(self, axes: int) -> int:
-        return axes - len(self.spheres)
+        return axes - len(self.spheres) - self.fault_axes
 
     def among(self, axes: list[int]) -> "Manifold":
         """In coordinates that keep only these axes, which include those of the spheres."""

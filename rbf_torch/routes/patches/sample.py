@@ -35,6 +35,8 @@ class PatchSample(Sample):
         centres, ranges = sites.points[torch.as_tensor(drawn, device=rows.device)], value_range(problem)
         index, even = sites.patches(centres, size)[0], -(-count // 2)
         patches = problem.around(take_rows(rows, index))
+        if fault_axes := sites.space.manifold.fault_axes:
+            patches = patches.along(list(range(patches.x.shape[2] - fault_axes)))
         rest = (Basis.on(patches, 2).split(patches.y)[1] / ranges.clamp(min=1e-300)).square().sum(2)
         rough = even + (-rest[even:].sum(1)).argsort(stable=True)[: count - even]
         # A peak or a crease moves the score only from a patch's middle, so the patch is centred on it.

@@ -5,6 +5,7 @@ from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...ops import (
     MOST_MATRICES,
@@ -37,14 +38,15 @@ class Space:
 
     @classmethod
     def of(cls, x: Tensor, origin: Tensor, scales: Tensor, manifold: Manifold) -> "Space":
-        axes = torch.eye(len(scales), dtype=x.dtype, device=x.device)
-        return cls(
-            origin, (axes if manifold.spheres else _spanned_directions(x, scales)) / scales[:, None], manifold
-        )
+        """Patches are laid out by position alone, so they reach across faults."""
+        count = len(scales) - manifold.fault_axes
+        axes = torch.eye(count, dtype=x.dtype, device=x.device)
+        basis = axes if manifold.spheres else _spanned_directions(x[:, :count], scales[:count])
+        return cls(origin, pad(basis, (0, 0, 0, manifold.fault_axes)) / scales[:, None], manifold)
 
     @property
     def dimensions(self) -> int:
-        return self.manifold.dimensions(self.projection.shape[1])
+        return self.projection.shape[1] - len(self.manifold.spheres)
 
     @property
     def spheres(self) -> list[tuple[slice, Tensor, Tensor]]:

@@ -22,6 +22,7 @@ _CARD_BYTES = 2**13  # for each point of a tile on a GPU, whose launches cost th
 _CELLS = 16  # a cell and its margin hold at most this fraction of a tile, so margins stay narrow
 _SAMPLED = 32  # of those points stand for them when they are counted
 _OVERVIEW = 4096  # points from all over the data, with which a patch in a gap sees the far side
+_VALUED_SHARE = 8  # at least one in so many rows of a patch with gradient data is a value
 
 
 def tile_points(device: torch.device) -> int:
@@ -43,7 +44,23 @@ class Tile:
         sites = Sites(self.space, PointTree.over(self.space.place(self.problem.x[0])))
         balls, needed = self.cells.bisected(sites, partial(fits_a_patch, sites, self.size)).spheres()
         index, breadth, radii = sites.patches(balls, self.size, MOST_OVERLAP * needed)
+        if (valued := self.problem.valued) is not None:
+            index = _with_values(index, balls, sites.points, valued[0])
         return {"balls": balls, "radii": radii, "index": index, "breadth": breadth}
+
+
+def _with_values(index: Tensor, centres: Tensor, points: Tensor, valued: Tensor) -> Tensor:
+    """Slopes alone leave a patch's height open. One with few values gets the nearest, in place of its rim."""
+    (rows,), wanted = valued.nonzero().T, index.shape[1] // _VALUED_SHARE
+    (poor,) = (valued[index].sum(1) < min(wanted, len(rows))).nonzero().T
+    if len(poor):
+        near = rows[PointTree.over(points[rows]).nearest(centres[poor], min(wanted, len(rows)))[1]].to(index)
+        # The patch's own values go first, so that they are among the rows that are replaced.
+        own = index[poor]
+        others = (own[:, :, None] != near[:, None]).all(2)
+        own = own.gather(1, others.byte().argsort(dim=1, stable=True))
+        index[poor] = torch.cat([near.flip(1), own[:, near.shape[1] :]], 1)
+    return index
 
 
 def tiles_of(member: Member, box: Cells, pieces: int) -> Iterator[Tile]:
