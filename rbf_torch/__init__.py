@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .operators import Operator, stencils
     from .ops import Kernel
     from .search import BayesSearch, GridSearch, LocalSearch
+    from .solids import fit_surface
     from .tables import cross_validate, summary
 
 
@@ -28,6 +29,7 @@ __all__ = [
     "cross_validate",
     "fit",
     "fit_many",
+    "fit_surface",
     "load",
     "stencils",
     "summary",
@@ -45,6 +47,7 @@ _HOMES = {
     "cross_validate": "tables",
     "fit": "fitting",
     "fit_many": "fitting",
+    "fit_surface": "solids",
     "load": "model",
     "stencils": "operators",
     "summary": "tables",

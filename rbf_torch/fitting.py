@@ -270,13 +270,17 @@ def fit(
     >>> rt.fit(x, rt.datasets.franke(x), kernel="matern_c2").epsilon.shape
     torch.Size([8])
     """
-    started = perf_counter()
     options = Options(
         kernel, epsilon, smoothing, scales, degree, centers, metric, method, score, search,
         nan_policy, device, seed, progress, client,
         rotation, weights, limits, transform, separate, gradients, robust, periods, covariates, coupled,
         shared, faults,
     )  # fmt: skip
+    return fit_with(x, y, options)
+
+
+def fit_with(x: ArrayLike, y: ArrayLike, options: Options) -> Model:
+    started = perf_counter()
     if not torch.is_inference_mode_enabled() and (contents := fit_directly(x, y, options, started)):
         return model_of(contents)
     with _working(options):

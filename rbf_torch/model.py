@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .answers import Answering
 from .intake import choose_device
+from .meshing import level_mesh
 from .models import Contents, Frame, Report, Surface, contents_of, member_of
 from .ops import on_one_thread, uncompiled, within_memory
 from .store import read_model, write_model
@@ -166,6 +167,44 @@ class Model(Answering):
             raise InputError(f"There is no member {i!r} in a model whose batch has the shape {shape}.")
         with fitting_context():
             return model_of(member_of(contents_of(self), int(np.ravel_multi_index(index, shape, "wrap"))))
+
+    @uncompiled
+    def isosurface(
+        self, level: float = 0.0, spacing: ArrayLike | None = None, bounds: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Triangulate the surface on which a 3-D model has one value, by marching cubes.
+
+        Only cells near the surface are evaluated. It needs the extra ``mesh``. The mesh of a model from
+        `fit_surface` is closed, and has no piece away from the points.
+
+        Parameters
+        ----------
+        level : float, default 0
+            The value.
+        spacing : float or array_like of shape (3,), optional
+            The longest side of a cell. The default is a 96th of the box, or a scan's own spacing.
+        bounds : array_like, shape (3, 2), optional
+            The lowest and the highest value along each axis. The default is the box of the sites, with a
+            margin around a scan.
+
+        Returns
+        -------
+        vertices : ndarray, shape (v, 3)
+        triangles : ndarray of int, shape (t, 3)
+            Rows of the vertices, wound so that the normals point towards higher values.
+
+        Raises
+        ------
+        InputError
+            Unless the model has three numeric axes, one column of y and no batch.
+        """
+        contents = contents_of(self)
+        if self.batch_shape or contents.output_count > 1:
+            raise InputError(
+                "An isosurface is that of one field, and this model has several. Take model.member(i) of a "
+                "batch, or fit one column of y."
+            )
+        return level_mesh(contents, lambda x: self(x).reshape(-1), 0, level, spacing, bounds)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to a file that `load` reads.

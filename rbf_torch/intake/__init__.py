@@ -13,7 +13,7 @@ from .flats import onto_flat
 from .job import Draft, Job
 from .layout import Layout, flattened_query, read_query, times_as_fitted
 from .maps import CoordinateMap, read_periods
-from .options import Options, is_auto
+from .options import Options, SolidOptions, is_auto
 from .parameters import check_positive
 from .repeats import pooled_by_site
 from .rounding import decimal_steps

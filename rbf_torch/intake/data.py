@@ -100,7 +100,10 @@ def read_data(x: Any, y: Any, options: Options, device: torch.device) -> Data:
     )
     layout = Layout(tuple(batch), dimensions, y_shape != rows, options.metric, *names, *maps)
     layout = replace(
-        layout, omits=options.nan_policy == "omit", traces=options.faults.traces if options.faults else ()
+        layout,
+        omits=options.nan_policy == "omit",
+        traces=options.faults.traces if options.faults else (),
+        is_solid=options.is_solid,
     )
     layout.values.check_columns(y_shape[-1] if y_shape != rows else 1)
     _check_roles(layout)

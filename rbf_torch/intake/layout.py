@@ -41,6 +41,7 @@ class Layout:
     unmeasured: tuple[tuple[int, int, float], ...] = ()  # member, column and code of a label that others have
     omits: bool = False  # whether a missing value drops its row, in a refit too
     traces: Traces = ()  # of the faults, for maps
+    is_solid: bool = False  # whether the sites lie on a closed surface, from which y is the distance
 
     @property
     def member_shape(self) -> tuple[int, ...]:

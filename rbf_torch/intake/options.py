@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from numbers import Integral
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 
@@ -69,6 +69,8 @@ class Options:
     coupled: bool = False
     shared: bool = False
     faults: Any = None  # which become `Faults`
+
+    is_solid: ClassVar[bool] = False
 
     @classmethod
     def named(cls, **options: Any) -> "Options":
@@ -243,3 +245,9 @@ class Options:
         if smooths or is_auto(self.smoothing):
             kernels = [kernel for kernel in kernels if not kernel.scale_free]
         return tuple(kernel for kernel in kernels if self.degree is None or self.degree >= kernel.min_degree)
+
+
+class SolidOptions(Options):
+    """Those of `fit_surface`."""
+
+    is_solid = True

@@ -111,7 +111,7 @@ def check_description(description: dict[str, Any], tensors: dict[str, Tensor]) -
     _require("has_output_axis", type(layout["has_output_axis"]) is bool)
     _require("metric", layout["metric"] == "euclidean" or (layout["metric"] == "lonlat" and dimensions > 1))
     read_transform(layout.get("transform"))
-    _require("omits", type(layout.get("omits", False)) is bool)
+    _require("omits", type(layout.get("omits", False)) is type(layout.get("is_solid", False)) is bool)
     _require("dates", _is_list(layout.get("dates", []), int))
     _require(
         "traces", all(np.array(line, dtype=float).shape[1:] == (2,) for line in layout.get("traces", []))

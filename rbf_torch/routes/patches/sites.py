@@ -132,7 +132,26 @@ class Sites:
             chosen.append(merit.argmax(1).masked_fill(rank < required, rank))
             gaps = squared_distances(places[:, rows, chosen[-1], None], places)[:, 0]
             torch.minimum(merit, gaps.mul_(discount), out=merit)
-        return candidates.gather(1, torch.stack(chosen, 1))
+        return self._whole_sites(candidates.gather(1, torch.stack(chosen, 1)))
+
+    def _whole_sites(self, chosen: Tensor) -> Tensor:
+        """With gradient data a site has several rows. They all come with the first that was chosen."""
+        site_of, starts, lengths = self._runs
+        if len(starts) == len(self.points):
+            return chosen
+        ascending, order = (sites := site_of[chosen]).sort(stable=True)
+        is_first = ascending.diff(prepend=ascending[:, :1] - 1) > 0
+        ends = (lengths[sites] * torch.zeros_like(is_first).scatter(1, order, is_first)).cumsum(1)
+        slots = torch.arange(chosen.shape[1], device=chosen.device).repeat(len(chosen), 1)
+        which = torch.searchsorted(ends, slots, right=True)
+        return ((starts + lengths)[sites.gather(1, which)] + slots - ends.gather(1, which)).to(chosen)
+
+    @cached_property
+    def _runs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of rows at one site, which follow each other: each row's run, and each run's start and length."""
+        is_new = pad(self.points.diff(dim=0).any(1), (1, 0), value=True)
+        starts = is_new.nonzero()[:, 0]
+        return is_new.cumsum(0) - 1, starts, starts.diff(append=starts.new_tensor([len(is_new)]))
 
     def usual_reach(self, count: int, probes: int) -> float:
         """The median distance within which a site finds that many points."""

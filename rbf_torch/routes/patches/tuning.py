@@ -28,6 +28,7 @@ from .sites import Sites, Space
 
 _MODEST = 50_000  # up to this many points, larger patches cost too little to matter
 _LARGEST = 400  # points in a patch, which the fused loop still takes
+_ON_A_SURFACE = 96  # rows, where the sites have a dimension fewer than the space; more gain nothing
 _NOISE_DOMINATES = 0.35  # degrees of freedom per point below which patches grow
 
 
@@ -37,6 +38,7 @@ class Member:
     problem: Problem
     sites: Sites
     rows: Tensor  # of the problem, for each of the sites
+    is_solid: bool
     size: int = 0
     usual_radius: float | None = None  # where a patch's ε goes inversely with its radius
     growth: float = 1.0  # of the radius, since then
@@ -46,7 +48,9 @@ class Member:
         roomy = count <= _MODEST and self.sites.space.dimensions <= 2
         size, valued = self.lean_size * 5 // 3 if roomy else self.lean_size, self.problem.valued
         if valued is not None:  # gradient data takes up rows, so the patch grows
-            size = min(int(size * (count / int(valued.sum())) ** 0.75), _LARGEST)
+            size = min(
+                int(size * (count / int(valued.sum())) ** 0.75), _ON_A_SURFACE if self.is_solid else _LARGEST
+            )
         self.size = min(count, size)
 
     @property
@@ -149,4 +153,4 @@ def _member(job: Job, position: int, scales: np.ndarray) -> Member:
     x = problem.x[0].detach()
     space = Space.of(x, problem.origin[0], x.new_tensor(scales), job.plan.manifold)
     tree, rows = PointTree.sorting(space.place(x))
-    return Member(position, problem, Sites(space, tree), rows)
+    return Member(position, problem, Sites(space, tree), rows, job.layout.is_solid)
