@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 
@@ -84,6 +85,8 @@ def fit_surface(points: ArrayLike, normals: ArrayLike, **options: Unpack[FitOpti
     if isinstance(points, torch.Tensor):
         stated["device"] = choose_device(stated.get("device"), points)
     checked = SolidOptions.named(**stated | {"gradients": directions})
+    if isinstance(points, pd.DataFrame):
+        return fit_with(points, pd.Series(0.0, points.index, name="distance"), checked)
     return fit_with(points, np.zeros(len(sites)), checked)
 
 

@@ -71,3 +71,20 @@ def central_differences(function, points, step=1e-5):
 def rounding(model, usual=1e-6):
     """Least squares picks kernels so flat that rounding shows in the values, as a share of their error."""
     return model.report.cv_rmse / 10 if model.report.method == "least_squares" else usual
+
+
+def is_closed(triangles):
+    """Whether each edge is run through once in each direction."""
+    edges = list(zip(triangles.ravel().tolist(), np.roll(triangles, 1, 1).ravel().tolist(), strict=True))
+    return len(edges) == len(set(edges)) > 0 and set(edges) == {edge[::-1] for edge in edges}
+
+
+def euler_characteristic(triangles):
+    """2 for a sphere, 1 for a disc and 0 for a torus."""
+    edges = np.sort(np.c_[triangles.ravel(), np.roll(triangles, 1, 1).ravel()])
+    return len(np.unique(triangles)) - len(np.unique(edges, axis=0)) + len(triangles)
+
+
+def enclosed_volume(vertices, triangles):
+    """It is positive if the triangles face outwards."""
+    return np.linalg.det(vertices[triangles]).sum() / 6

@@ -74,6 +74,8 @@ def draw_large(seed: int, number: int) -> Job:
         options |= {"transform": "sqrt"} if "transform" in drawn else {}
         if {"batch", "separate"} & {*drawn} and not {"centers", "auto rotation"} & {*drawn}:
             options["shared"], drawn = True, [*drawn, "shared parameters"]
+    if number >= _NEWER_OPTIONS_FROM and number % 3 == 0 and axes > 1 and "periods" not in drawn:
+        drawn = [*drawn, "faults"]
     name = f"{sampling}, {len(x)} points, {axes}-D, {kind}, {'noisy' if noise else 'exact'}"
     shown = [f"{key}={options[key]}" for key in _SHOWN if isinstance(options.get(key), str | int)]
     name = ", ".join([name, *drawn, *shown])
@@ -158,6 +160,10 @@ def _with_values(
     )
     truth = (truth - truth.mean(0)) / truth.std(0)
     truth[:, 1:] += truth[:, :1]  # a second column then says something about the first
+    if "faults" in drawn:  # one right across, and one that the field ignores
+        truth += (points[:, :1] > 0.3 + 0.3 * points[:, 1:2]) * (1 + points[:, 1:2]) / 2
+        lines = np.array([[[0.0, -1], [0.9, 2]], [[0.6, 0.2], [0.8, 0.5]]])
+        options["faults"] = list((lines - 0.5) * [120, 60] if "lonlat" in drawn else lines)
     if "lonlat" in drawn:
         points[:, :2] = (points[:, :2] - 0.5) * [120, 60]
     x: Any = points

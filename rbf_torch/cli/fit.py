@@ -94,6 +94,18 @@ _METHODS = ["auto", *get_args(Method)]
     "--gradients", multiple=True, metavar="A,B", help="Slopes: a column per coordinate, for each value."
 )
 @click.option(
+    "--normals",
+    multiple=True,
+    metavar="NX,NY,NZ",
+    help="Fit a closed surface through points with these normals.",
+)
+@click.option(
+    "--faults",
+    multiple=True,
+    metavar="FILE",
+    help="Lines, polygons or a mesh across which the value may jump.",
+)
+@click.option(
     "--limits",
     callback=read_limits,
     metavar="LO,HI",
@@ -151,7 +163,7 @@ def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, 
     if output:
         _check_outputs(output, residuals, [data, *request.other_inputs])
     table = request.read(data)
-    if not (request.value or has_one_value(table)):
+    if not (request.value or request.normals or has_one_value(table)):
         columns = listing(map(table.label, range(2 * table.placed, len(table.names))), 60)
         model_name = shlex.quote(
             str(output or Path(data.name.partition(".")[0] or "model").with_suffix(".rbf"))

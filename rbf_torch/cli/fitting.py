@@ -1,9 +1,9 @@
 """From the flags of `rbf-torch fit` and a table to a model, with the notes that are kept in it."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,8 +12,9 @@ import rbf_torch as rt
 from ..files import counted, note
 from ..files.columns import describe_gaps, query_columns, read_numbers
 from ..files.geo import parse_crs
-from ..files.tables import ReadOptions, Table, matching_rows, read_table
-from ..support import require
+from ..files.tables import ReadOptions, Table, distinct, matching_rows, read_table
+from ..support import numbered, require
+from .faults import fault_file, read_faults
 from .lines import by_line
 from .models import contents_of
 from .provenance import identify
@@ -35,6 +36,8 @@ class Request:
     block: tuple[float, ...] | None
     weights: str | None
     gradients: tuple[str, ...]
+    normals: tuple[str, ...]
+    faults: tuple[str, ...]
     centers: str | None
     metric: str | None
     search: str | None
@@ -51,18 +54,31 @@ class Request:
 
     @property
     def other_inputs(self) -> list[Path]:
-        return [Path(self.centers)] if self.centers and Path(self.centers).is_file() else []
+        centers = [Path(self.centers)] if self.centers and Path(self.centers).is_file() else []
+        return centers + [fault_file(flag)[0] for flag in self.faults]
 
     def read(self, path: Path) -> Table:
-        lists = *self.value, *self.coords, *self.gradients, *self.covariates
+        lists = *self.value, *self.coords, *self.gradients, *self.normals, *self.covariates
         wanted = [name for text in lists for name in text.split(",")]
         wanted += [*filter(None, [self.weights]), *(name for name, _ in self.where)]
         return matching_rows(read_table(path, self.reading, wanted), self.where)
 
     def select(self, table: Table) -> tuple[Selection, Selection]:
         """The table's usable rows, and the points that are fitted, which differ with --block."""
+        value, gradients = self.value, self.gradients
+        if self.normals:
+            if value or gradients or self.block:
+                raise rt.InputError(
+                    "--normals fits the distance from a surface. Leave out --value, --gradients and --block."
+                )
+            name = distinct([*table.names, "distance"])[-1]
+            table, value, gradients = (
+                replace(table, cells=table.cells.assign(**{name: 0.0})),
+                (name,),
+                self.normals,
+            )
         rows = select(
-            table, self.value, self.coords, self.metric, self.nan_policy, self.weights, self.gradients,
+            table, value, self.coords, self.metric, self.nan_policy, self.weights, gradients,
             self.covariates, self.options.get("coupled", False),
         )  # fmt: skip
         return rows, block_medians(rows, self.by_axis(self.block, rows)) if self.block else rows
@@ -93,7 +109,14 @@ def fit_table(
     }
     options = _options(request, used)
     with _connect(request.scheduler) as client, by_line(table.unit, x.index, bool(request.block)):
-        model = rt.fit(used.inputs, y if y.shape[1] > 1 else y.iloc[:, 0], client=client, **options)
+        options |= {
+            "client": client,
+            "faults": read_faults(request.faults, x, notes["crs"]) if request.faults else None,
+        }
+        if request.normals:
+            model = _fit_surface(used, request.nan_policy, options)
+        else:
+            model = rt.fit(used.inputs, y if y.shape[1] > 1 else y.iloc[:, 0], **options)
     outliers, errors = model.report.outliers.numpy().reshape(y.shape), None
     notes["outliers"] = outlier_rows(used, outliers)
     if (
@@ -102,13 +125,24 @@ def fit_table(
         or len(x) <= _MOST_UNASKED_RESIDUALS
     ):
         errors = model.report.residuals.numpy().reshape(y.shape)
-        notes |= {"worst_rows": worst_rows(used, errors), "pooled": _pooled(model, outliers, errors)}
+        notes |= {
+            "worst_rows": worst_rows(used, errors),
+            "pooled": _pooled(model, outliers, errors, y.isna().any(axis=None)),
+        }
     else:
         note("The worst rows are not listed, since each row costs a solve. --residuals works them all out.")
     if model.periods:
         notes["period_starts"] = list(map(_period_start, x.to_numpy().T, model.periods[: x.shape[1]]))
     contents_of(model).notes.update({name: kept for name, kept in notes.items() if kept})
     return model, errors
+
+
+def _fit_surface(data: Selection, nan_policy: str, options: dict[str, Any]) -> "rt.Model":
+    normals = options.pop("gradients")
+    if (lacking := ~(np.abs(normals).sum(1) > 0)).any() and nan_policy == "omit":
+        rows = numbered(data.unit, data.x.index[lacking])
+        note(f"Warning: the normal is zero or missing in {rows}, so only the position counts there.")
+    return rt.fit_surface(data.inputs, normals, nan_policy=cast(Any, nan_policy), **options)
 
 
 def _period_start(sites: np.ndarray, period: float | None) -> float:
@@ -123,10 +157,12 @@ def _period_start(sites: np.ndarray, period: float | None) -> float:
     return float(start * period)
 
 
-def _pooled(model: "rt.Model", outliers: np.ndarray, errors: np.ndarray) -> dict[str, Any] | None:
+def _pooled(
+    model: "rt.Model", outliers: np.ndarray, errors: np.ndarray, has_gaps: bool
+) -> dict[str, Any] | None:
     """Cross-validated errors of single rows, as the summary lists them. The report's are of pooled means."""
     rows, sites = int((~outliers.any(1)).sum()), model.points.shape[-2]
-    if contents_of(model).layout.coupled:  # the sites are those of the first value
+    if has_gaps:  # the sites are those that have the first value
         rows = int((~outliers[:, 0] & ~np.isnan(errors[:, 0])).sum())
     if rows <= sites or np.isnan(errors).all():
         return None

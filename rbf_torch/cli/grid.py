@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .masks import Keep
 
 _MOST_LEVELS = 1000
+SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".vtu")
 
 
 def _shape(ctx: click.Context, param: click.Parameter, value: str | None) -> tuple[int, ...] | None:
@@ -45,7 +46,8 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
 
 @click.command()
 @model_and_output(
-    "A .png; a raster: .tif, .asc or .nc; a volume: .vti; contours: .geojson; or a table: .csv."
+    "A .png; a raster: .tif, .asc or .nc; a volume: .vti; contours: .geojson; a table: .csv; "
+    "or the surfaces of a 3-D model: .stl, .ply, .obj or .vtu."
 )
 @click.option("--shape", callback=_shape, metavar="300x200", help="Nodes along each coordinate.")
 @click.option(
@@ -76,7 +78,10 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
 )
 @click.option("--std", is_flag=True, help="Add the standard deviation of the error.")
 @click.option(
-    "--levels", callback=_levels, metavar="N|A,B", help="About N contours, or those listed.  [default: 10]"
+    "--levels",
+    callback=_levels,
+    metavar="N|A,B",
+    help="About N contours or surfaces, or those listed.  [default: 10 contours]",
 )
 @click.option("--range", "limits", type=Numbers(), metavar="LOW,HIGH", help="The ends of the colour scale.")
 @click.option("--colormap", metavar="NAME", help="A Matplotlib colour map.  [default: viridis]")
@@ -98,17 +103,12 @@ def grid(
     colormap: str | None,
     device: str | None,
 ) -> None:
-    """Predict on a regular grid: a map, a raster, a volume, contour lines or a table.
+    """Predict on a regular grid: a map, a raster, a volume, contour lines, surfaces or a table.
 
     Without --shape, --spacing or --like the grid has about 90,000 square cells, or those of the
     raster that was fitted.
     """
-    if shape and spacing:
-        raise click.UsageError("Give --shape or --spacing, not both.")
-    if like and (shape or spacing or bounds or align):
-        raise click.UsageError("--like sets the cells. Leave out --shape, --spacing, --bounds and --align.")
-    if align and shape:
-        raise click.UsageError("--align puts nodes on multiples of the spacing. Give --spacing, not --shape.")
+    _check_cells(shape, spacing, bounds, align, like)
     from ..files.columns import are_degrees
     from ..files.geo import title
     from ..files.grids import (
@@ -125,11 +125,29 @@ def grid(
     from .models import coordinate_names, crs_of, load_model, result_names, source_frame
     from .plausibility import Watch
     from .provenance import protect_source
+    from .surfaces import write_surfaces
 
     sources = [Source.of(flag) for flag in covariate]
     rasters = [source.raster for source in sources if source.raster]
     inputs = [model_path, *rasters, *(path for path in (like, mask) if isinstance(path, Path))]
-    check_output(output, *inputs, suffixes=GRID_SUFFIXES)
+    check_output(output, *inputs, suffixes=(*GRID_SUFFIXES, *SURFACE_SUFFIXES))
+    if output.suffix.lower() in SURFACE_SUFFIXES:
+        if (
+            like
+            or align
+            or covariate
+            or limits
+            or colormap
+            or (std and output.suffix.lower() in (".stl", ".obj"))
+        ):
+            raise click.UsageError(
+                "Surfaces take no --like, --align, --covariate, --range or --colormap, and --std only in "
+                ".vtu or .ply. Leave that out."
+            )
+        protect_source(model := load_model(model_path, device), output)
+        tests = _tests(model, max_distance, mask)
+        written = write_surfaces(model, output, levels, shape, spacing, bounds, [*tests.values()], std)
+        return click.echo(f"Wrote {written} to {output}")
     # These checks need no model, so that a hopeless request does not wait for torch.
     check_grid_output(output)
     style = _style(output, levels, limits, colormap)
@@ -172,12 +190,21 @@ def grid(
     click.echo(f"Wrote {', '.join(result.layers)} on {size} nodes to {output}")
 
 
+def _check_cells(shape: object, spacing: object, bounds: object, align: bool, like: Path | None) -> None:
+    if shape and spacing:
+        raise click.UsageError("Give --shape or --spacing, not both.")
+    if like and (shape or spacing or bounds or align):
+        raise click.UsageError("--like sets the cells. Leave out --shape, --spacing, --bounds and --align.")
+    if align and shape:
+        raise click.UsageError("--align puts nodes on multiples of the spacing. Give --spacing, not --shape.")
+
+
 def _style(output: Path, levels: "Levels", limits: tuple[float, ...] | None, colormap: str | None) -> "Style":
     from ..files.grids import CONTOUR_SUFFIXES, Style, check_colormap
 
     if levels is not None and output.suffix.lower() not in CONTOUR_SUFFIXES:
         raise click.UsageError(
-            "--levels is for contours. End the output in .png or .geojson, or leave it out."
+            "--levels is for contours. End the output in .png, .geojson or .stl, or leave it out."
         )
     if (limits or colormap) and output.suffix.lower() != ".png":
         raise click.UsageError(

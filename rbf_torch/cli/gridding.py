@@ -17,6 +17,7 @@ from .covariates import Sampler
 from .masks import Keep
 from .models import (
     as_inputs,
+    contents_of,
     coordinate_names,
     crs_of,
     date_names,
@@ -208,6 +209,10 @@ def fill(
     plane = [names[axis] for axis in map_axes(axis_names)]
     count = len(layers) // (1 + std)
     ranges = [(float(rows[:, -1].min()), float(rows[:, -1].max())) for rows in measured(model)]
+    traces = contents_of(model).layout.drawn_traces
+    if sorted(order[np.flatnonzero(np.array(shape) > 1)]) != [0, 1] or (like and like.is_rotated):
+        traces = []  # a section, or cells that are not along the axes
+    turn = [axis for axis in order if axis < 2]
     return Grid(
         dict(zip(names, axes, strict=False)),
         layers,
@@ -219,4 +224,5 @@ def fill(
         like,
         ranges,
         outside.reshape(shape),
+        [converter(model_crs, crs)(trace[:, turn]) for trace in traces],
     )

@@ -17,7 +17,7 @@ from .covariates import read_covariate
 
 @dataclass(frozen=True)
 class Selection:
-    """Coordinates and values, indexed by their line in the file. Only coupled values have gaps."""
+    """Coordinates and values, by their line in the file. Only coupled values or slopes allow gaps."""
 
     x: pd.DataFrame
     y: pd.DataFrame
@@ -75,9 +75,7 @@ def select(
     numbers, gradient_numbers = np.hsplit(numbers, [len(columns + weight)])
     explaining = pd.DataFrame({table.label(c): read_covariate(table, c) for c in further}, table.cells.index)
     missing = np.hstack([np.isnan(numbers), explaining.isna().to_numpy(bool)])
-    if coupled:
-        unmeasured = missing[:, len(inputs) : len(columns)]
-        unmeasured &= unmeasured.all(axis=1, keepdims=True)
+    _excuse_values(missing[:, len(inputs) : len(columns)], coupled, gradient_numbers)
     complete = ~np.any(missing, axis=1)
     if not complete.all():
         gaps = roles.describe_gaps(table, columns + weight + further, np.where(missing, np.nan, 0))
@@ -108,6 +106,13 @@ def select(
         places=tuple(map(stated.index, inputs)),
         covariates=explaining[complete] if further else None,
     )
+
+
+def _excuse_values(missing: np.ndarray, coupled: bool, slopes: np.ndarray) -> None:
+    """In place. A row needs only one of its coupled values, and none beside a slope."""
+    if coupled:
+        missing &= missing.all(axis=1, keepdims=True)
+    missing &= ~(missing.all(axis=1) & ~np.isnan(slopes).all(axis=1))[:, None]
 
 
 def _check_distinct(

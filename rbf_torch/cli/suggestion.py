@@ -14,6 +14,9 @@ _HEIGHT = re.compile(r"(?<![a-z])(z|elev(ation)?|alt(itude)?|height|depth|level)
 
 def suggested_flags(table: Table) -> str:
     """A guess at --value and --coords, with a word to fill in where a guess could fit the wrong thing."""
+    for stem, parts in vectors(table.names).items():
+        if len(parts) == 3 and re.fullmatch(r"(?i)n|normals?|obj:vn", stem) and len(table.names) >= 6:
+            return flag_for(table, parts, "normals")
     value: list[int] = []
     coords: list[int] = []
     with held_notes(), suppress(InputError):

@@ -36,6 +36,11 @@ class Slopes:
     valueless: Tensor  # (members, n): rows that have slopes and no value
     x: Tensor  # of all the rows, as they are fitted
     relative_nugget: Tensor | None
+    values: int  # the fewest that a member has
+
+    @property
+    def are_far_from_values(self) -> bool:
+        return int(self.valueless.sum(1).max()) > 2 * self.values
 
 
 def known_gradients(gradient_data: Tensor, keep: Tensor, layout: Layout) -> Tensor:

@@ -28,6 +28,12 @@ from .size import Choice, Size
 from .sources import Sources
 from .stale import first_reading
 
+_DENSE_DIPS = 15_000  # rows up to which one system carries the height from the few values along the slopes
+_FEW_VALUES = (
+    "Few sites have a value beside their slopes. Each patch then takes its height from distant values, "
+    "so the fit meets the slopes only roughly. Use method='dense', with fewer slopes if it lacks the memory."
+)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -139,7 +145,9 @@ class Draft:
         (members, rows, axes), slopes = problem.x.shape, None
         if gradient_data is not None:
             known = known_gradients(gradient_data, located, layout)
-            slopes = Slopes(gradient_data, known, located & ~keep, points, relative_nugget)
+            slopes = Slopes(
+                gradient_data, known, located & ~keep, points, relative_nugget, int(keep.sum(1).min())
+            )
             rows += int(known.sum((1, 2)).max())
         most, is_noisy = None if counts is None else int(counts.max()), is_auto(options.smoothing)
         size = Size(
@@ -153,9 +161,10 @@ class Draft:
             options.is_left_to_us and not (smooths or is_noisy),
             options.is_left_to_us and is_noisy,
         )
-        method = (
-            "dense" if gradient_data is not None and options.method == "auto" and axes > 4 else options.method
+        needs_dense = slopes is not None and (
+            axes > 4 or (slopes.are_far_from_values and rows <= _DENSE_DIPS)
         )
+        method = "dense" if needs_dense and options.method == "auto" else options.method
         return cls(
             size, method, options, data, keep, problem, initial, notices, sources, rotation, lengths,
             centers, counts, slopes,
@@ -180,6 +189,8 @@ class Draft:
             problem = replace(problem, rounding=steps.to(problem.y.device).square() / 12)
         if self.slopes is not None and self.slopes.known.any():
             problem = with_gradient_data(problem, self.slopes, sources, layout.coordinates(self.rotation))
+            if choice.local and self.slopes.are_far_from_values:
+                notices.add("dips", range(len(problem)), _FEW_VALUES.format)
         if self.centers is not None and counts is not None:
             problem = with_centers(problem, self.centers, counts)
         elif counts is not None:

@@ -88,6 +88,15 @@ class Layout:
         return ValueMap(self.transform, self.limits, 0 if self.separate else None)
 
     @property
+    def drawn_traces(self) -> list[np.ndarray]:
+        """On the globe each is there three times, a turn apart, since a map may start at any longitude."""
+        lines = [np.array(trace) for trace in self.traces]
+        if self.metric != "lonlat":
+            return lines
+        whole = (np.c_[np.unwrap(line[:, 0], period=360), line[:, 1]] for line in lines)
+        return [line + np.array([turn, 0]) for line in whole for turn in (-360, 0, 360)]
+
+    @property
     def noun(self) -> str | None:
         """What a member is called."""
         if not self.separate:

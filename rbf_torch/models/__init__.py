@@ -6,7 +6,7 @@ from .frame import Frame, joined
 from .functionals import Derivative, derivative_std, derivatives, read_derivative
 from .global_surface import GlobalSurface
 from .hull import outside
-from .isosurface import Lattice, Mesh, isosurface, pieces_near
+from .isosurface import Lattice, Mesh, isosurface, pieces_near, pieces_of
 from .iterative_surface import IterativeSurface
 from .kernel_surface import SECOND_FIT_IS_CHEAP, KernelSurface
 from .mapping import model_map

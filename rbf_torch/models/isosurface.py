@@ -92,17 +92,25 @@ def isosurface(lattice: Lattice, sites: np.ndarray, values: np.ndarray) -> Mesh:
     return lattice.lower + places * lattice.steps, merged.reshape(-1)[np.vstack(triangles)]
 
 
-def pieces_near(mesh: Mesh, sites: np.ndarray) -> Mesh:
-    """Without the connected pieces that are the nearest to hardly any site."""
+def pieces_of(mesh: Mesh) -> np.ndarray:
+    """The number of each vertex's connected piece."""
     from scipy.sparse import coo_array, csgraph
 
     vertices, triangles = mesh
-    if not len(vertices):
-        return mesh
     edges = triangles.ravel(), np.roll(triangles, 1, 1).ravel()
     graph = coo_array((np.ones(triangles.size, dtype=bool), edges), shape=[len(vertices)] * 2)
-    count, piece = csgraph.connected_components(graph, directed=False)
-    votes = np.bincount(piece[nearest_rows(make_tree(vertices), sites, 1)[1][:, 0]], minlength=count)
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def pieces_near(mesh: Mesh, sites: np.ndarray) -> Mesh:
+    """Without the pieces that are the nearest to hardly any site."""
+    vertices, triangles = mesh
+    if not len(vertices):
+        return mesh
+    piece = pieces_of(mesh)
+    votes = np.bincount(
+        piece[nearest_rows(make_tree(vertices), sites, 1)[1][:, 0]], minlength=piece.max() + 1
+    )
     kept = (votes >= min(_LEAST_SITES, max(1, votes.max())))[piece]
     return vertices[kept], (kept.cumsum() - 1)[triangles[kept[triangles[:, 0]]]]
 

@@ -197,6 +197,9 @@ class PatchSurface(KernelSurface):
         return (yield notable_residuals(self.values(self.x[:, rows]) - self.y[:, rows], ranges))
 
     def leave_one_out(self, rows: Any = slice(None)) -> Tensor:
+        return self.cached("leave-one-out errors", self._leave_one_out)[:, rows].clone()
+
+    def _leave_one_out(self) -> Tensor:
         """Each patch's errors, blended like its values."""
         problem, cover, index = self.problem, self.partition.cover, self.index
         sums, totals = torch.zeros_like(problem.y[0]), torch.zeros_like(problem.y[0])
@@ -209,7 +212,7 @@ class PatchSurface(KernelSurface):
                 sums.index_add_(0, patch_rows.flatten(), (weights * errors.nan_to_num(0.0)).flatten(0, 1))
                 totals.index_add_(0, patch_rows.flatten(), weights.flatten(0, 1))
                 advance(len(patches))
-        return sums.div_(totals)[None, rows]
+        return sums.div_(totals)[None]
 
     def shown(self, name: str) -> Tensor:
         return self.x[:, self.index.long()] if name == "centers" else getattr(self, name)[None]

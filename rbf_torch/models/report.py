@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..intake import ValueMap, text_of
-from ..ops import masked, on_one_thread, places_like, within_memory
+from ..ops import masked, on_one_thread, places_like, searcher, within_memory
 from ..tuning import Trial, TrialLog
 from .frame import Frame, joined
 from .rounding import value_variances
@@ -251,7 +251,7 @@ class Report:
     def _expected(self) -> Tensor:
         squares = []
         for surface, values in self._with_maps:
-            places = _typical_places(surface)
+            places = _on_the_surface(surface) if self._frame.layout.is_solid else _typical_places(surface)
             deviations = value_variances(surface, places, values)[0].sqrt()
             squares.append(values.std_in_units(surface.values(places), deviations).square().mean((1, 2)))
         return self._root_mean(torch.cat(squares))
@@ -289,6 +289,13 @@ class Report:
 def _in_units(y: Tensor, errors: Tensor, values: ValueMap) -> Tensor:
     """Errors of the values as they are fitted, in the user's units."""
     return values.backward(y) - values.backward(y - errors) if values.transform or values.limits else errors
+
+
+def _on_the_surface(surface: Surface) -> Tensor:
+    """Places halfway between neighbouring points of a scan. The inside of a solid is of no interest."""
+    sites = surface.problem.values_alone().x[0].detach()
+    some = sites[:: 1 + len(sites) // 256]
+    return (some + sites[searcher(sites)(some, min(4, len(sites)))[1][:, -1]])[None] / 2
 
 
 def _typical_places(surface: Surface) -> Tensor:

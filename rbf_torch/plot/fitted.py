@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model import Model
 from ..models import contents_of
-from ..support import InputError, veil_map
+from ..support import InputError, draw_traces, veil_map
 from .axes import CURVE_POINTS, axes_for, checked_index, chosen_member, literal
 
 if TYPE_CHECKING:
@@ -90,6 +90,7 @@ def fit(
         ax.scatter(*sites[shown].T, zs=values[shown], depthshade=False, **dots)
     else:
         _draw_map(ax, mesh, heights, name)
+        draw_traces(ax, contents_of(model).layout.drawn_traces)
         veil_map(ax, ticks[0], ticks[1], model.outside(nodes).reshape(-1, *mesh[0].shape)[member])
         ax.scatter(*sites[shown].T, **dots)
     if dimensions == 2:

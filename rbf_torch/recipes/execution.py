@@ -146,6 +146,8 @@ def _stages(fitted: Fitted) -> dict[str, str]:
     plan, gaps, stages = fitted.job.plan, fitted.job.gaps, {}
     free = {"kernel": len(plan.kernels) > 1, "ε": plan.tune_epsilon}
     free |= {"smoothing": plan.tune_smoothing, "scales": plan.tune_scales}
+    if fitted.faults:
+        stages["faults"] = fitted.faults
     if gaps is not None:
         stages["survey"] = f"the gaps are {'' if gaps.wide.any() else 'not '}far wider than the spacing"
     if plan.has_choices or fitted.job.tuned_as:

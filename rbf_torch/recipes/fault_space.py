@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..intake import HOST, Job
 from ..models import in_fault_space
-from ..ops import Sheet, axis_lengths, on_sphere, spans
+from ..ops import Sheet, axis_lengths, on_sphere, ranked, spans
 
 _EDGE = 0.02  # of the data's width: a fault that ends this near its edge is taken to go on
 _FAR = 1e3  # times the size of the faults and the data together
@@ -33,7 +33,7 @@ def fault_space(job: Job) -> tuple[list[Sheet], Tensor]:
     places = in_fault_space(x, projection, axes).flatten(0, 1)
     directions = places.new_tensor(_directions(axes))
     reach = torch.stack([(places[rows] @ directions.T).amax(0) for rows in spans(len(places), 2**11)]).amax(0)
-    middle = places.median(0).values.cpu().numpy()
+    middle = ranked(places.T).cpu().numpy()
     return [_continued(sheet, middle, reach.cpu().numpy()) for sheet in sheets], projection.contiguous()
 
 

@@ -35,9 +35,9 @@ def with_faults(fit: Callable[[Job], Fitted], job: Job) -> Fitted:
     sheets, projection = fault_space(job)
     mixing, scales = fault_strengths(job, sheets, projection) if job.mixing is None else (job.mixing, None)
     shown = mixing.any(2).any(0).nonzero()[:, 0].tolist()
-    remark = f"with jumps at {len(shown)} of the {len(sheets)} faults"
+    finding = f"jumps at {len(shown)} of the {len(sheets)} faults"
     if not shown:
-        return replace(fitted := fit(job), remarks=(*fitted.remarks, remark))
+        return replace(fit(job), faults=finding)
     mixing = mixing[:, shown][..., mixing.any(1).any(0)].to(projection).expand(len(projection), -1, -1)
     term, axes = FaultTerm.of([sheets[at] for at in shown], projection, mixing), projection.shape[1]
     scaled = job if scales is None else replace(job, initial=replace(job.initial, scales=scales))
@@ -55,7 +55,7 @@ def with_faults(fit: Callable[[Job], Fitted], job: Job) -> Fitted:
         job=replace(job, route=rest.job.route, why=rest.job.why, gaps=gaps),
         built=[(members, total(members, inner)) for members, inner in rest.built],
         winners=replace(rest.winners, scales=rest.winners.scales[:, :axes]),
-        remarks=(remark, *rest.remarks),
+        faults=finding,
     )
 
 

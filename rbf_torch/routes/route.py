@@ -41,6 +41,7 @@ class Fitted:
     reasons: np.ndarray  # why each member's search stopped
     notices: Notices = field(default_factory=Notices)
     remarks: tuple[str, ...] = ()  # what each recipe did, for `report.stages`
+    faults: str = ""  # how many of them the data showed, likewise
     # What the solves showed by the way, which spares the checks some work.
     consistent: list[int] = field(default_factory=list)  # members whose values follow from their neighbours'
     surprises: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # members, and their scores

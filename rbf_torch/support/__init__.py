@@ -11,4 +11,4 @@ from .memory import free_memory
 from .names import public
 from .notices import Notices
 from .progress import bar, hidden, showing, status
-from .veils import veil_curve, veil_map
+from .veils import cut_at_traces, draw_traces, veil_curve, veil_map

@@ -59,6 +59,11 @@ OPTIONS = {
     "separate": {"y": np.c_[Y, X[:, 0] ** 2], "kernel": "matern_c0", "separate": True, "limits": (-5, None)},
     "robust": GIVEN | {"y": NOISY + 9 * (np.arange(COUNT) == 7), "smoothing": 0.01, "robust": True},
     "cluster": {"x": np.r_[X[:14], 0.4 + 0.15 * X[14:44]], "y": franke(np.r_[X[:14], 0.4 + 0.15 * X[14:44]])},
+    "faults": {
+        "y": Y + (X[:, 0] > 0.5),
+        "faults": [[[0.5, -1], [0.5, 0.4], [0.5, 2]]],
+        "kernel": "matern_c0",
+    },
     "periodic": GIVEN | {"periods": [None, 1.5]},
     "grid_search": {"kernel": "matern_c0", "score": "loo_max", "search": rt.GridSearch(count=5)},
 }

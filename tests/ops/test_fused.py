@@ -21,6 +21,7 @@ from rbf_torch.ops import (
     kernel_multiplier,
     kernel_product,
     local_mean,
+    takes_gradient_data,
     term_count,
 )
 from rbf_torch.solvers import Basis, Problem
@@ -126,6 +127,24 @@ def test_expansions(kernel, shape, seed, degree, stretch):
             assert_close(
                 cpu.expand(expansion, queries, gradients, int), expansion.in_tiles(queries, gradients), 1e-12
             )
+
+
+@pytest.mark.parametrize("kernel", [name for name, kernel in KERNELS.items() if takes_gradient_data(kernel)])
+@pytest.mark.parametrize("method", ["dense", "patches"])
+def test_gradient_data(kernel, method, rng, monkeypatch):
+    x, points = rng.random((70, 2)), torch.from_numpy(rng.uniform(-0.5, 1.5, (30, 2)))
+    slopes = np.where(rng.random((70, 1, 2)) < 0.6, rng.standard_normal((70, 2, 2)), np.nan)
+    options = {"kernel": kernel, "epsilon": 3.0, "smoothing": 0.1, "scales": [1, 2], "method": method}
+
+    def answers():
+        model = rt.fit(x, np.sin(x), gradients=slopes, device="cpu", **options)
+        queries = torch.cat([points, torch.from_numpy(x[:3])])
+        return model(queries), model.gradient(queries), model.std(queries)
+
+    expected = answers()
+    monkeypatch.setenv("RBF_TORCH_BACKEND", "auto")
+    for found, reference in zip(answers(), expected, strict=True):
+        assert_close(found, reference, 1e-7)
 
 
 def small_systems(kernel, shape, seed, degree, stretch, padded):

@@ -1,5 +1,7 @@
 """Slopes as data."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
@@ -85,3 +87,55 @@ def test_a_fit_is_differentiable_in_its_slopes(method, rng):
 def test_one_site_with_its_slopes_gives_the_tangent_plane():
     model = rt.fit([[0.3, 0.4]], [1.0], gradients=[[2.0, -1.0]])
     assert_allclose(model([[1.3, 0.4], [0.3, 1.4]]), [3, 0], atol=1e-8)
+
+
+def layers(x):
+    return x[:, 2] + 0.2 * np.sin(3 * x[:, 0]) + x[:, 1] ** 2 / 4
+
+
+def dips(x):
+    return np.c_[0.6 * np.cos(3 * x[:, 0]), x[:, 1] / 2, np.ones(len(x))]
+
+
+@pytest.mark.parametrize("method", ["dense", "patches"])
+@pytest.mark.parametrize("options", [{}, {"smoothing": "auto"}, {"kernel": "cubic"}], ids=str)
+@pytest.mark.filterwarnings("error::rbf_torch.FitWarning")
+def test_slopes_need_no_value(method, options, rng, device):
+    """The few values lie at one end, so that most patches have none of their own."""
+    x, queries = rng.random((2, 300, 3))
+    x[:12, 0] /= 4
+    valued = np.arange(300) < 12
+    y, slopes = np.where(valued, layers(x), np.nan), np.where(valued[:, None], np.nan, dips(x))
+    with (
+        pytest.warns(rt.FitWarning, match="Few sites have a value") if method == "patches" else nullcontext()
+    ):
+        model = rt.fit(x, y, gradients=slopes, method=method, device=device, **options)
+    assert_allclose(model.gradient(x[12:]), slopes[12:], atol=0.02 if method == "patches" else 1e-4)
+    assert np.abs(model(queries) - layers(queries)).max() < 0.03
+    assert len(model.points) == 12 and np.isnan(model.report.residuals.numpy()).tolist() == (~valued).tolist()
+    assert np.isfinite(model.std(queries)).all()
+
+
+def test_slopes_without_values_join_the_other_rows_at_their_site(rng):
+    x, queries = rng.random((2, 30, 3))
+    weights, options = rng.uniform(0.5, 2, 30), {"kernel": "matern_c4", "epsilon": 2.0, "smoothing": 1e-3}
+    expected = rt.fit(x, layers(x), gradients=dips(x), **options)(queries)
+    y = np.r_[layers(x), np.full(61, np.nan)]
+    slopes = np.r_[np.full((30, 3), np.nan), dips(x) + 0.1, dips(x) - 0.1, [[np.nan] * 3]]
+    sites = np.r_[x, x, x, [[0.5] * 3]]
+    with pytest.raises(rt.InputError, match="NaN or infinity in row 90"):
+        rt.fit(sites, y, gradients=slopes, **options)
+    batch = rt.fit(sites, np.stack([y, y]), gradients=np.stack([slopes] * 2), nan_policy="omit", **options)
+    assert_allclose(batch(queries), [expected] * 2, atol=1e-9)
+    weighted = rt.fit(sites[:60], y[:60], gradients=slopes[:60] - 0.1, weights=np.tile(weights, 2), **options)
+    assert_allclose(
+        weighted(queries), rt.fit(x, layers(x), gradients=dips(x), weights=weights, **options)(queries)
+    )
+
+
+def test_slopes_alone_or_under_a_transform_are_refused(rng):
+    x = rng.random((20, 3))
+    with pytest.raises(rt.InputError, match="at least one value"):
+        rt.fit(x, np.full(20, np.nan), gradients=dips(x))
+    with pytest.raises(rt.InputError, match="no value beside the slopes in row 19"):
+        rt.fit(x, np.r_[np.ones(19), np.nan], gradients=dips(x), transform="log")

@@ -1,4 +1,4 @@
-"""The polygons of a GeoJSON text, as one region."""
+"""The shapes of a GeoJSON text, and its polygons as one region."""
 
 from typing import Any
 
@@ -8,6 +8,24 @@ from ...support import InputError, listing
 from ..notes import note
 from .features import in_degrees, is_json, read_features, type_of
 from .systems import WGS84, library
+
+
+def read_geometries(text: str) -> tuple[np.ndarray, str | None]:
+    if not is_json(text):
+        raise InputError("this is neither GeoJSON, a GeoPackage, a shapefile nor a mesh. Export it as one.")
+    shapely, features = library("shapely", "Reading shapes"), read_features(text)
+    try:
+        shapes = np.array([shapely.geometry.shape(each) for each in features.geometries if each], object)
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        IndexError,
+        AttributeError,
+        shapely.errors.ShapelyError,
+    ) as error:
+        raise InputError(f"a geometry in it is not valid ({error}). Export it again.") from None
+    return shapes, features.crs or (WGS84 if in_degrees(shapely.get_coordinates(shapes)) else None)
 
 
 def read_polygons(text: str) -> tuple[Any, str | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support import InputError, replacing
+from ...support import InputError, cut_at_traces, replacing
 from ..geo import WGS84, converter, library
 from ..notes import note
 from .grid import Grid
@@ -20,7 +20,8 @@ def write_contours(grid: Grid, path: Path, levels: Levels) -> None:
     convert, features = converter(grid.map_crs, WGS84), []
     for index, (name, layer) in enumerate(grid.layers.items()):
         values = layer.squeeze().T
-        tracer = contourpy.contour_generator(x, y, np.ma.masked_invalid(values), line_type="Separate")
+        cut = cut_at_traces(x, y, values, grid.traces)
+        tracer = contourpy.contour_generator(x, y, cut, line_type="Separate", corner_mask=not grid.traces)
         # Levels in the value's units mean nothing for its error.
         for level in contour_levels(
             values, levels if index < grid.values or isinstance(levels, int) else None

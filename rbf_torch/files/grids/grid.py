@@ -21,6 +21,7 @@ class Grid:
     like: Frame | None = None
     ranges: list[tuple[float, float]] = field(default_factory=list)  # of the data, for each value
     outside: np.ndarray | None = None  # the nodes at which the layers are extrapolations
+    traces: list[np.ndarray] = field(default_factory=list)  # of faults, along the two free axes
 
     @property
     def free(self) -> list[str]:

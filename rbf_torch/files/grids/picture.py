@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support import InputError, replacing, require, veil_curve, veil_map
+from ...support import InputError, cut_at_traces, draw_traces, replacing, require, veil_curve, veil_map
 from ..notes import note
 from ..tables import as_dates
 from .grid import Grid
@@ -121,7 +121,8 @@ def _draw_map(panel: Any, grid: Grid, name: str, style: Style) -> None:
         (bool((values < low).any()), bool((values > high).any())) if style.limits else (0, 0)
     )
     if levels := contour_levels(values, style.levels, style.limits):
-        lines = panel.contour(x, y, values, levels=levels, colors="black", linewidths=0.4, linestyles="solid")
+        pen = {"colors": "black", "linewidths": 0.4, "linestyles": "solid", "corner_mask": not grid.traces}
+        lines = panel.contour(x, y, cut_at_traces(x, y, values, grid.traces), levels=levels, **pen)
         effects = require("matplotlib.patheffects", "plot", "Writing a PNG")
         halo = effects.withStroke(linewidth=1.5, foreground="white")
         for label in panel.clabel(lines, fmt=lambda level: f"{level:.10g}", fontsize=7):
@@ -133,6 +134,7 @@ def _draw_map(panel: Any, grid: Grid, name: str, style: Style) -> None:
         )
     if grid.outside is not None:
         veil_map(panel, x, y, grid.outside.squeeze().T)
+    draw_traces(panel, grid.traces)
     if len(grid.axes) == 2 and len(grid.sites) <= _MAX_SITES:
         size = min(14, 3000 / len(grid.sites))
         panel.scatter(*grid.sites.T, s=size, c="white", edgecolors="black", linewidths=0.3)

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from .unpacking import Unpacked, choose_layer
 
 _SHAPEFILE, _GEOPACKAGE = rb"\x00\x00\x27\x0a", rb"SQLite format 3\x00.{52}GP(KG|1[01])"
 _POINT, _MULTIPOINT = 0, 4  # Shapely's codes
+_KINDS = {"points": "Point|Unknown", "lines or polygons": "Line|Polygon|Unknown"}
 
 
 def is_vector_file(data: bytes) -> bool:
@@ -26,6 +26,14 @@ def is_vector_file(data: bytes) -> bool:
 
 def read_layer(file: Unpacked, layer: str | None) -> tuple[pd.DataFrame, str | None]:
     """The cells, indexed by the feature's number from 1, and their coordinate system."""
+    geometries, columns, crs = open_layer(file, layer, "points")
+    numbers, positions = _positions(library("shapely", "Reading this file"), geometries)
+    properties = {str(name): pd.Series(column[numbers - 1]) for name, column in columns.items()}
+    return points_table(numbers.tolist(), positions, properties, crs), crs
+
+
+def open_layer(file: Unpacked, layer: str | None, kind: str) -> tuple[np.ndarray, dict[str, Any], str | None]:
+    """The geometries, the fields and the system of that layer, or else of the only one of that `kind`."""
     pyogrio, shapely = (library(name, "Reading this file") for name in ("pyogrio", "shapely"))
     is_shapefile = bool(re.match(_SHAPEFILE, file.data))
     if is_shapefile:
@@ -35,7 +43,7 @@ def read_layer(file: Unpacked, layer: str | None) -> tuple[pd.DataFrame, str | N
     with file.isolated(suffix, companions) as path, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            meta, geometries, columns = _read(pyogrio, path, None if is_shapefile else layer)
+            meta, geometries, columns = _read(pyogrio, path, None if is_shapefile else layer, kind)
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -45,14 +53,8 @@ def read_layer(file: Unpacked, layer: str | None) -> tuple[pd.DataFrame, str | N
     for message in dict.fromkeys(str(warning.message).replace(str(path), "") for warning in caught):
         note(f"Warning: {message}")
     if geometries is None or not len(geometries):
-        raise InputError("this layer has no points. Export one that has.")
-    numbers, positions = _positions(shapely, shapely.from_wkb(geometries))
-    crs = _crs(meta["crs"])
-    properties = {
-        str(name): pd.Series(column[numbers - 1])
-        for name, column in zip(meta["fields"], columns, strict=True)
-    }
-    return points_table(numbers.tolist(), positions, properties, crs), crs
+        raise InputError(f"this layer has no {kind}. Export one that has.")
+    return shapely.from_wkb(geometries), dict(zip(meta["fields"], columns, strict=True)), _crs(meta["crs"])
 
 
 def _check_whole(shapefile: Unpacked) -> None:
@@ -68,13 +70,13 @@ def _check_whole(shapefile: Unpacked) -> None:
         raise InputError("this shapefile is damaged: one of its files is cut short. Copy them again.")
 
 
-def _read(pyogrio: Any, path: Path, wanted: str | None) -> tuple[dict[str, Any], Any, Sequence[np.ndarray]]:
+def _read(pyogrio: Any, path: Path, wanted: str | None, kind: str) -> tuple[dict[str, Any], Any, Any]:
     source = f'GPKG:"{path.as_posix()}"' if path.suffix == ".gpkg" else path
     kinds = dict(pyogrio.list_layers(source).tolist())
-    points = [name for name, kind in kinds.items() if kind and ("Point" in kind or kind == "Unknown")]
-    layer = choose_layer(list(kinds) if wanted or not points else points, wanted)
+    fitting = [name for name, own in kinds.items() if own and re.search(_KINDS[kind], own)]
+    layer = choose_layer(list(kinds) if wanted or not fitting else fitting, wanted)
     if len(kinds) > 1 and not wanted:
-        note(f"Read the layer {layer!r}, the only one of points.")
+        note(f"Read the layer {layer!r}, the only one of {kind}.")
     facts = pyogrio.read_info(source, layer=layer)
     check_room(facts["features"] * (len(facts["fields"]) + 3), "cells")
     meta, _, geometries, columns = pyogrio.raw.read(source, layer=layer, datetime_as_string=True)

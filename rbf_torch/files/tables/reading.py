@@ -6,19 +6,20 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...support import InputError, listing, require
-from ..geo import Frame, is_json
+from ..geo import Frame, is_json, read_geometries
 from ..memory import check_room
 from ..notes import held_notes, note
 from .cells import kind, name_key, without_unit
 from .decoding import decode_lines
 from .fixed_width import with_tabs
 from .gslib import split_gslib
-from .layers import is_vector_file, read_layer
+from .layers import is_vector_file, open_layer, read_layer
 from .layout import find_table
 from .markers import without_markers
 from .mesh_formats import mesh_format, open_mesh
@@ -79,6 +80,17 @@ def _even_raster(path: Path, with_values: bool) -> tuple[Frame, list[tuple[str, 
     if raster.frame is None:
         raise InputError("the cells of this grid are not evenly spaced. To match them, use `predict` on it.")
     return raster.frame, raster.bands
+
+
+def read_shapes(path: Path, layer: str | None) -> tuple[Any, str | None]:
+    """A mesh, or the Shapely geometries of a vector file; and their system, if that is known."""
+    with _about(path):
+        file = unpack(path, read_bytes(path), layer)
+        if module := mesh_format(file.data, str(path)):
+            return open_mesh(file, module, str(path)), None
+        if is_vector_file(file.data):
+            return open_layer(file, layer, "lines or polygons")[::2]
+        return read_geometries("\n".join(decode_lines(file.data, None, ())))
 
 
 def read_text(path: Path) -> str:
