@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
-from rbf_torch.support import veil_map
+from rbf_torch.support import draw_traces, veil_map
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -46,27 +46,45 @@ def contours(page: SimpleNamespace) -> Figure:
     return figure
 
 
+def spaces(*titles: str, aspect: tuple[float, ...]) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9, 3.6), layout="compressed")
+    axes = figure.subplots(1, len(titles), subplot_kw={"projection": "3d"})
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set(xticks=[], yticks=[], zticks=[])
+        panel.set_title(title, fontsize=10)
+        panel.set_box_aspect(aspect, zoom=1.1)
+    return figure, axes
+
+
 def implicit(page: SimpleNamespace) -> Figure:
-    """Rays step forward by the fit's value, which is about the distance to the surface."""
-    figure, axes = panels(f"{len(page.cloud)} points with normals", "Where the fit is 0")
-    right, up, towards = np.array([[1, 0, 0], [0, 0.6, 0.8], [0, -0.8, 0.6]])
-    u, v = np.meshgrid(np.linspace(-1.6, 1.6, 400), np.linspace(-1.2, 1.2, 300))
-    rays = np.outer(u, right) + np.outer(v, up) + 1.5 * towards
-    flying, hit = np.ones(len(rays), bool), np.zeros(len(rays), bool)
-    while flying.any():
-        distance = page.solid(rays[flying])
-        rays[flying] -= np.outer(distance.clip(0.002, 0.1), towards)
-        hit[flying] = distance < 1e-3
-        flying = ~hit & (rays @ towards > -1.5)
-    normals, light = page.solid.gradient(rays[hit]), np.array([-0.4, -0.35, 0.85])
-    shade = np.full(len(rays), np.nan)
-    shade[hit] = normals @ light / np.linalg.norm(normals, axis=1)
-    extent = (u.min(), u.max(), v.min(), v.max())
-    axes[1].imshow(shade.reshape(u.shape), origin="lower", extent=extent, cmap="Blues_r", vmin=-0.4, vmax=1.3)
-    screen = np.c_[right, up]
-    axes[0].quiver(*(page.cloud @ screen).T, *(page.normals @ screen).T, color="0.6", width=0.003, scale=25)
-    axes[0].scatter(*(page.cloud @ screen).T, c=page.cloud @ towards, s=9, cmap="Blues", vmin=-2)
-    axes[0].set(xlim=extent[:2], ylim=extent[2:])
+    figure, axes = spaces(f"{page.seen.sum()} points with normals", "Where the fit is 0", aspect=(1, 1, 0.3))
+    cloud, (vertices, triangles) = page.cloud[page.seen], page.skin
+    axes[0].scatter(*cloud.T, c=cloud[:, 2], s=8, cmap="Blues", vmin=-0.6)
+    axes[1].plot_trisurf(*vertices.T, triangles=triangles, color="#6baed6", linewidth=0, antialiased=False)
+    for panel in axes:
+        panel.view_init(45, -70)
+        panel.set_axis_off()
+    return figure
+
+
+def rock(page: SimpleNamespace) -> Figure:
+    figure, axes = spaces("Contacts and dips", "The layers", aspect=(1, 1, 0.8))
+    colours = ["#8c510a", "#dfc27d", "#35978f"]
+    axes[0].scatter(*page.contacts.T, c=3 * colours, s=30, depthshade=False)
+    axes[0].quiver(*page.outcrops.T, *page.dips.T, length=0.12, color="0.3", linewidth=0.8)
+    for (vertices, triangles), colour in zip(page.beds, colours, strict=True):
+        axes[1].plot_trisurf(*vertices.T, triangles=triangles, color=colour, linewidth=0, antialiased=False)
+    for panel in axes:
+        panel.set(xlim=(0, 1), ylim=(0, 1), zlim=(0, 1.1))
+        panel.view_init(15, -75)
+    return figure
+
+
+def faults(page: SimpleNamespace) -> Figure:
+    fits = {"No faults": page.smeared(page.nodes), "With faults": page.faulted(page.nodes)}
+    figure, axes = compared(page, page.horizon(page.nodes), fits)
+    axes[1].scatter(*page.wells.T, c="white", edgecolors="black", s=8, linewidths=0.4)
+    draw_traces(axes[2], page.traces)
     return figure
 
 
@@ -160,7 +178,8 @@ def optimisation(page: SimpleNamespace) -> Figure:
 
 def main() -> None:
     page = run_page()
-    for draw in (contours, covariates, implicit, mesh, slopes, fidelities, angle, error_bars, optimisation):
+    maps = contours, covariates, faults, slopes, fidelities, angle
+    for draw in (*maps, rock, implicit, mesh, error_bars, optimisation):
         draw(page).savefig(buffer := io.BytesIO(), dpi=100, bbox_inches="tight")
         # A palette makes the file a third of the size.
         picture = Image.open(buffer).convert("RGB").quantize(256)

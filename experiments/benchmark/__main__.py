@@ -30,6 +30,7 @@ SECTIONS = {
     "ladder": "ladder",
     "against_p_splines": "ladder",
     "trends": "trends",
+    "faults": "faults",
     "options": "options",
     "gross_errors": "options",
     "update": "surrogates",
@@ -46,6 +47,7 @@ NEEDING_DATA = {
     "public_data": "public",
     "public_peers": "public",
     "kin40k": "iterative",
+    "bunny": "faults",
 }
 
 
