@@ -1,5 +1,7 @@
 """`fit_surface`: from points with normals to a function that is 0 on their surface."""
 
+from __future__ import annotations
+
 from typing import Any, Unpack
 
 import numpy as np

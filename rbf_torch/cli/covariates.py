@@ -52,6 +52,7 @@ def query_covariates(model: "rt.Model", table: Table) -> tuple[list[int], np.nda
             numbers[:, at] = read_numbers(table, [], [column])[0][:, 0]
             continue
         labels, codes = table.labels(column), {None: np.nan} | levels
+        codes = {f"'{label}": code for label, code in levels.items()} | codes  # as we write -x or =x to CSV
         if unseen := [row for row, label in enumerate(labels) if label not in codes]:
             problem = f"was never measured. The model knows {listing(levels, 10)}: use one, or leave it empty"
             raise table.bad_cell(unseen[0], column, problem)
@@ -70,7 +71,7 @@ class Source:
 
     @classmethod
     def of(cls, flag: str) -> "Source":
-        name, _, text = flag.partition("=")
+        name, _, text = flag.lstrip("=").partition("=")
         if not name.strip() or not text:
             raise InputError(f"--covariate has {flag!r}. Give a name and a raster, such as height=dem.tif.")
         path, *pairs = [text] if Path(text).is_file() else re.split(r",\s*(-?\d+)=", text)
@@ -84,7 +85,9 @@ def samplers(model: "rt.Model", sources: Sequence[Source], crs: str | None) -> l
     for source in sources:
         keys = name_key(source.name)
         named = [name for name in levels if name == source.name] or [
-            name for name in levels if keys in (name_key(name), name_key(without_unit(name)))
+            name
+            for name in levels
+            if keys in (name_key(own.replace("=", "")) for own in (name, without_unit(name)))
         ]
         if len(named) != 1:
             known = f"Its covariates are {listing(levels, 20)}." if levels else "Leave out --covariate."
@@ -92,7 +95,7 @@ def samplers(model: "rt.Model", sources: Sequence[Source], crs: str | None) -> l
         if given.setdefault(named[0], source) is not source:
             raise InputError(f"--covariate gives {named[0]} twice. Give it once.")
     if missing := [name for name in levels if name not in given]:
-        flags = " ".join(f"--covariate {shlex.quote(f'{name}=RASTER')}" for name in missing)
+        flags = " ".join(f"--covariate {shlex.quote(name.replace('=', '') + '=RASTER')}" for name in missing)
         raise InputError(
             f"The model needs {listing(missing, 20)} at each node. Pass {flags}; one value for all the nodes "
             "may stand for a raster."

@@ -45,6 +45,9 @@ _METHODS = ["auto", *get_args(Method)]
 @click.option("-o", "--output", type=OUTPUT, metavar="MODEL", help="The model file to write.  [required]")
 @click.option("--matrix", is_flag=True, help="DATA is a two-way table, with a coordinate in its header.")
 @click.option(
+    "--step", type=click.IntRange(1), metavar="N", help="A mesh's time step, from 1.  [default: the last]"
+)
+@click.option(
     "--where",
     multiple=True,
     callback=read_conditions,
@@ -156,7 +159,7 @@ def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, 
     from .fitting import Request, fit_table
     from .residuals import residual_table
     from .selection import has_one_value
-    from .suggestion import suggested_flags
+    from .suggestion import reading_flags, suggested_flags
     from .summary import describe, summarise
 
     request = Request.of(flags)
@@ -168,9 +171,9 @@ def fit(data: Path, output: Path | None, residuals: Path | None, as_json: bool, 
         model_name = shlex.quote(
             str(output or Path(data.name.partition(".")[0] or "model").with_suffix(".rbf"))
         )
-        click.echo(
-            f"Try: rbf-torch fit {shlex.quote(str(data))} {suggested_flags(table)} -o {model_name}", err=True
-        )
+        guess = f"{suggested_flags(table)}{reading_flags(table.options)}"
+        verb = "Fill in" if "--coords COLUMNS" in guess else "Try"
+        click.echo(f"{verb}: rbf-torch fit {shlex.quote(str(data))} {guess} -o {model_name}", err=True)
         raise click.UsageError(f"Missing option '--value'. Name the column to fit: {data} has {columns}.")
     if not output:
         raise click.UsageError(

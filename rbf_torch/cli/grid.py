@@ -68,7 +68,7 @@ def _mask(ctx: click.Context, param: click.Parameter, value: str | None) -> Path
     "--mask",
     callback=_mask,
     metavar="hull|FILE",
-    help="Blank nodes outside the data's hull or GeoJSON polygons.",
+    help="Blank nodes outside the data's hull, or outside a file's polygons.",
 )
 @click.option(
     "--max-distance",

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 import rbf_torch as rt
 
-from ..files.geo import converter, is_geographic, library, read_polygons
-from ..files.tables import read_text
+from ..files import note
+from ..files.geo import converter, is_geographic, library
+from ..files.tables import read_shapes
+from ..support import listing
 from .models import coordinate_names, crs_of, east_and_north, on_sphere, periodic_ranges, sites_of
 
 Keep = Callable[[np.ndarray], np.ndarray]
@@ -37,7 +40,7 @@ def near_data(model: "rt.Model", distance: float) -> Keep:
 
 
 def inside(model: "rt.Model", outline: Path | None) -> Keep:
-    """Within the polygons of a GeoJSON file, or, for None, within the convex hull of the data's positions."""
+    """Within the polygons of a vector file, or, for None, within the convex hull of the data's positions."""
     shapely, axes, crs = library("shapely", "--mask"), east_and_north(model), crs_of(model)
     if len(axes) < 2:
         raise rt.InputError("--mask needs two coordinates, and this model has one. Use --bounds.")
@@ -45,11 +48,7 @@ def inside(model: "rt.Model", outline: Path | None) -> Keep:
     if outline is None:
         region, region_crs = shapely.multipoints(sites).convex_hull, crs
     else:
-        text = read_text(outline)
-        try:
-            region, region_crs = read_polygons(text)
-        except rt.InputError as error:
-            raise rt.InputError(f"{outline}: {error}") from None
+        region, region_crs = _region(outline)
     # Nodes on the edge belong to the region, however they were rounded.
     region = region.buffer(1e-12 * np.abs(region.bounds).max())
     shapely.prepare(region)
@@ -62,3 +61,20 @@ def inside(model: "rt.Model", outline: Path | None) -> Keep:
         return np.logical_or.reduce([shapely.intersects_xy(region, x + turn, y) for turn in turns])
 
     return keep
+
+
+def _region(outline: Path) -> tuple[Any, str | None]:
+    """The union of the file's polygons, and its system if that is known."""
+    shapely, (shapes, crs) = library("shapely", "--mask"), read_shapes(outline, None)
+    members, owners = shapely.get_parts(shapes if isinstance(shapes, np.ndarray) else [], return_index=True)
+    is_polygon = shapely.get_dimensions(members) == 2
+    region = shapely.union_all(shapely.make_valid(shapely.get_parts(members[is_polygon])))
+    if not region.area:
+        raise rt.InputError(
+            f"{outline} has no polygon. Export the outline as polygons, not as lines or points."
+        )
+    if not is_polygon.all():
+        note(
+            f"The mask leaves out what is no polygon (feature {listing(np.unique(owners[~is_polygon] + 1))})."
+        )
+    return region, crs

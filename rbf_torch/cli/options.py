@@ -152,7 +152,7 @@ def table_options(command: Command) -> Command:
             name: options.pop(name)
             for name in ("nodata", "separator", "encoding", "header_line", "sheet", "layer")
         }
-        stated |= {name: options.pop(name, None) for name in ("below_limit", "matrix")}
+        stated |= {name: options.pop(name, None) for name in ("below_limit", "matrix", "step")}
         reading = ReadOptions(decimal=_DECIMALS.get(options.pop("decimal")), **stated)
         command(reading=reading, **options)
 

@@ -66,7 +66,7 @@ def test_contours_stop_at_a_fault_and_maps_draw_it(shell, wells):
 
 def test_files_that_hold_no_faults_are_refused(shell, wells):
     write_layer("points.shp", [TRACE.centroid])
-    for name, message in ("wells.csv", "neither GeoJSON"), ("points.shp", "no lines"), ("none", "no file"):
+    for name, message in ("wells.csv", "not GeoJSON"), ("points.shp", "no lines"), ("none", "no file"):
         assert message in shell.refusal(f"fit wells.csv --value top --faults {name} -o m.rbf")
     write_layer("far.shp", [shapely.LineString([(0, 0), (1, 1)])])
     assert "lie beside the data" in shell.fit("wells.csv --value top --faults far.shp").stderr

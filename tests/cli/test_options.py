@@ -74,6 +74,7 @@ def test_flags_are_the_options_of_fit(shell, flags, options):
 def test_weights_and_slopes_follow_their_rows_and_are_no_coordinates(shell, rng):
     weights, slopes, values = rng.uniform(1, 9, 40), SLOPES.copy(), V.copy()
     values[2], weights[5], weights[8], slopes[10:20], slopes[25, 0] = np.nan, np.nan, 0, np.nan, np.nan
+    slopes[2] = np.nan  # a slope would keep the row that has no value
     write(TABLE.assign(v=values, w=weights, a=slopes[:, 0], b=slopes[:, 1]))
     facts = json.loads(
         shell.run(f"{FIT} --weights w --gradients a,b --smoothing 0.01 --residuals r.csv --json").stdout

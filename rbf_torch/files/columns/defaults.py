@@ -8,7 +8,7 @@ from itertools import islice
 from ...support import InputError, listing
 from ..notes import note
 from ..tables import Table, without_unit
-from .labels import label_kind
+from .labels import label_kind, remark_at
 from .names import is_a_place, pairs, third_axis, vectors
 from .position import angle_parts, east_first, find_position, lone_axes, role
 
@@ -115,8 +115,9 @@ def _unused(table: Table, others: list[int], position: list[int]) -> dict[int, s
     unused = {column: "not numbers" for column in others if column not in numeric}
     if not position:
         axes += [c for c in numeric if (meaning := role(table, c)) and meaning.family != "initials"]
+    has_others = sum(remark_at(table, column) is None for column in numeric) > 1
     for column in numeric:
-        if column not in axes and (kind := label_kind(table, column, position, len(numeric) > 1)):
+        if column not in axes and (kind := label_kind(table, column, position, has_others)):
             unused[column] = kind
     # A year or a survey's number says nothing about position, and would make a map three-dimensional.
     left = [column for column in numeric if column not in unused]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...support import InputError
-from ..tables import Table
+from ..tables import Table, without_unit
 from .names import words_of
 
 _INDEX = re.compile(r"|#|unnamed: 0|index|idx|row|row.?names?|(no|nr)\.?|n[°º]|(f|object|.*[ _.])?id")
@@ -20,6 +20,7 @@ _NUMBER_OF_THING = re.compile(f"({_THING}|pt|p)({_NUMBER})|({_NUMBER})({_THING})
 _ALONE = re.compile(f"{_THING}|[gou]id|uuid|usaf|wban|fips|geoid|cusp|ogcfid|coop|ngc|hip|sao")
 # These name measurements too: a skull's height, an engine's bore, the girth of a hip.
 _DOUBTFUL = re.compile("bh|bore|hip|gauge|gage|ev|rec|record|stat|obj|loc|shot|peg|sensor|feature|cusp")
+_REMARK = re.compile("q?flags?|flg|qc|qf|err|error|stderr|sd|std|std?dev|sigma|unc|uncertainty|precision")
 _QUANTITY = re.compile(
     r"t|z|h|time|timestamp|epoch|date|datetime|years?|yr|yy|yyyy|months?|mo|mm|days?|dd|doy|hours?|hr|hh|hhmm|"
     r"min|minutes?|mn|s|sec|seconds?|ms|week|age|step|frame|depth|elev|elevation|alt|altitude|height|level|"
@@ -36,6 +37,11 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_others: b
         return "a row index" if integral else None
     if _NUMBER_OF_THING.fullmatch("".join(words)) or (integral and words[-1:] == ["id"]):
         return "an identifier"
+    stems = {"".join(words_of(without_unit(other))) for other in table.names}
+    if (at := remark_at(table, column)) is not None and (
+        "".join(words[:at]) in stems - {""} or (integral and words[at][0] in "qf")
+    ):
+        return "a quality flag or an uncertainty"
     alone = integral and has_others and _ALONE.fullmatch("".join(words))
     if alone and (position or not _DOUBTFUL.fullmatch("".join(words))):
         return "an identifier"
@@ -53,6 +59,12 @@ def label_kind(table: Table, column: int, position: Sequence[int], has_others: b
     # The rest could be a Reynolds number or a pressure P, so they count only beside a position.
     is_label = position and integral and words and _labels_a_position(table, column, position, unique)
     return "an identifier" if is_label else None
+
+
+def remark_at(table: Table, column: int) -> int | None:
+    """Which word of its name marks a column as the quality or the uncertainty of a measurement."""
+    words = words_of(without_unit(table.names[column]))
+    return next((at for at, word in enumerate(words) if _REMARK.fullmatch(word)), None)
 
 
 def _labels_a_position(table: Table, column: int, position: Sequence[int], unique: bool) -> bool:

@@ -76,7 +76,9 @@ def role_of(name: str) -> Role | None:
         ]
         if len({axis for _, axis in hits}) == 1:
             at, axis = hits[0]
-            sure = all(_QUALIFIER.fullmatch(word) for word in words[:at] + words[at + 1 :])
+            # Beside x or y, one letter is a quantity, as in the stress s_x, and no hemisphere.
+            is_component = family == "letters" and at == 1 and len(words[0]) == 1
+            sure = not is_component and all(map(_QUALIFIER.fullmatch, words[:at] + words[at + 1 :]))
             telling = family == "degrees" or words[at].endswith("ing") or (at == 0 and family != "initials")
             if sure or telling:
                 return Role(axis, family, sure)

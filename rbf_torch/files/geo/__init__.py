@@ -2,7 +2,7 @@
 
 from .features import Features, in_degrees, is_json, read_features, type_of
 from .frame import Frame
-from .polygons import read_geometries, read_polygons
+from .shapes import read_geometries
 from .systems import (
     WGS84,
     converter,

@@ -8,7 +8,7 @@ from .cells import distinct, name_key, plain, to_float, without_unit
 from .coordinates import read_coordinate
 from .filters import matching_rows
 from .meshes import write_mesh, xml_text
-from .reading import read_band, read_frame, read_shapes, read_table, read_text
+from .reading import read_band, read_frame, read_shapes, read_table
 from .table import ReadOptions, Table
 from .times import as_dates
 from .writing import TABLE_SUFFIXES, check_table_output, write_table

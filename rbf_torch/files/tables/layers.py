@@ -98,8 +98,5 @@ def _positions(shapely: Any, geometries: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _crs(text: str | None) -> str | None:
     """GeoPackage has two systems that stand for none."""
-    return (
-        None
-        if not text or re.search(r'\["Undefined (geographic |Cartesian )?SRS"', text)
-        else parse_crs(text)
-    )
+    is_undefined = not text or re.search(r'\["Undefined (geographic |Cartesian )?SRS"', text)
+    return None if is_undefined else parse_crs(str(text))

@@ -8,13 +8,15 @@ from ..notes import counted, note
 from .cells import is_placeholder, kind
 
 _SAMPLE = 1000
-_ROW = re.compile(r"\s*[-+]?\.?\d")
 _OTHER = re.compile(r"\s*([>/]|[^\W\d_])")
 _KEYWORD = re.compile(r"(?i:line|tie|trend|test|base|random|flight|segment|zone)[\s:]+(?P<label>\S*\d\S*)")
 _SETTING = re.compile(r"(?i:zone)(\s.*=.*)?|[A-Za-z]+\s*=.*")
 _VARIABLES = re.compile(
     r"\bVARIABLES\s*=((?:\s*,?\s*(?:\"[^\"]*\"|'[^']*'|(?!ZONE\b)[^\s,=\"]++(?!\s*=)))+)", re.I
 )
+_VALUE = re.compile(r"(?<==)\s*[^\s,\"]+|^\s+|\s+$")  # of a setting, and the blanks around its line
+_DECLARED = re.compile(r'(?i)[\s#*/%]*(?:name|field|col(?:umn)?|channel) ?\d+\s*[:=]\s*([^:"]+)')
+_GAP = re.compile(r"(?i)\b(?:bad[ _]flag|(?:missing|fill|no_?data)[ _]?value)\s*[:=]\s*([-+.\deE]*\d)")
 
 
 def without_markers(lines: list[str], header_line: int | None) -> list[str]:
@@ -22,25 +24,25 @@ def without_markers(lines: list[str], header_line: int | None) -> list[str]:
     others = [at for at, line in enumerate(lines) if _OTHER.match(line) and at + 1 != header_line]
     if not others:
         return lines
-    rows = [
-        at
-        for at, line in enumerate(lines[: others[-1] + _SAMPLE])
-        if _ROW.match(line) and not _is_prose(line)
-    ]
-    # Within quotes, a line may be part of a cell.
-    if (
-        not rows
-        or 2 * sum(at > rows[0] for at in others) > 3 * len(rows)
-        or any('"' in lines[at] for at in rows)
-    ):
+    rows = [at for at, line in enumerate(lines[: others[-1] + _SAMPLE]) if _is_row(line)]
+    is_quoted = any('"' in lines[at] for at in rows)  # so a line may be part of a cell
+    if not rows or is_quoted or 2 * sum(at > rows[0] for at in others) > 3 * len(rows):
         return lines
     width, lines = median(len(_words(lines[at])) for at in rows[:_SAMPLE]), list(lines)
+    heading = {_VALUE.sub("", line) for line in lines[: rows[0]] if _is_prose(line)}
+    names = "".join(_words(" ".join(lines[: rows[0]])))
     if header_line is None:
         _name_tecplots_columns(lines, rows[0])
     for at in others:
         if lines[at].lstrip().startswith("/") and _is_prose(lines[at].lstrip("/ \t")):
             lines[at] = "# " + lines[at].lstrip("/ \t")
     markers = [at for at in others if _is_marker(lines[at].strip(), width, rows[0] < at < rows[-1])]
+    # A file of several blocks may repeat its heading, with other settings.
+    repeated = [at for at in others if at > rows[0] and _VALUE.sub("", lines[at]) in heading]
+    markers = sorted({*markers, *repeated})
+    declared = filter(None, (_VARIABLES.search(lines[at]) for at in markers))
+    if any("".join(_words(match[1])) not in names for match in declared):
+        raise InputError("its blocks have different VARIABLES. Put each in a file of its own.")
     for at in markers:
         lines[at] = ""
     if markers:
@@ -48,8 +50,31 @@ def without_markers(lines: list[str], header_line: int | None) -> list[str]:
     return lines
 
 
+def with_declared_names(lines: list[str]) -> list[str]:
+    """An instrument's heading may name one column on each line, and declare its marker of missing values."""
+    declared = {at: match[1] for at, line in enumerate(lines[:_SAMPLE]) if (match := _DECLARED.match(line))}
+    below = range(max(declared, default=len(lines)), len(lines))
+    first = next((at for at in below if _is_row(lines[at])), None)
+    if first is None or len(_words(lines[first])) != len(declared):
+        return lines
+    rows = lines[first:]
+    for mark in _GAP.findall("\n".join(lines[:first])):
+        note(f"The heading declares {mark} as the marker of a missing value.")
+        rows = [re.sub(rf"(?<![^\s,;]){re.escape(mark)}(?![^\s,;])", "NaN", row) for row in rows]
+    note(f"Took the column names from line {min(declared) + 1} on; --header-line 0 ignores them.")
+    return [*[""] * (first - 1), _header([name.strip() for name in declared.values()], rows[0]), *rows]
+
+
+def _header(names: list[str], row: str) -> str:
+    return next((mark for mark in ";,\t" if mark in row), " ").join(f'"{name}"' for name in names)
+
+
 def _words(line: str) -> list[str]:
     return re.findall(r"[^\s,;|]+", line)
+
+
+def _is_row(line: str) -> bool:
+    return bool(re.match(r"\s*[-+]?\.?\d", line)) and not _is_prose(line)
 
 
 def _is_prose(line: str) -> bool:
@@ -82,4 +107,4 @@ def _name_tecplots_columns(lines: list[str], first: int) -> None:
         )
     names = [name.strip("\"'") for name in re.findall(r"\"[^\"]*\"|'[^']*'|[^\s,]+", declaration[1])]
     lines[:first] = [""] * first
-    lines[first - 1] = ("," if "," in lines[first] else " ").join(f'"{name}"' for name in names)
+    lines[first - 1] = _header(names, lines[first])

@@ -7,10 +7,10 @@ from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...support import InputError, require
 from ..notes import note
+from .mesh_checks import check_placeable, check_whole, unreadable
+from .mesh_fields import add_gmsh_fields, gmsh_fields, plain_obj, write_exodus_step
 from .unpacking import Unpacked
 
 # By meshio's name for each. A table may have the same suffix, so the content must agree.
@@ -56,61 +56,51 @@ def _suffix(source: str) -> str:
     return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", source.lower())).suffix
 
 
-def open_mesh(file: Unpacked, name: str, source: str) -> Any:
+def open_mesh(file: Unpacked, name: str, source: str, step: int | None = None) -> Any:
     meshio, said = require("meshio", "mesh", f"Reading this {name.upper()} mesh"), io.StringIO()
+    check_placeable(name, data := file.data)
+    _add_vtk_types(meshio)
     try:
-        if name == "vtu" and file.data.count(b"<Piece ") > 1:  # meshio would keep the last one's cells
-            raise ValueError("it has several pieces, which need merging")
+        data, fields = gmsh_fields(data, step) if name == "gmsh" else (_mended(name, data), {})
+        copy = file._replace(data=data, path=None).isolated(_suffix(source), ())
         # XDMF keeps its numbers in a file beside it.
-        place = nullcontext(file.path) if file.path else file.isolated(_suffix(source), ())
-        with place as path, redirect_stderr(said), warnings.catch_warnings(action="ignore"):
+        place = nullcontext(file.path) if file.path and name not in ("exodus", "gmsh", "obj", "vtu") else copy
+        with place as path, warnings.catch_warnings(action="ignore"):
+            if name == "exodus":
+                write_exodus_step(data, step, path)
             is_endless = name in ("ansys", "mdpa", "ply")
-            with io.BufferedReader(_Ending(path)) if is_endless else nullcontext(str(path)) as opened:
+            stream = io.BufferedReader(_Ending(path)) if is_endless else nullcontext(str(path))
+            with stream as opened, redirect_stderr(said):
                 mesh = getattr(meshio, name).read(opened)
-        if name == "gmsh":
-            _follow_tags(mesh, file.data)
-    except (MemoryError, ImportError):
+        check_whole(name, data, mesh)
+        if fields:
+            add_gmsh_fields(mesh, data, fields)
+    except (MemoryError, ImportError, InputError):
         raise
     except Exception as error:  # meshio's readers fail with whatever their parsing meets
-        raise InputError(
-            f"this {name.upper()} mesh is damaged, or of a kind that meshio does not read "
-            f"({str(error)[:200] or type(error).__name__}). Save it as an unstructured .vtu, or as CSV."
-        ) from None
+        raise unreadable(name, file.data, error) from None
     for message in dict.fromkeys(filter(None, map(str.strip, said.getvalue().split("Warning:")))):
         note(f"Warning: {' '.join(message.split())}")
     if name == "vtu" and all(block.type.startswith("polyhedron") for block in mesh.cells):
         # meshio sorts the data of polyhedra by their size, but not the polyhedra.
         mesh.cells.sort(key=lambda block: int(block.type.removeprefix("polyhedron")))
+    mesh.info = re.search(rb'<VTKFile[^>]*version="(2\.[12])"', file.data[:1000])  # for `write_mesh`
     return mesh
 
 
-def _follow_tags(mesh: Any, data: bytes) -> None:
-    """Gmsh gives each value the tag of its node or element, and meshio pairs them by their order alone."""
-    sections = re.findall(rb"^\$(\w+)\s*\n(.*?)^\$End\1", data, re.MULTILINE | re.DOTALL)
-    version, is_binary = dict(sections)[b"MeshFormat"].split()[:2]
-    listed = [(kind, text) for kind, text in sections if kind in (b"NodeData", b"ElementData")]
-    fields = {(kind, text.split(b'"')[1].decode()): text for kind, text in listed}
-    if len(fields) < len(listed):
-        note("Warning: a field is given several times, as for time steps. The last is read.")
-    if fields and (is_binary == b"1" or version in (b"4", b"4.0")):
-        note("Warning: values are paired with nodes by order. To pair them by tag, save as ASCII Gmsh 4.1.")
-        return
-    for (kind, name), text in fields.items():
-        of_nodes = kind == b"NodeData"
-        tags = _tags(dict(sections)[b"Nodes" if of_nodes else b"Elements"], version >= b"4", 1 + of_nodes)
-        rows = {int(line.split()[0]): row for row, line in enumerate(text.strip().splitlines()[-len(tags) :])}
-        order = [rows[tag] for tag in tags]
-        if of_nodes:
-            mesh.point_data[name] = mesh.point_data[name][order]
-        else:
-            ends = np.cumsum([len(block) for block in mesh.cells])[:-1]
-            mesh.cell_data[name] = np.split(np.concatenate(mesh.cell_data[name])[order], ends)
+def _mended(name: str, data: bytes) -> bytes:
+    """VTU 2 differs only in the order of some cells' nodes. Unsigned indices would turn into floats."""
+    if name == "vtu":
+        data = re.sub(rb"(<VTKFile[^>]*version=.)2\.\d+", rb"\g<1>1.0", data, count=1)
+        return re.sub(rb"(<(?=[^<>]*Name=.(connectivity|offsets|face))[^<>]*type=.)UInt64", rb"\1Int64", data)
+    return plain_obj(data) if name == "obj" else data
 
 
-def _tags(section: bytes, in_blocks: bool, lines_each: int) -> list[int]:
-    lines, tags, at = section.strip().splitlines(), list[int](), 1
-    while at < len(lines):
-        count = int(lines[at].split()[3]) if in_blocks else len(lines)
-        tags += [int(line.split()[0]) for line in lines[at + in_blocks : at + in_blocks + count]]
-        at += 1 + count * lines_each
-    return tags
+def _add_vtk_types(meshio: Any) -> None:
+    """meshio's tables lack pixels and voxels, and for VTK 5.1 most names of integers."""
+    common, legacy = meshio._vtk_common, meshio.vtk._vtk_42
+    for code, kind, axes in (8, "pixel", 2), (11, "voxel", 3):
+        common.vtk_to_meshio_type[code], common.meshio_to_vtk_type[kind] = kind, code
+        meshio._common.num_nodes_per_cell[kind] = legacy.vtk_type_to_numnodes[code] = 2**axes
+        meshio._mesh.topological_dimension[kind] = axes
+    meshio.vtk._vtk_51.vtk_to_numpy_dtype_name |= legacy.vtk_to_numpy_dtype_name

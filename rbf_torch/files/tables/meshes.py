@@ -1,5 +1,6 @@
 """A mesh as a table of its points or of its cells' centres, and the same mesh with new fields."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -54,14 +55,9 @@ def _keys(columns: Mapping[str, np.ndarray]) -> set[str]:
 
 
 def _centres(points: np.ndarray, block: Any) -> np.ndarray:
-    try:
-        if block.type.startswith("polyhedron"):
-            return np.array([points[np.unique(np.hstack(faces))].mean(axis=0) for faces in block.data])
-        return points[block.data].mean(axis=1)
-    except IndexError:
-        raise InputError(
-            "this mesh is damaged: a cell names a point that it lacks. Export it again."
-        ) from None
+    if block.type.startswith("polyhedron"):
+        return np.array([points[np.unique(np.hstack(faces))].mean(axis=0) for faces in block.data])
+    return points[block.data].mean(axis=1)
 
 
 def write_mesh(mesh: Any, added: Mapping[str, np.ndarray], path: Path) -> list[str]:
@@ -69,7 +65,7 @@ def write_mesh(mesh: Any, added: Mapping[str, np.ndarray], path: Path) -> list[s
     meshio, names = require("meshio", "mesh", "Writing a mesh"), distinct([*mesh.point_data, *added])
     fields = zip(names, [*mesh.point_data.values(), *added.values()], strict=True)
     point_data = {xml_text(name): _rows(values) for name, values in fields}
-    cell_data = {xml_text(name): list(map(_rows, blocks)) for name, blocks in mesh.cell_data.items()}
+    cell_data = {xml_text(name): list(map(_rows, own)) for name, own in mesh.cell_data.items() if own}
     # ParaView draws cells, so a bare cloud gets one for each point.
     cells = mesh.cells or [("vertex", np.arange(len(mesh.points))[:, None])]
     with replacing(path) as scratch:
@@ -77,9 +73,12 @@ def write_mesh(mesh: Any, added: Mapping[str, np.ndarray], path: Path) -> list[s
             meshio.vtu.write(scratch, meshio.Mesh(_points(mesh), cells, point_data, cell_data))
         except (KeyError, ValueError) as error:
             raise InputError(f"This mesh cannot be written as VTU ({error}). Write .csv instead.") from None
+        if mesh.info:  # the version says in which order a Lagrange hexahedron has its nodes
+            scratch.write_bytes(scratch.read_bytes().replace(b'"0.1"', b'"%b"' % mesh.info[1], 1))
     return names[len(mesh.point_data) :]
 
 
 def xml_text(name: str) -> str:
-    """meshio puts a name between quotes as it is, in the system's encoding."""
+    """meshio writes a name as it is, in the system's encoding. XML has no control characters."""
+    name = re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", "_", name)
     return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()

@@ -35,7 +35,7 @@ def read_netcdf(file: Unpacked, with_values: bool = True, expected: Sequence[str
     """From the bytes, so that the library sees no path, which it might take for a URL."""
     netcdf = library("netCDF4", "Reading netCDF")
     try:
-        with warnings.catch_warnings(action="ignore"), _opened(netcdf, file.data) as dataset:
+        with warnings.catch_warnings(action="ignore"), opened_netcdf(netcdf, file.data) as dataset:
             return _raster(dataset, prj_crs(file.prj), with_values, expected)
     except InputError:
         raise
@@ -45,7 +45,7 @@ def read_netcdf(file: Unpacked, with_values: bool = True, expected: Sequence[str
         ) from None
 
 
-def _opened(netcdf: Any, data: bytes) -> Any:
+def opened_netcdf(netcdf: Any, data: bytes) -> Any:
     try:
         return netcdf.Dataset("grid", memory=data)
     except PermissionError:

@@ -4,7 +4,8 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .unpacking import Unpacked
 
 # Only these drivers are tried: others take a file as a pointer to further files or to a server.
 _DRIVERS = {"GTiff": rb"II[*+]\x00|MM\x00[*+]", "GSBG": rb"DSBB", "GS7BG": rb"DSRB"}
+_TEXT_DRIVERS = ("ZMap", "GXF", "GRASSASCIIGrid", "ISG", "USGSDEM")
 _COMPANIONS = (".tfw", ".tifw", ".wld", ".aux.xml")  # text that places the cells or marks their holes
 # GDAL's time grows with the square of their number.
 _MOST_BANDS = 1024
@@ -73,8 +75,22 @@ def raster_driver(data: bytes) -> str | None:
     return next((driver for driver, mark in _DRIVERS.items() if re.match(mark, data)), None)
 
 
-def read_raster(file: Unpacked, with_values: bool = True) -> Raster:
-    with _opened(file) as dataset:
+def text_raster(file: Unpacked, lines: list[str]) -> Raster | None:
+    """GDAL says whether a text is a grid, unless its first lines are plainly the rows of a table."""
+    is_zmap = any(re.match(r"(?i)@.*,\s*GRID\s*,", line) for line in lines[:100])  # it may ask for the extra
+    widths = {len(re.split(r"[\s,;]+", line.strip())) for line in lines[:100] if line.strip()}
+    if not is_zmap and (len(widths) < 2 or not find_spec("rasterio")):
+        return None
+    rasterio, found = library("rasterio", "Reading this grid"), "ZMap" if is_zmap else None
+    with file.isolated(".grd", ()) as path, warnings.catch_warnings(action="ignore"):
+        for driver in _TEXT_DRIVERS:
+            with suppress(rasterio.errors.RasterioError, ValueError):
+                found = found or rasterio.open(path, driver=driver).close() or driver
+    return read_raster(file, driver=found) if found else None
+
+
+def read_raster(file: Unpacked, with_values: bool = True, driver: str | None = None) -> Raster:
+    with _opened(file, driver) as dataset:
         if dataset.transform.is_identity:
             note("Warning: this raster has no place on a map, so x and y count its columns and rows.")
         crs = parse_crs(dataset.crs.to_wkt()) if dataset.crs else prj_crs(file.prj)
@@ -115,10 +131,11 @@ def _bands(dataset: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 @contextmanager
-def _opened(file: Unpacked) -> Iterator[Any]:
-    rasterio, driver = library("rasterio", "Reading this raster"), raster_driver(file.data)
+def _opened(file: Unpacked, driver: str | None = None) -> Iterator[Any]:
+    rasterio, driver = library("rasterio", "Reading this raster"), driver or raster_driver(file.data)
     suffix = ".tif" if driver == "GTiff" else ".grd"
-    with file.isolated(suffix, _COMPANIONS) as path, warnings.catch_warnings(), rasterio.Env():
+    settings = rasterio.Env(ZMAP_PIXEL_IS_POINT=True)  # ZMAP's limits are those of its nodes
+    with file.isolated(suffix, _COMPANIONS) as path, warnings.catch_warnings(), settings:
         warnings.simplefilter("ignore")  # we say ourselves that a raster has no place
         try:
             with rasterio.open(path, driver=driver) as dataset:

@@ -21,12 +21,12 @@ from .fixed_width import with_tabs
 from .gslib import split_gslib
 from .layers import is_vector_file, open_layer, read_layer
 from .layout import find_table
-from .markers import without_markers
+from .markers import with_declared_names, without_markers
 from .mesh_formats import mesh_format, open_mesh
 from .meshes import mesh_cells
 from .netcdf import is_netcdf, read_netcdf
 from .points import read_points
-from .rasters import Raster, raster_driver, read_raster
+from .rasters import Raster, raster_driver, read_raster, text_raster
 from .signatures import refuse_known_format
 from .splitting import Rows, split_lines
 from .table import ReadOptions, Table
@@ -74,7 +74,7 @@ def _even_raster(path: Path, with_values: bool) -> tuple[Frame, list[tuple[str, 
         file = Unpacked(stream.read(16), files_beside(path), path)
     if with_values or not raster_driver(file.data):
         file = unpack(path, read_bytes(path))
-    raster = _binary_raster(file, with_values) or read_text_grid(decode_lines(file.data, None, ()), file.prj)
+    raster = _binary_raster(file, with_values) or _text_raster(file, decode_lines(file.data, None, ()))
     if raster is None:
         raise InputError("this is not a raster. Give a GeoTIFF, an ESRI ASCII or Surfer grid, or netCDF.")
     if raster.frame is None:
@@ -93,11 +93,6 @@ def read_shapes(path: Path, layer: str | None) -> tuple[Any, str | None]:
         return read_geometries("\n".join(decode_lines(file.data, None, ())))
 
 
-def read_text(path: Path) -> str:
-    with _about(path):
-        return "\n".join(decode_lines(unpack(path, read_bytes(path)).data, None, ()))
-
-
 @contextmanager
 def _about(path: Path) -> Iterator[None]:
     try:
@@ -113,6 +108,10 @@ def _binary_raster(file: Unpacked, with_values: bool, expected: Sequence[str] = 
     return read_raster(file, with_values) if raster_driver(file.data) else None
 
 
+def _text_raster(file: Unpacked, lines: list[str]) -> Raster | None:
+    return read_text_grid(lines, file.prj) or text_raster(file, lines)
+
+
 def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence[str]) -> Table:
     data = file.data
     if is_vector_file(data):
@@ -120,8 +119,11 @@ def _table(source: str, file: Unpacked, options: ReadOptions, expected: Sequence
         return Table(source, cells, options, unit="feature", placed=True, crs=crs)
     if options.layer is not None:
         raise InputError("only a GeoPackage or a zip file of shapefiles has layers. Leave out --layer.")
-    if module := mesh_format(data, source):
-        cells, unit = mesh_cells(mesh := open_mesh(file, module, source), expected)
+    module = mesh_format(data, source)
+    if options.step is not None and module not in ("exodus", "gmsh"):
+        raise InputError("only an Exodus or a Gmsh mesh has time steps. Leave out --step.")
+    if module:
+        cells, unit = mesh_cells(mesh := open_mesh(file, module, source, options.step), expected)
         return Table(source, cells, options, unit=unit, placed=True, mesh=mesh)
     if data.startswith(b"PAR1"):
         cells = unfolded(_parquet(data)) if options.matrix else _parquet(data)
@@ -141,10 +143,11 @@ def _of_text(
         cells, crs = read_points("\n".join(lines))
         return Table(source, cells, options, unit="feature", placed=True, crs=crs)
     if options.header_line is None:
-        if raster := read_text_grid(lines, file.prj):
+        if raster := _text_raster(file, lines):
             return _of_raster(source, raster, options)
         if gslib := split_gslib(lines, options.separator, expected):
             return _of_rows(source, gslib[0], options, expected, gslib[1])
+        lines = with_declared_names(lines)
     lines = without_markers(lines, options.header_line)
 
     def delimited() -> Table:
@@ -230,12 +233,7 @@ def _workbook(data: bytes, sheet: str | None, expected: Sequence[str]) -> Rows:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which hold no data
             sheets = pd.read_excel(
-                io.BytesIO(data),
-                sheet_name=None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                engine="openpyxl",
+                io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
             )
     except Exception as error:  # zipfile, the XML parser and openpyxl share no base class
         raise InputError(

@@ -37,6 +37,7 @@ class ReadOptions:
     below_limit: str | None = None
     layer: str | None = None
     matrix: bool | None = None  # whether it is a two-way table; None if the command has no such flag
+    step: int | None = None  # of a mesh's time steps, from 1
 
     def advice(self, words: str, *names: str) -> str:
         """The words, and the flags among `names` that were not given; nothing if all were."""
@@ -95,7 +96,7 @@ class Table:
 
     def matches(self, name: str) -> list[int]:
         """The columns called `name`; letter case, spaces and a unit count only where they tell two apart."""
-        if exact := [column for column, heading in enumerate(self.names) if heading == name]:
+        if exact := [column for column, heading in enumerate(self.names) if heading in (name, f"'{name}")]:
             return exact
         labels = [self.label(column) for column in range(len(self.names))]
         # A number counts the columns, unless it is the whole of a name.

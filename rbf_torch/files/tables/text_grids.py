@@ -123,9 +123,8 @@ def _esri(lines: Iterator[_Line], prj: str | None) -> Raster:
     if "nodata" not in header and (values == marker).any():
         note(f"The header has no NODATA_value, so {marker:g} marks a blank cell, as the format says.")
     values[np.abs(values / 2 - marker / 2) <= (1e-6 * abs(marker) if abs(marker) > 1e30 else 0)] = np.nan
-    return Raster(
-        Frame((dx, 0, west, 0, -dy, south + height * dy), width, height, prj_crs(prj)), [("z", values)]
-    )
+    frame = Frame((dx, 0, west, 0, -dy, south + height * dy), width, height, prj_crs(prj))
+    return Raster(frame, [("z", values)])
 
 
 def _surfer(lines: Iterator[_Line], prj: str | None) -> Raster:
@@ -137,6 +136,5 @@ def _surfer(lines: Iterator[_Line], prj: str | None) -> Raster:
     dx, dy = (east - west) / (width - 1), (north - south) / (height - 1)
     values = _values(lines, width, height)[::-1]  # Surfer starts in the south
     values[values >= _SURFER_BLANK] = np.nan
-    return Raster(
-        Frame((dx, 0, west - dx / 2, 0, -dy, north + dy / 2), width, height, prj_crs(prj)), [("z", values)]
-    )
+    frame = Frame((dx, 0, west - dx / 2, 0, -dy, north + dy / 2), width, height, prj_crs(prj))
+    return Raster(frame, [("z", values)])

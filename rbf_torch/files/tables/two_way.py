@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...support import InputError
+from ..notes import note
 from .cells import distinct, kind, tidy, to_float
 from .splitting import Rows
 
@@ -48,6 +49,8 @@ def unfolded(cells: pd.DataFrame) -> pd.DataFrame:
             "header, or leave out --matrix."
         )
     first, _, second = (name.strip() for name in corner.partition("\\"))
+    if kind(first) == "text" and not second:
+        note(f"Guessed that {first!r} names the first column. If it names the header, write it as \\{first}")
     values = cells.iloc[:, 1:].to_numpy(dtype=object)
     columns = (
         cells.iloc[:, 0].to_numpy(dtype=object).repeat(len(heads)),
