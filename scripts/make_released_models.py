@@ -65,6 +65,19 @@ def models_since_format_4(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]
     }
 
 
+def models_since_format_5(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
+    trace, gappy = np.array([[0.5, -0.1], [0.45, 0.7]]), np.where(x.T < 0.8, [y, y**2], np.nan)
+    stepped = y + (x[:, 0] > 0.49 - x[:, 1] / 16) * np.clip(0.7 - x[:, 1], 0, None)
+    angles = np.linspace(0, 2 * np.pi, 20, endpoint=False)
+    normals = np.c_[np.cos(angles), np.sin(angles)]
+    return {
+        "faults": rt.fit(x, stepped, kernel="matern_c4", faults=[trace]),
+        "solid": rt.fit_surface(0.5 + 0.4 * normals, normals),
+        "shared": rt.fit(x, gappy.T, separate=True, shared=True, smoothing="auto", nan_policy="omit"),
+        "square_root": rt.fit(x[:30], y[:30] ** 2, kernel="matern_c2", transform="sqrt"),
+    }
+
+
 def answers(model: "rt.Model", queries: np.ndarray) -> dict[str, object]:
     report = model.report
     return {ask: getattr(model, ask)(queries).tolist() for ask in ("forward", "gradient", "std")} | {
@@ -82,6 +95,7 @@ def main(folder: Path) -> None:
     fitted |= models_since_format_2(x, y) if hasattr(rt.Model, "refit") else {}
     fitted |= models_since_format_3(x, y) if hasattr(rt.Model, "update") else {}
     fitted |= models_since_format_4(x, y) if hasattr(rt.Model, "operator") else {}
+    fitted |= models_since_format_5(x, y) if hasattr(rt, "fit_surface") else {}
     folder.mkdir(parents=True, exist_ok=True)
     for name, model in fitted.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))

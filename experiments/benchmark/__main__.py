@@ -55,13 +55,16 @@ NEEDING_DATA = {
 @click.argument("sections", nargs=-1, type=click.Choice([*SECTIONS, *NEEDING_DATA]))
 @click.option("--device", default="cpu", show_default=True, help="Where rbf_torch and torchrbf run.")
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0), help="Of all the data.")
+@click.option("--seeds", default=1, type=click.IntRange(1), help="Give medians and ranges over this many.")
 @click.option("--repeats", default=3, show_default=True, type=click.IntRange(1), help="Turns per timing.")
 @click.option(
     "--data",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder of the public data as .npz files, which docs/performance.md lists.",
 )
-def main(sections: tuple[str, ...], device: str, seed: int, repeats: int, data: Path | None) -> None:
+def main(
+    sections: tuple[str, ...], device: str, seed: int, seeds: int, repeats: int, data: Path | None
+) -> None:
     """Compare rbf_torch with its peers, and print Markdown tables. All SECTIONS run by default."""
     if data is None and set(sections) & set(NEEDING_DATA):
         raise click.UsageError("The public sections need --data, a folder with the tables.")
@@ -80,13 +83,14 @@ def main(sections: tuple[str, ...], device: str, seed: int, repeats: int, data: 
     except (InputError, ImportError) as error:
         raise click.ClickException(str(error)) from error
     from ..machine import describe
-    from .harness import Settings, as_markdown
+    from .harness import Settings, as_markdown, over_seeds
 
     click.echo(describe(device))
     for name in sections or [*SECTIONS, *(NEEDING_DATA if data else ())]:
         section = getattr(import_module(f".{(SECTIONS | NEEDING_DATA)[name]}", __package__), name)
         click.echo(f"\n## {name}")
-        for line in as_markdown(section(Settings(device, seed, repeats, data))):
+        runs = [section(Settings(device, own, repeats, data)) for own in range(seed, seed + seeds)]
+        for line in as_markdown(over_seeds(list(map(list, runs))) if seeds > 1 else runs[0]):
             click.echo(line)
 
 

@@ -1,5 +1,6 @@
 """Timing two sides fairly, and printing what was found."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,6 +86,30 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
+def over_seeds(runs: list[list[Row]]) -> Iterator[Row]:
+    """One table from those of several seeds. A figure that varies becomes its median and its range."""
+    for rows in zip(*runs, strict=True):
+        yield {name: _summary([_text(row[name]) for row in rows]) for name in rows[0]}
+
+
+def _summary(cells: list[str]) -> str:
+    """
+    >>> _summary(["2 of 9: 95%", "1 of 9: 97%", "5 of 9: 90%"])
+    '2 (1 to 5) of 9: 95 (90 to 97)%'
+    """
+    parts = [re.split(r"(\d+\.?\d*(?:e[-+]\d+)?)", cell) for cell in cells]
+    if any(own[::2] != parts[0][::2] for own in parts):
+        return " / ".join(cells)
+    ranked = (
+        sorted(texts, key=float) if len(set(texts)) > 1 else texts[:1] for texts in zip(*parts, strict=True)
+    )
+    return "".join(f"{own[len(own) // 2]} ({own[0]} to {own[-1]})" if own[1:] else own[0] for own in ranked)
+
+
+def _text(cell: object) -> str:
+    return f"{cell:.3g}" if isinstance(cell, float) else str(cell)
+
+
 def as_markdown(rows: Iterable[Row]) -> Iterator[str]:
     """Lines of a table, as the rows come. A row with other columns starts a new table."""
     header: list[str] = []
@@ -92,4 +117,4 @@ def as_markdown(rows: Iterable[Row]) -> Iterator[str]:
         if list(row) != header:
             header = list(row)
             yield "\n| " + " | ".join(header) + " |\n|" + "---|" * len(header)
-        yield "| " + " | ".join(f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()) + " |"
+        yield "| " + " | ".join(map(_text, row.values())) + " |"

@@ -21,6 +21,7 @@ _FITS: list[tuple[str, str, dict[str, Any]]] = [
     ("satellite", "defaults", {}),
     ("satellite", "noise and scales", _MEASURED),
     ("protein", "noise and scales", _MEASURED),
+    ("kin40k", "noise and scales", _MEASURED),
     ("kin40k", "noise and scales, by neighbours", _MEASURED | {"method": "neighbors"}),
 ]
 _COMPARED = ("satellite", "protein", "kin40k")
@@ -45,30 +46,21 @@ def read_table(settings: Settings, name: str) -> list[np.ndarray]:
 
 
 def public_data(settings: Settings) -> Iterator[Row]:
-    """One seed for each repeat. Times are of the fit and the predictions together."""
+    """Times are of the fit and the predictions together."""
     for name, words, options in _FITS:
         x, y, queries, truth = read_table(settings, name)
-
-        def work(
-            seed: int, data: Any = (x, y, queries), options: Any = options
-        ) -> tuple["rt.Model", np.ndarray]:
-            with warnings.catch_warnings(action="ignore", category=rt.FitWarning):
-                model = rt.fit(*data[:2], seed=seed, device=settings.device, **options)
-            return model, model(data[2])
-
-        errors, times = [], []
-        for seed in range(settings.repeats):
-            seconds, (model, values) = timed(partial(work, seed))
-            errors.append(rms(values - truth))
-            times.append(seconds)
-        covered = np.mean(np.abs(values - truth) < 1.96 * model.std(queries))
+        with warnings.catch_warnings(action="ignore", category=rt.FitWarning):
+            fitting, model = timed(
+                partial(rt.fit, x, y, seed=settings.seed, device=settings.device, **options)
+            )
+        predicting, values = timed(partial(model, queries))
         yield {
             "Data": f"{name}, {len(x):,} × {x.shape[1]}",
             "Options": words,
             "Route": model.report.method,
-            "RMSE over the seeds": f"{min(errors):.4g} to {max(errors):.4g}",
-            "Within 1.96 std": f"{covered:.1%}",
-            "Seconds": float(np.median(times)),
+            "RMSE": f"{rms(values - truth):.4g}",
+            "Within 1.96 std": f"{np.mean(np.abs(values - truth) < 1.96 * model.std(queries)):.1%}",
+            "Seconds": fitting + predicting,
         }
         del model
 

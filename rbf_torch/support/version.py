@@ -1,3 +1,3 @@
 """The release. It stands here so that every layer can read it."""
 
-__version__ = "0.3.0"
+__version__ = "0.5.0"

@@ -256,3 +256,21 @@ def test_a_mask_may_be_any_vector_file_and_may_mix_positions_with_and_without_he
     for mask in "m.geojson", "m.gpkg":
         shell.run(f"grid model.rbf --bounds 0,4,0,4 --shape 5 --mask {mask} -o g.csv")
         assert set(pd.read_csv("g.csv").dropna().x) == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "old", "new", "points"),
+    [
+        ("two_cameras.dat --value U,V", b"window = B", b"window = B, after the lens was wiped", 30),
+        ("horizon_zmap.dat", b"\n", b"  \r\n", 16 * 12),
+    ],
+)
+def test_remarks_and_blanks_change_nothing(arguments, old, new, points, shell):
+    edit(arguments.split()[0], old, new)
+    assert len(fitted(shell, arguments)[2].points) == points
+
+
+def test_gdal_is_asked_about_a_text_that_is_no_table(shell):
+    heading = "north: 30\nsouth: 0\neast: 40\nwest: 0\nrows: 3\ncols: 4\n"
+    Path("a.txt").write_text(heading + "1 2 3 4\n5 6 7 8\n9 10 11 12\n")
+    assert_allclose(fitted(shell, "a.txt")[2]([[5, 25], [35, 5]]), [1, 12])

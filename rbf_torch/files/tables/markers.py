@@ -1,6 +1,7 @@
 """Lines among rows of numbers that are no rows: the markers of Geosoft, GMT and Tecplot, and their like."""
 
 import re
+from bisect import bisect
 from statistics import median
 
 from ...support import InputError, listing
@@ -37,9 +38,10 @@ def without_markers(lines: list[str], header_line: int | None) -> list[str]:
         if lines[at].lstrip().startswith("/") and _is_prose(lines[at].lstrip("/ \t")):
             lines[at] = "# " + lines[at].lstrip("/ \t")
     markers = [at for at in others if _is_marker(lines[at].strip(), width, rows[0] < at < rows[-1])]
-    # A file of several blocks may repeat its heading, with other settings.
-    repeated = [at for at in others if at > rows[0] and _VALUE.sub("", lines[at]) in heading]
-    markers = sorted({*markers, *repeated})
+    # A file of several blocks may repeat its heading, with other settings and remarks.
+    headed = {bisect(rows, at) for at in others if _VALUE.sub("", lines[at]) in heading} - {0}
+    remarks = [at for at in others if _is_prose(lines[at]) and len(_words(lines[at])) != width]
+    markers = sorted({*markers, *(at for at in remarks if bisect(rows, at) in headed)})
     declared = filter(None, (_VARIABLES.search(lines[at]) for at in markers))
     if any("".join(_words(match[1])) not in names for match in declared):
         raise InputError("its blocks have different VARIABLES. Put each in a file of its own.")

@@ -93,7 +93,7 @@ def _mended(name: str, data: bytes) -> bytes:
     if name == "vtu":
         data = re.sub(rb"(<VTKFile[^>]*version=.)2\.\d+", rb"\g<1>1.0", data, count=1)
         return re.sub(rb"(<(?=[^<>]*Name=.(connectivity|offsets|face))[^<>]*type=.)UInt64", rb"\1Int64", data)
-    return plain_obj(data) if name == "obj" else data
+    return plain_obj(data.replace(b"\r", b"\n")) if name == "obj" else data
 
 
 def _add_vtk_types(meshio: Any) -> None:

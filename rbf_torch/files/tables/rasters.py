@@ -19,7 +19,7 @@ from .unpacking import Unpacked
 
 # Only these drivers are tried: others take a file as a pointer to further files or to a server.
 _DRIVERS = {"GTiff": rb"II[*+]\x00|MM\x00[*+]", "GSBG": rb"DSBB", "GS7BG": rb"DSRB"}
-_TEXT_DRIVERS = ("ZMap", "GXF", "GRASSASCIIGrid", "ISG", "USGSDEM")
+_TEXT_DRIVERS = ("GXF", "GRASSASCIIGrid", "ISG", "USGSDEM")
 _COMPANIONS = (".tfw", ".tifw", ".wld", ".aux.xml")  # text that places the cells or marks their holes
 # GDAL's time grows with the square of their number.
 _MOST_BANDS = 1024
@@ -81,12 +81,16 @@ def text_raster(file: Unpacked, lines: list[str]) -> Raster | None:
     widths = {len(re.split(r"[\s,;]+", line.strip())) for line in lines[:100] if line.strip()}
     if not is_zmap and (len(widths) < 2 or not find_spec("rasterio")):
         return None
-    rasterio, found = library("rasterio", "Reading this grid"), "ZMap" if is_zmap else None
+    rasterio = library("rasterio", "Reading this grid")
+    if is_zmap:  # GDAL's reader stumbles over blanks at the end of a line
+        return read_raster(
+            Unpacked("\n".join(map(str.rstrip, lines)).encode(), file.beside, None), driver="ZMap"
+        )
     with file.isolated(".grd", ()) as path, warnings.catch_warnings(action="ignore"):
         for driver in _TEXT_DRIVERS:
-            with suppress(rasterio.errors.RasterioError, ValueError):
-                found = found or rasterio.open(path, driver=driver).close() or driver
-    return read_raster(file, driver=found) if found else None
+            with suppress(rasterio.errors.RasterioError), rasterio.open(path, driver=driver):
+                return read_raster(file, driver=driver)
+    return None
 
 
 def read_raster(file: Unpacked, with_values: bool = True, driver: str | None = None) -> Raster:
