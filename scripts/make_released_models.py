@@ -68,7 +68,7 @@ def models_since_format_4(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]
 def models_since_format_5(x: np.ndarray, y: np.ndarray) -> dict[str, "rt.Model"]:
     trace, gappy = np.array([[0.5, -0.1], [0.45, 0.7]]), np.where(x.T < 0.8, [y, y**2], np.nan)
     stepped = y + (x[:, 0] > 0.49 - x[:, 1] / 16) * np.clip(0.7 - x[:, 1], 0, None)
-    angles = np.linspace(0, 2 * np.pi, 20, endpoint=False)
+    angles = 2 * np.pi * x[:20, 0]
     normals = np.c_[np.cos(angles), np.sin(angles)]
     return {
         "faults": rt.fit(x, stepped, kernel="matern_c4", faults=[trace]),

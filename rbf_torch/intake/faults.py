@@ -36,7 +36,7 @@ def read_faults(stated: Any) -> Faults | None:
         return None
     each = [stated] if _is_mesh(stated) or len(_shape(stated)) == 2 else list(stated)
     if all(map(_is_mesh, each)):
-        return Faults(tuple(_mesh(f"Fault {at}", *mesh) for at, mesh in enumerate(each)), ())
+        return Faults(tuple(_checked_sheet(f"Fault {at}", *mesh) for at, mesh in enumerate(each)), ())
     lines = [_vertices(f"Fault {at}", line, 2) for at, line in enumerate(each)]
     sheets = tuple(
         _sheet(f"Fault {at}", line, np.arange(len(line) - 1)[:, None] + [0, 1])
@@ -66,7 +66,7 @@ def _vertices(name: str, stated: Any, axes: int) -> np.ndarray:
     return vertices
 
 
-def _mesh(name: str, vertices: Any, triangles: Any) -> Sheet:
+def _checked_sheet(name: str, vertices: Any, triangles: Any) -> Sheet:
     vertices, corners = _vertices(name, vertices, 3), to_tensor(name, triangles, HOST).numpy(force=True)
     if not np.isin(corners, np.arange(len(vertices))).all():
         raise InputError(

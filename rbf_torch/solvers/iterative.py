@@ -22,7 +22,7 @@ MakeMultiplier = Callable[[Kernel, Tensor, int], Multiplier]
 MOST_STEPS = 500
 _ENOUGH = 0.15  # of the surface's standard error: a residual this small adds about 1% to the error
 _ADJOINT_ENOUGH = 1e-4  # no noise hides the error of a gradient
-_EXACT = 1e-8  # the tolerance while steps cost next to nothing
+_EXACT = 1e-7  # the tolerance while steps cost next to nothing
 _FREE_PAIRS = 2**30  # steps count as free until they have visited this many pairs of points
 _FLOAT32_REACH = 1e-4  # how far one run in float32 can shrink a residual
 _FLOAT32_MARGIN = 4.0  # the least nugget for float32, over the norm of its rounding errors in the matrix
@@ -86,27 +86,29 @@ class ConjugateGradients:
         trend = product(self.basis.T, values)
         detrended = (values - product(self.basis, trend)).expand(2, -1, -1)
         coefficients, true_residuals = torch.zeros_like(detrended), detrended
+        tails = trend.new_zeros(2, *trend.shape)
         with full_precision(values.device), bar("solving", None, "steps") as advance:
             while state.steps < MOST_STEPS and not self._is_done(state.residual, is_adjoint):
                 better = self._run(detrended, coefficients, true_residuals, is_adjoint, advance)
                 new_residuals = detrended - self._times(
                     partial(kernel_product, self.kernel, self.points, self.points), better
                 )
+                # The preconditioner rounds the polynomial that it finds, so most of that is taken out first.
+                new_tails = self._preconditioner(new_residuals)[2]
+                new_residuals = new_residuals - product(self.basis, new_tails)
                 residual = self._relative_residual(self._preconditioner(new_residuals)[0], detrended, better)
                 stalled = not residual < state.residual / 2
                 if residual < state.residual:
-                    coefficients, true_residuals, state.residual = better, new_residuals, residual
+                    coefficients, tails, true_residuals = better, new_tails, new_residuals
+                    state.residual = residual
                 if stalled and (state.reached or state.dtype == torch.float64 or state.steps >= MOST_STEPS):
                     break
                 if stalled:
                     state.dtype = torch.float64
                     del self._preconditioner
-            tails = self._preconditioner(true_residuals)[2]
-        return (
-            coefficients[0],
-            trend + tails[0],
-            (true_residuals[1] - product(self.basis, tails[1]))[self.kept :],
-        )
+            rest = self._preconditioner(true_residuals)[2]
+        held_out = (true_residuals[1] - product(self.basis, rest[1]))[self.kept :]
+        return coefficients[0], trend + tails[0] + rest[0], held_out
 
     def _run(
         self,
