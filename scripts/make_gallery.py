@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/gallery.md from the code on that page, so that the two cannot part."""
+"""Draw the manual's pictures. The gallery's come from the code on that page, so the two cannot part."""
 
 import io
 import re
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from PIL import Image
 
 from rbf_torch.support import draw_traces, veil_map
@@ -176,14 +177,50 @@ def optimisation(page: SimpleNamespace) -> Figure:
     return figure
 
 
+def shape(page: SimpleNamespace) -> Figure:
+    figure = Figure(figsize=(10, 2.6), layout="constrained")
+    *axes, valley = figure.subplots(1, 4)
+    line, sites = np.linspace(-1, 1, 400), np.linspace(-1, 1, 13)
+    truth, values = (1 / (1 + 16 * x**2) for x in (line, sites))
+    epsilons = np.geomspace(0.8, 25, 60)
+    fits = np.array([page.rt.fit(sites, values, kernel="gaussian", epsilon=own)(line) for own in epsilons])
+    errors = np.sqrt(np.mean((fits - truth) ** 2, 1))
+    shown = [5, errors.argmin(), -3]
+    for panel, at, words in zip(axes, shown, ("Too flat", "Right", "Too narrow"), strict=True):
+        panel.plot(line, truth, "--", line, fits[at], sites, values, "k.")
+        panel.set(xticks=[], yticks=[], ylim=(-0.6, 1.2), title=f"{words}: ε = {epsilons[at]:.2g}")
+    valley.loglog(epsilons, errors, epsilons[shown], errors[shown], "o")
+    valley.set(xlabel="ε", title="RMS error")
+    return figure
+
+
+def routes(page: SimpleNamespace) -> Figure:
+    """A sketch, with far fewer points to a patch or a neighbourhood than a fit has."""
+    figure, axes = panels("Patches", "Neighbours", "Levels")
+    sites, query = page.rt.datasets.halton_points(400), np.array([0.6, 0.45])
+    for panel in axes:
+        panel.scatter(*sites.T, c="0.6", s=4)
+        panel.set(xlim=(0, 1), ylim=(0, 1))
+    for middle in np.ndindex(4, 4):
+        axes[0].add_patch(Circle(tuple((np.array(middle) + 0.5) / 4), 0.2, color="tab:blue", alpha=0.18))
+    axes[1].scatter(*sites[np.linalg.norm(sites - query, axis=1).argsort()[:40]].T, c="tab:blue", s=12)
+    axes[1].scatter(*query, c="tab:orange", marker="*", s=120)
+    cells = (sites // 0.2) @ [5, 1]
+    axes[2].scatter(*np.transpose([sites[cells == cell].mean(0) for cell in range(25)]), c="tab:blue", s=25)
+    axes[2].hlines(edges := np.linspace(0, 1, 6), 0, 1, "tab:blue", linewidth=0.6)
+    axes[2].vlines(edges, 0, 1, "tab:blue", linewidth=0.6)
+    return figure
+
+
 def main() -> None:
     page = run_page()
     maps = contours, covariates, faults, slopes, fidelities, angle
-    for draw in (*maps, rock, implicit, mesh, error_bars, optimisation):
+    gallery = (*maps, rock, implicit, mesh, error_bars, optimisation)
+    for draw in (*gallery, shape, routes):
         draw(page).savefig(buffer := io.BytesIO(), dpi=100, bbox_inches="tight")
         # A palette makes the file a third of the size.
         picture = Image.open(buffer).convert("RGB").quantize(256)
-        picture.save(DOCS / "figures" / f"gallery_{draw.__name__}.png", optimize=True)
+        picture.save(DOCS / "figures" / f"{'gallery_' * (draw in gallery)}{draw.__name__}.png", optimize=True)
 
 
 if __name__ == "__main__":

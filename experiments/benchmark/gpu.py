@@ -1,4 +1,4 @@
-"""What can be said of a GPU without one: counts on an emulated card, machine code, and sums on paper.
+"""What can be said of a GPU without one: counts on an emulated card, and machine code.
 
 python -m experiments.benchmark.gpu [SECTION]...
 """
@@ -13,7 +13,6 @@ import torch
 import rbf_torch as rt
 from rbf_torch.datasets import franke
 from rbf_torch.ops import KERNELS, backend
-from rbf_torch.solvers import preconditioner_rank
 
 from ..emulator import Card, Counts, installed, plugged_in
 from ..emulator.compiler import Compiled, compiling_for
@@ -33,15 +32,6 @@ VARIANTS: dict[str, tuple[Any, ...]] = {
     "Largest: gradient, 4-D, 4 outputs": ("expand", 4, 4, 2, True),
     "Largest: patches' gradient, the same": ("blend", 4, 4, 2, True, 4),
 }
-
-# Round figures: operations a second in float64 and in float32, and seconds for a launch and for a wait.
-_MACHINES = {
-    "16-core CPU": (4e11, 8e11, 0.0, 0.0),
-    "Workstation card, 20 TFLOP/s ÷ 64": (20e12 / 64, 20e12, 1e-5, 3e-5),
-    "Workstation card, 80 TFLOP/s ÷ 64": (80e12 / 64, 80e12, 1e-5, 3e-5),
-    "Data-centre card": (1e13, 2e13, 1e-5, 3e-5),
-}
-_PAIR = 40  # operations for one value of a kernel in 2-D
 
 
 def counted(work: Callable[[], object]) -> Counts:
@@ -122,39 +112,7 @@ def registers() -> Iterator[Row]:
         yield row
 
 
-def on_paper() -> Iterator[Row]:
-    """Milliseconds, if arithmetic ran at the machine's peak. Nothing here is measured."""
-
-    def solve(n: float) -> float:
-        return n**3 / 3 + _PAIR * n**2 / 2
-
-    def iterative(n: int, steps: int) -> tuple[float, ...]:
-        """In 8-D. Two products, the pivots' rows and the two cores are in float64."""
-        rank = preconditioner_rank(n)
-        double = (2 * n + rank) * n * (_PAIR + 20) + 2 * rank**3 / 3
-        return double, steps * n * (50 * n + 8 * rank) + 2 * n * rank**2, 70 * steps + 1000, steps + 100
-
-    jobs = {  # arithmetic in float64 and in float32, launches and waits
-        "Dense: tune 1,000 points": (60 * solve(1000), 0, 1000, 25),
-        "Dense: solve 10,000 points": (solve(10_000), 0, 100, 5),
-        "Dense: solve 25,600 points": (solve(25_600), 0, 100, 5),
-        "Iterative: the same, in 50 steps": iterative(25_600, 50),
-        "Iterative: 100,000 points, in 50 steps": iterative(100_000, 50),
-        "Batch: tune 256 × 100": (256 * 60 * solve(100), 0, 1000, 25),
-        "Least squares: 10⁶ points, 1,000 centres": (1e6 * (2 * 1000**2 + _PAIR * 1000), 0, 3000, 5),
-        "Patches: cover and solve 10⁶ points": (6e4 * solve(48), 0, 12_000, 170),
-        "Dense: 10⁶ queries of 1,000 centres": (1e9 * _PAIR, 0, 10, 1),
-        "Patches: 10⁶ queries": (1e6 * 3 * 48 * _PAIR, 0, 10, 1),
-    }
-    for title, (double, single, launches, waits) in jobs.items():
-        seconds = {
-            name: double / slow + single / fast + launches * launch + waits * wait
-            for name, (slow, fast, launch, wait) in _MACHINES.items()
-        }
-        yield {"Milliseconds": title, **{name: f"{1e3 * own:,.0f}" for name, own in seconds.items()}}
-
-
-SECTIONS = {"counts": counts, "patch_reads": patch_reads, "registers": registers, "on_paper": on_paper}
+SECTIONS = {"counts": counts, "patch_reads": patch_reads, "registers": registers}
 
 
 @click.command()

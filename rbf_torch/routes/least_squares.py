@@ -27,6 +27,8 @@ from .cluster import run_all, worker_count
 from .dense import Dense
 from .route import Tuned
 
+_TUNED_ROWS, _ROWS_PER_CENTER = 3000, 4  # tuning takes a sample of the larger of these sizes
+
 
 class FewerCenters(Dense):
     name = "least_squares"
@@ -40,7 +42,7 @@ class FewerCenters(Dense):
         return f"Least squares on {size.centers:,} centres", "fewer centres"
 
     def tune(self, job: Job, log: TrialLog, index: Any = None) -> Tuned:
-        count = max(3000, 4 * job.problem.kernel_centers.shape[1])
+        count = max(_TUNED_ROWS, _ROWS_PER_CENTER * job.problem.kernel_centers.shape[1])
         return Tuned(job, tune(subsample(job.problem, count, job.plan.seed), job.initial, job.plan, log), log)
 
     def _solution(self, system: System, parameters: Parameters, job: Job) -> Steps[tuple[Solution, None]]:

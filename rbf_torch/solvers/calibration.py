@@ -1,8 +1,8 @@
 """Calibration of the kriging variance by held-out errors.
 
 The variance at a query is scaled by the mean squared standardised error of the held-out points that lie near
-it and have a similar kriging variance. Each such error is a vote. docs/method.md gives the equations, and the
-constants were chosen on `experiments.jobs`.
+it and have a similar kriging variance. Each such error is a vote. The constants were chosen on
+`experiments.jobs`.
 """
 
 from dataclasses import dataclass

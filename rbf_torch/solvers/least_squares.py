@@ -30,6 +30,8 @@ from .system import EPS, Factor, System, gram_matrices
 Reduced = tuple[Tensor, Tensor, Tensor]  # R, Qᵀy, and the sum of squares of what Q leaves of y
 
 _LEAST_FREE = 1e-12
+# Rounding decides the highest leverages h, so the leave-one-out factor 1 / (1 − h) is capped at this many
+# times that of the mean leverage.
 _MOST_MAGNIFIED = 30
 
 

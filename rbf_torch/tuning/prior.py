@@ -1,7 +1,7 @@
 """What we expect of the parameters before we see the data.
 
 Each cost is a negative log prior, and so counts as that much log-likelihood. The functions take logarithms,
-and return the cost and its derivative. docs/method.md states the same figures.
+and return the cost and its derivative.
 """
 
 import numpy as np

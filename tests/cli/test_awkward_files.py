@@ -274,3 +274,13 @@ def test_gdal_is_asked_about_a_text_that_is_no_table(shell):
     heading = "north: 30\nsouth: 0\neast: 40\nwest: 0\nrows: 3\ncols: 4\n"
     Path("a.txt").write_text(heading + "1 2 3 4\n5 6 7 8\n9 10 11 12\n")
     assert_allclose(fitted(shell, "a.txt")[2]([[5, 25], [35, 5]]), [1, 12])
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "coordinates"),
+    [("a b c\n", "c", ["a", "b"]), ("", "z", ["x", "y"]), ("", "depth", ["east", "north"])],
+)
+def test_declared_names_give_way_to_a_header_and_to_the_names_asked_for(header, value, coordinates, shell):
+    heading = "# Column 1: east\n# Column 2: north\n# Column 3: depth\n"
+    Path("a.txt").write_text(heading + header + "".join(f"{x} {y} {z}\n" for x, y, z in SITES))
+    assert fitted(shell, f"a.txt --value {value}")[0]["coordinates"] == coordinates

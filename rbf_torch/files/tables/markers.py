@@ -2,11 +2,12 @@
 
 import re
 from bisect import bisect
+from collections.abc import Sequence
 from statistics import median
 
 from ...support import InputError, listing
 from ..notes import counted, note
-from .cells import is_placeholder, kind
+from .cells import is_placeholder, kind, name_key, without_unit
 
 _SAMPLE = 1000
 _OTHER = re.compile(r"\s*([>/]|[^\W\d_])")
@@ -52,7 +53,7 @@ def without_markers(lines: list[str], header_line: int | None) -> list[str]:
     return lines
 
 
-def with_declared_names(lines: list[str]) -> list[str]:
+def with_declared_names(lines: list[str], expected: Sequence[str]) -> list[str]:
     """An instrument's heading may name one column on each line, and declare its marker of missing values."""
     declared = {at: match[1] for at, line in enumerate(lines[:_SAMPLE]) if (match := _DECLARED.match(line))}
     below = range(max(declared, default=len(lines)), len(lines))
@@ -63,8 +64,13 @@ def with_declared_names(lines: list[str]) -> list[str]:
     for mark in _GAP.findall("\n".join(lines[:first])):
         note(f"The heading declares {mark} as the marker of a missing value.")
         rows = [re.sub(rf"(?<![^\s,;]){re.escape(mark)}(?![^\s,;])", "NaN", row) for row in rows]
+    names, above = [name.strip() for name in declared.values()], _words(lines[first - 1].lstrip("#%/ "))
+    wanted = {name_key(without_unit(name)) for name in expected if not name.isdecimal()}
+    has_header = len(above) == len(names) and not re.search("[=:]", lines[first - 1])
+    if has_header or (wanted and wanted.isdisjoint(name_key(without_unit(name)) for name in names)):
+        return lines[:first] + rows
     note(f"Took the column names from line {min(declared) + 1} on; --header-line 0 ignores them.")
-    return [*[""] * (first - 1), _header([name.strip() for name in declared.values()], rows[0]), *rows]
+    return [*[""] * (first - 1), _header(names, rows[0]), *rows]
 
 
 def _header(names: list[str], row: str) -> str:

@@ -147,7 +147,7 @@ def _of_text(
             return _of_raster(source, raster, options)
         if gslib := split_gslib(lines, options.separator, expected):
             return _of_rows(source, gslib[0], options, expected, gslib[1])
-        lines = with_declared_names(lines)
+        lines = with_declared_names(lines, expected)
     lines = without_markers(lines, options.header_line)
 
     def delimited() -> Table:

@@ -62,9 +62,10 @@ class Gaps:
         )
         is_line = manifold.dimensions(x.shape[2]) == 1
         wide = width > (3 if is_line else 2) * spacing  # random sites give 2 on a line, or else 1.2
+        # Along tracks, even a narrower gap is one that no leave-one-out error tests.
         if not is_line and count >= 4 * _TESTED and (near := ~wide & (width > 0.7 * spacing)).any():
             wide |= near & _lie_on_curves(tested, sites)
-        if manifold.has_globe:
+        if manifold.has_globe:  # the rings of a global grid act like survey lines near a pole
             rings = _circle_a_pole(sample[..., 2].cpu().numpy())
             width, wide = np.where(rings, np.maximum(width, 0.6 * spacing), width), wide | rings
         return cls(probes, width, spacing, wide, scales.cpu().numpy())
