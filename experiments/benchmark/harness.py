@@ -94,10 +94,10 @@ def over_seeds(runs: list[list[Row]]) -> Iterator[Row]:
 
 def _summary(cells: list[str]) -> str:
     """
-    >>> _summary(["2 of 9: 95%", "1 of 9: 97%", "5 of 9: 90%"])
-    '2 (1 to 5) of 9: 95 (90 to 97)%'
+    >>> _summary(["2 of 9: 95%", "1 of 9: 97%", "5,000 of 9: 90%"])
+    '2 (1 to 5000) of 9: 95 (90 to 97)%'
     """
-    parts = [re.split(r"(\d+\.?\d*(?:e[-+]\d+)?)", cell) for cell in cells]
+    parts = [re.split(r"(\d+\.?\d*(?:e[-+]\d+)?)", re.sub(r",(?=\d{3})", "", cell)) for cell in cells]
     if any(own[::2] != parts[0][::2] for own in parts):
         return " / ".join(cells)
     ranked = (

@@ -65,7 +65,11 @@ def inside(model: "rt.Model", outline: Path | None) -> Keep:
 
 def _region(outline: Path) -> tuple[Any, str | None]:
     """The union of the file's polygons, and its system if that is known."""
-    shapely, (shapes, crs) = library("shapely", "--mask"), read_shapes(outline, None)
+    shapely = library("shapely", "--mask")
+    try:
+        shapes, crs = read_shapes(outline, None)
+    except rt.InputError as error:
+        raise rt.InputError(str(error).replace("Give --layer", "Export as a file of its own")) from None
     members, owners = shapely.get_parts(shapes if isinstance(shapes, np.ndarray) else [], return_index=True)
     is_polygon = shapely.get_dimensions(members) == 2
     region = shapely.union_all(shapely.make_valid(shapely.get_parts(members[is_polygon])))
