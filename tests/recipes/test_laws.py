@@ -223,7 +223,7 @@ def new_outliers(draw, model, rng):
     assert model.report.outliers[5] and not model.report.outliers[17]
     mended = pickle.loads(pickle.dumps(model)).refit(y)
     assert mended.report.outliers[17] and not mended.report.outliers[5]
-    assert np.isin(draw.arguments["x"][5], mended.points).all() and np.isfinite(
+    assert np.isin(draw.arguments["x"][5], mended.points.numpy()).all() and np.isfinite(
         mended.report.residuals[rows != 17]
     ).sum() > 0.9 * len(y)
     assert np.abs(mended(draw.queries) - model(draw.queries)).max() < 1
