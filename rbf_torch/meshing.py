@@ -20,12 +20,11 @@ _MOST_CELLS = 2**14  # along a side; a surface across that many would have billi
 def level_mesh(
     contents: Contents,
     predict: Callable[[np.ndarray], np.ndarray],
-    column: int,
     level: Any,
     spacing: Any,
     bounds: Any,
 ) -> Mesh:
-    """`predict` gives the values (q,) of that column of y."""
+    """`predict` gives the values (q,) of the model's one column of y."""
     layout = contents.layout
     if layout.dimensions != 3 or layout.labels:
         raise InputError(
@@ -34,7 +33,7 @@ def level_mesh(
         )
     if not isinstance(level, Real) or not np.isfinite(float(level)):
         raise InputError(f"level must be one finite number, not {level!r}.")
-    sites, values = (part.numpy(force=True) for part in contents.data(0, column))
+    sites, values = (part.numpy(force=True) for part in contents.data(0, 0))
     lower, upper = _box(bounds, sites, layout.is_solid)
     cells = np.ceil((upper - lower) / _steps(spacing, sites, upper - lower, layout.is_solid) - 1e-9).clip(1)
     if cells.max() > _MOST_CELLS:

@@ -204,7 +204,7 @@ class Model(Answering):
                 "An isosurface is that of one field, and this model has several. Take model.member(i) of a "
                 "batch, or fit one column of y."
             )
-        return level_mesh(contents, lambda x: self(x).reshape(-1), 0, level, spacing, bounds)
+        return level_mesh(contents, lambda x: self(x).reshape(-1), level, spacing, bounds)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with its data, to a file that `load` reads.
